@@ -1,0 +1,1 @@
+"""Labels to arrays and back. Nothing here imports torch."""

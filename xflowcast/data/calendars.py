@@ -1,0 +1,125 @@
+"""Put every kind of time label on one number line, and move along it.
+
+A *tick* is a float64: seconds since 1970 in the labels' own calendar, a count of months or
+years, or the label itself when time is a plain number.
+"""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import cftime
+import numpy as np
+import xarray as xr
+
+from xflowcast.errors import InputError
+
+Unit = Literal["seconds", "months", "years", "number"]
+
+DAY = 86_400.0
+_DAYS_IN_YEAR = {"noleap": 365.0, "all_leap": 366.0, "360_day": 360.0, "julian": 365.25}
+_EPOCH = np.datetime64(0, "us")
+
+
+def holds_dates(times: np.ndarray | xr.Variable) -> bool:
+    if times.dtype.kind != "O":
+        return times.dtype.kind == "M"
+    values = times if isinstance(times, np.ndarray) else times._data
+    if hasattr(values, "dask"):
+        return False
+    return times.size > 0 and isinstance(np.asarray(values).flat[0], cftime.datetime)
+
+
+def calendar_of(times: np.ndarray) -> str:
+    """Return a CF calendar for dates, "elapsed" for durations and "number" for plain numbers."""
+    if times.dtype.kind in "iuf":
+        return "number"
+    if times.dtype.kind in "mM":
+        return "elapsed" if times.dtype.kind == "m" else "standard"
+    if not holds_dates(times):
+        raise InputError(
+            f"Expected times to be dates or numbers, but got {times.ravel()[:2].tolist()}. "
+            "Convert them with pandas.to_datetime."
+        )
+    calendar = str(times.flat[0].calendar)
+    return "standard" if calendar == "proleptic_gregorian" else calendar
+
+
+def year_length(calendar: str) -> float:
+    return _DAYS_IN_YEAR.get(calendar, 365.2425) * DAY
+
+
+def finest_unit(times: np.ndarray) -> Unit:
+    return "number" if calendar_of(times) == "number" else "seconds"
+
+
+def to_ticks(times: np.ndarray, unit: Unit) -> np.ndarray:
+    """Place labels of any shape on the number line of `unit`. NaT becomes NaN."""
+    if times.dtype.kind in "iuf":
+        return times.astype("f8")
+    if unit in ("months", "years"):
+        months = _month_numbers(times)
+        return months if unit == "months" else np.floor(months / 12)
+    if times.dtype.kind in "mM":
+        # Through microseconds, so that the labels' own resolution never shows in a tick.
+        fixed = times.astype(f"{times.dtype.kind}8[us]")
+        elapsed = fixed - _EPOCH if times.dtype.kind == "M" else fixed
+        return np.asarray(elapsed / np.timedelta64(1, "s"))
+    seconds = cftime.date2num(times.ravel(), "seconds since 1970-01-01", times.flat[0].calendar)
+    return np.asarray(seconds, "f8").reshape(times.shape)
+
+
+def day_of_month(times: np.ndarray) -> np.ndarray:
+    if times.dtype.kind == "M":
+        return (times.astype("M8[D]") - times.astype("M8[M]")).astype(int) + 1
+    return np.array([time.day for time in times])
+
+
+def shift(times: np.ndarray, offsets: np.ndarray, unit: Unit) -> np.ndarray:
+    """Add offsets, counted in `unit`, to labels. The two broadcast against each other."""
+    if times.dtype.kind in "iuf":
+        return np.asarray(times + offsets)
+    if unit in ("months", "years"):
+        return _add_months(times, np.rint(offsets * (12 if unit == "years" else 1)).astype(int))
+    if times.dtype.kind == "O":
+        return np.asarray(times + _microseconds(offsets).astype(object))
+    return _like(times.astype(f"{times.dtype.kind}8[us]") + _microseconds(offsets), times.dtype)
+
+
+def durations(seconds: np.ndarray) -> np.ndarray:
+    return _like(_microseconds(seconds), np.dtype("m8[ns]"))
+
+
+def _microseconds(seconds: np.ndarray) -> np.ndarray:
+    return np.asarray(np.rint(np.multiply(seconds, 1e6))).astype("m8[us]")
+
+
+def _like(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Use a resolution only if it holds the values: NumPy overflows and truncates silently."""
+    cast = values.astype(dtype)
+    return cast if np.array_equal(cast.astype(values.dtype), values, equal_nan=True) else values
+
+
+def _month_numbers(times: np.ndarray) -> np.ndarray:
+    if times.dtype.kind == "M":
+        since_1970 = times.astype("M8[M]") - np.datetime64(0, "M")
+        return np.asarray(since_1970 / np.timedelta64(1, "M") + 1970 * 12)
+    months = [time.year * 12.0 + time.month - 1 for time in times.flat]
+    return np.reshape(months, times.shape)
+
+
+def _add_months(times: np.ndarray, months: np.ndarray) -> np.ndarray:
+    """Keep the day of the month, or use the last day of a shorter month."""
+    if times.dtype.kind == "O":
+        return np.asarray(np.frompyfunc(_add_months_to_cftime, 2, 1)(times, months))
+    month, day = times.astype("M8[M]"), times.astype("M8[D]")
+    later = month + months.astype("m8[M]")
+    last_day = (later + np.timedelta64(1, "M")).astype("M8[D]") - np.timedelta64(1, "D")
+    same_day = np.minimum(later.astype("M8[D]") + (day - month), last_day)
+    return _like(same_day + (times.astype("M8[us]") - day), times.dtype)
+
+
+def _add_months_to_cftime(time: Any, months: int) -> Any:
+    year, month = divmod(time.year * 12 + time.month - 1 + int(months), 12)
+    first = time.replace(year=year, month=month + 1, day=1)
+    return first.replace(day=min(time.day, first.daysinmonth))

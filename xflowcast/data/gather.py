@@ -1,0 +1,47 @@
+"""Lazily pick frames out of a dask array, in chunks of the caller's choosing."""
+
+from __future__ import annotations
+
+from functools import partial
+from itertools import product
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+
+from xflowcast.data.labels import ABSENT
+
+
+def gather(array: da.Array, axis: int, frames: np.ndarray, chunk: int) -> da.Array:
+    """Replace an axis by the two of `frames`, (start, offset), with NaN where one is ABSENT.
+
+    Fancy indexing would size the result's chunks like the input's. Here a chunk holds `chunk`
+    starts, so selecting a few starts later reads only the input that they need.
+    """
+    name = "xflowcast-gather-" + tokenize(array, axis, frames, chunk)
+    edges = np.cumsum([0, *array.chunks[axis]])
+    groups = [frames[first : first + chunk] for first in range(0, len(frames), chunk)]
+    before, after = array.numblocks[:axis], array.numblocks[axis + 1 :]
+    tasks: dict[Any, Any] = {}
+    for position, group in enumerate(groups):
+        home = np.where(group == ABSENT, ABSENT, np.searchsorted(edges, group, side="right") - 1)
+        # With nothing to read, one block still gives the result its shape.
+        sources = np.unique(home[home != ABSENT]).tolist() or [0]
+        pick = partial(_pick, axis, [home == source for source in sources], group - edges[home])
+        for outer, inner in product(np.ndindex(before), np.ndindex(after)):
+            blocks = [(array.name, *outer, source, *inner) for source in sources]
+            tasks[(name, *outer, position, 0, *inner)] = (pick, *blocks)
+    starts = tuple(len(group) for group in groups)
+    chunks = (*array.chunks[:axis], starts, frames.shape[1:], *array.chunks[axis + 1 :])
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[array])
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), array.dtype))
+
+
+def _pick(axis: int, held: list[np.ndarray], within: np.ndarray, *blocks: np.ndarray) -> np.ndarray:
+    shape = blocks[0].shape
+    picked = np.full((*shape[:axis], *within.shape, *shape[axis + 1 :]), np.nan, blocks[0].dtype)
+    for here, block in zip(held, blocks, strict=True):
+        picked[(slice(None),) * axis + (here,)] = np.take(block, within[here], axis)
+    return picked

@@ -1,0 +1,68 @@
+"""Match labels within a tolerance."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+ABSENT = -1
+
+
+def locate(wanted: np.ndarray, available: np.ndarray, tolerance: float) -> np.ndarray:
+    """Return the index in `available` of each wanted number, or ABSENT where none is near."""
+    known = np.flatnonzero(np.isfinite(available))
+    if known.size == 0:
+        return np.full(wanted.shape, ABSENT)
+    order = known[np.argsort(available[known], kind="stable")]
+    ordered = available[order]
+    above = np.searchsorted(ordered, wanted).clip(max=len(order) - 1)
+    below = (above - 1).clip(min=0)
+    closer_below = np.abs(wanted - ordered[below]) < np.abs(ordered[above] - wanted)
+    nearest = np.where(closer_below, below, above)
+    return np.where(np.abs(ordered[nearest] - wanted) <= tolerance, order[nearest], ABSENT)
+
+
+def match(wanted: np.ndarray, available: np.ndarray, *, circular: bool = False) -> np.ndarray:
+    """Like `locate`, for labels of any type. Circular labels are longitudes in degrees."""
+    if wanted.dtype.kind not in "iuf" or available.dtype.kind not in "iuf":
+        labels = pd.Index(as_text(available))
+        firsts = np.flatnonzero(~labels.duplicated())
+        found = labels[firsts].get_indexer(pd.Index(as_text(wanted)))
+        return np.where(found == ABSENT, ABSENT, firsts[found])
+    wanted, available = wanted.astype("f8"), available.astype("f8")
+    near = tolerance(available)
+    if circular:
+        wanted, available = (wanted + 2 * near) % 360, (available + 2 * near) % 360
+    return locate(wanted, available, near)
+
+
+def tolerance(labels: np.ndarray) -> float:
+    """Allow for float32 and for rounded decimals, but never for a shift that a user would see."""
+    gaps = np.diff(np.unique(labels))
+    if gaps.size == 0:
+        return 1e-6 * float(np.abs(labels).max(initial=1.0))
+    rounding = max(1e-6 * np.abs(labels).max(), 1e-3 * gaps.min())
+    return float(min(rounding, 0.1 * gaps.min()))
+
+
+def as_text(labels: np.ndarray) -> list[str]:
+    if labels.dtype.kind in "mM":
+        labels = labels.astype(f"{labels.dtype.kind}8[us]")
+    return [label.decode() if isinstance(label, bytes) else str(label) for label in labels]
+
+
+def summarise(labels: np.ndarray, most: int = 4) -> str:
+    """Show labels briefly, for an error message."""
+    if labels.dtype.kind == "M":
+        shown = [str(label) for label in np.datetime_as_string(labels, unit="m")]
+    else:
+        shown = [f"{label:g}" if labels.dtype.kind == "f" else str(label) for label in labels]
+    if len(shown) <= most:
+        return f"[{', '.join(shown)}]"
+    return f"[{', '.join(shown[: most - 1])}, ..., {shown[-1]}] ({len(shown)} in all)"
+
+
+def same_places(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two arrays of latitude or longitude agree to about 100 m, where both are known."""
+    apart = np.abs((first.astype("f8") - second + 180) % 360 - 180)
+    return not bool((apart > 1e-3).any())

@@ -1,0 +1,93 @@
+"""A model's contract with its data: variables, units, grid and step."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import prod
+
+from xflowcast.data.clock import Clock
+from xflowcast.data.grid import Axis, wraps_around
+from xflowcast.data.step import Step
+from xflowcast.data.transforms import Transform
+
+
+@dataclass(frozen=True)
+class Field:
+    """A variable. Each combination of its `axes`, usually levels, is one channel."""
+
+    name: str
+    units: str | None
+    axes: tuple[Axis, ...] = ()
+    transform: Transform = Transform()
+
+    @property
+    def channels(self) -> int:
+        return prod(axis.size for axis in self.axes)
+
+    def __str__(self) -> str:
+        units = f" ({self.units})" if self.units else ""
+        return self.name + units + "".join(f" on {axis}" for axis in self.axes)
+
+
+Fields = tuple[Field, ...]
+
+
+def count_channels(fields: Fields) -> int:
+    return sum(field.channels for field in fields)
+
+
+def channel_slices(fields: Fields) -> Iterator[tuple[Field, slice]]:
+    first = 0
+    for field in fields:
+        yield field, slice(first, first + field.channels)
+        first += field.channels
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a model reads and writes. Inputs are checked against it by label.
+
+    Attributes
+    ----------
+    state
+        Variables that are predicted.
+    forcings
+        Variables that are read at every frame, and never predicted.
+    statics, inputs
+        Variables with no time, and variables that are read at the start only.
+    grid
+        The horizontal axes: two for a grid, one for points, none for a single series.
+    level
+        The one level that all the data lies on, if it says so.
+    """
+
+    state: Fields
+    forcings: Fields
+    statics: Fields
+    inputs: Fields
+    grid: tuple[Axis, ...]
+    level: Axis | None
+    sample_dims: tuple[str, ...]
+    step: Step
+    clock: Clock
+    history: int
+    horizon: int
+
+    @property
+    def conditions(self) -> Fields:
+        """Everything that is read once and held for the whole forecast."""
+        return self.statics + self.inputs
+
+    @property
+    def plane(self) -> tuple[int, int]:
+        rows, columns = (1, 1, *(axis.size for axis in self.grid))[-2:]
+        return rows, columns
+
+    @property
+    def state_shape(self) -> tuple[int, int, int]:
+        return count_channels(self.state), *self.plane
+
+    @property
+    def periodic(self) -> bool:
+        return wraps_around(self.grid)

@@ -1,0 +1,64 @@
+"""Keep bounded fields, such as rain or cloud fraction, in range."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from xflowcast.errors import InputError
+
+TransformLike = Literal["sqrt", "log"] | tuple[float | None, float | None]
+
+
+@dataclass(frozen=True)
+class Transform:
+    """A change of variable that a model works in, and the bounds of the physical value."""
+
+    function: Literal["identity", "sqrt", "log"] = "identity"
+    lower: float | None = None
+    upper: float | None = None
+
+    @classmethod
+    def parse(cls, given: object, variable: str) -> Transform:
+        match given:
+            case None:
+                return cls()
+            case "sqrt":
+                return cls("sqrt", lower=0.0)
+            case "log":
+                return cls("log")
+            case (int() | float() | None as lower, int() | float() | None as upper):
+                low, high = (None if end is None or np.isinf(end) else end for end in (lower, upper))
+                if (-np.inf if lower is None else lower) < (np.inf if upper is None else upper):
+                    return cls("identity", low, high)
+        raise InputError(
+            f"Expected the transform of {variable!r} to be 'sqrt', 'log' or (lower, upper) with "
+            f"lower < upper, but got {given!r}."
+        )
+
+    def forward(self, values: np.ndarray, variable: str) -> np.ndarray:
+        values = self._clip(values)
+        if self.function == "log" and (values <= 0).any():
+            raise InputError(
+                f"The 'log' transform needs positive values, but {variable!r} goes down to "
+                f"{np.nanmin(values):g}. Use 'sqrt' for a field with zeros."
+            )
+        if self.function == "identity":
+            return values
+        return np.asarray(np.sqrt(values) if self.function == "sqrt" else np.log(values))
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        if self.function == "identity":
+            return self._clip(values)
+        return np.asarray(np.square(values.clip(min=0)) if self.function == "sqrt" else np.exp(values))
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The range of the transformed value."""
+        lower, upper = self.lower, self.upper
+        return -np.inf if lower is None else lower, np.inf if upper is None else upper
+
+    def _clip(self, values: np.ndarray) -> np.ndarray:
+        return values if self.lower is None and self.upper is None else values.clip(*self.bounds)

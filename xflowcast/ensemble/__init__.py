@@ -1,0 +1,1 @@
+"""Lazy perturbation and rollout on dask."""

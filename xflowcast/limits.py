@@ -1,0 +1,43 @@
+"""Stated limits, and the checks of plain arguments against them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from numbers import Integral
+from typing import Any
+
+from xflowcast.errors import InputError
+
+MEMBERS = 1_000_000
+STEPS = 1_000_000
+FRAMES = 10_000  # history, or horizon
+STATE_VALUES = 2**30
+SOLVER_STEPS = 10_000
+WIDTH = 8192
+CHUNKS = 5_000_000
+LABEL = 2**63 - 1  # seeds and member numbers
+
+
+def check_count(name: str, value: Any, most: int, least: int = 1) -> int:
+    """Return a whole number from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(
+            f"Expected {name} to be a whole number of at least {least}, but got {value!r}. "
+            f"Pass one, such as {name}={max(least, 8)}."
+        )
+    if int(value) > most:
+        raise InputError(f"{name}={int(value):,} is past the limit of {most:,}. Ask for less.")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"Expected {name} to be one of {list(choices)}, but got {value!r}.")
+    return value
+
+
+def as_names(names: str | Iterable[Any] | None) -> tuple[str, ...]:
+    """Accept one name where a list of them is expected."""
+    if names is None:
+        return ()
+    return (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))

@@ -1,0 +1,93 @@
+"""What a method knows of the place that it forecasts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from xflowcast.networks.ports import Ports
+
+STATE = (-3, -2, -1)
+
+
+class Tensors:
+    """A dataclass of tensors that move between devices together."""
+
+    def to(self, device: torch.device) -> Self:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+        moved = {name: v.to(device) for name, v in values.items() if isinstance(v, Tensor | Tensors)}
+        return replace(self, **moved)  # type: ignore[type-var]
+
+
+@dataclass(frozen=True)
+class Domain(Tensors):
+    """Sizes and fixed fields, in the model's scaled units. A *state* is (channel, row, column).
+
+    Attributes
+    ----------
+    active
+        A state of 1 where values vary, and 0 where they are constant or always missing.
+    area
+        A state of loss weights with mean 1, which are 0 where `active` is.
+    maps
+        Position and mean climate, as (map, row, column).
+    cycle
+        One state for each clock feature: their sum is the normal for that hour and season.
+    change
+        The typical change of the departure from normal over 1 to `horizon` steps.
+    bounds
+        Two states: the lowest and highest values allowed.
+    """
+
+    history: int
+    horizon: int
+    forcings: int
+    conditions: int
+    daily_features: int
+    grid: tuple[int, ...]
+    periodic: bool
+    active: Tensor
+    area: Tensor
+    maps: Tensor
+    cycle: Tensor
+    change: Tensor
+    bounds: Tensor
+
+    @property
+    def channels(self) -> int:
+        return len(self.active)
+
+    @property
+    def is_grid(self) -> bool:
+        return len(self.grid) == 2
+
+    def ports(self, inputs: int, outputs: int, context: int) -> Ports:
+        return Ports(inputs, outputs, context, self.grid, self.periodic)
+
+    def normal(self, clock: Tensor) -> Tensor:
+        """Turn (..., clock feature) into (..., *state)."""
+        with torch.autocast(clock.device.type, enabled=False):
+            return torch.tensordot(clock, self.cycle, 1)
+
+    def settle(self, frames: Tensor, last: Tensor) -> Tensor:
+        """Keep new frames in bounds, and inactive points at their last value."""
+        return torch.where(self.active > 0, frames.clamp(*self.bounds), last)
+
+    def smooth(self, values: Tensor) -> Tensor:
+        """Damp the shortest waves of (..., *state) on a grid. Points have no neighbours."""
+        if not self.is_grid:
+            return values
+        total, weight = (self._blur(self._blur(x)) for x in (values * self.active, self.active))
+        return total / weight.clamp(min=1e-6)
+
+    def _blur(self, values: Tensor) -> Tensor:
+        rows = functional.pad(values, (0, 0, 1, 1))
+        values = rows[..., :-2, :] + 2 * values + rows[..., 2:, :]
+        if self.periodic:
+            return values.roll(1, -1) + 2 * values + values.roll(-1, -1)
+        columns = functional.pad(values, (1, 1))
+        return columns[..., :-2] + 2 * values + columns[..., 2:]

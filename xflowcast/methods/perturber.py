@@ -1,0 +1,103 @@
+"""The flow perturber: a flow between windows of frames and standard noise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from xflowcast.methods import features
+from xflowcast.methods.base import Learner, Stage
+from xflowcast.methods.domain import Domain
+from xflowcast.methods.losses import weighted_mean
+from xflowcast.methods.noise_flow import TIME_FEATURES, NoiseFlow, per_example, spread_times
+from xflowcast.methods.situation import Batch, Situation
+from xflowcast.methods.solvers import Solver
+from xflowcast.networks.blueprint import Blueprint
+
+# A start is encoded once, so that can be done with care. Every member has to be decoded.
+ENCODER = Solver("midpoint", 8)
+DECODER = Solver("midpoint", 4)
+
+
+@dataclass(frozen=True)
+class Window:
+    """Frames as the flow sees them: tendencies, then the latest departure from normal.
+
+    Frames a step apart are nearly equal. Their differences, scaled up, are what the flow must
+    get right for a perturbed history to be a plausible one.
+    """
+
+    values: Tensor
+    free: Tensor  # 1 where a value may be perturbed
+    given: Tensor
+    context: Tensor
+
+    def take(self, rows: Tensor) -> Window:
+        return Window(self.values[rows], self.free[rows], self.given[rows], self.context[rows])
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """Starts, their latents, and what those decode to with no noise added."""
+
+    past: Tensor
+    window: Window
+    latent: Tensor
+    decoded: Tensor
+
+
+class Perturber(Learner):
+    def __init__(self, domain: Domain, blueprint: Blueprint) -> None:
+        super().__init__(domain)
+        size = domain.history * domain.channels
+        context = features.context_size(domain) + TIME_FEATURES
+        ports = domain.ports(size + features.climate_size(domain), size, context)
+        self.flow = NoiseFlow(blueprint.lighter().build(ports))
+
+    def stages(self) -> list[Stage]:
+        return [Stage("perturber", self, self._loss, 0.1, 0, 5e-3)]
+
+    def encode(self, start: Situation) -> Encoded:
+        window = self._window(start)
+        latent = self._follow(window, window.values, to_noise=True)
+        return Encoded(start.past, window, latent, self._follow(window, latent, to_noise=False))
+
+    def perturb(self, encoded: Encoded, rows: Tensor, offsets: Tensor, anchored: bool) -> Tensor:
+        """Add offsets to the latents of the starts in `rows`, and return their frames."""
+        window, past = encoded.window.take(rows), encoded.past[rows]
+        decoded = self._follow(window, encoded.latent[rows] + offsets * window.free, to_noise=False)
+        shift = decoded - (encoded.decoded[rows] if anchored else window.values)
+        latest = shift[:, -1:]
+        earlier = latest - shift[:, :-1] * features.tendency_scale(self.domain)
+        return self.domain.settle(past + torch.cat([earlier, latest], 1), past)
+
+    def _window(self, start: Situation) -> Window:
+        domain = self.domain
+        normal = domain.normal(start.clock[:, : domain.history])
+        anomalies = start.past - normal
+        values = torch.cat([features.tendencies(domain, anomalies, start.known), anomalies[:, -1:]], 1)
+        free = start.known[:, :, None, None, None] * domain.active
+        given = features.stack(*features.climate(domain, normal[:, -1]))
+        return Window(values * free, free, given, features.context(domain, start))
+
+    def _follow(self, window: Window, values: Tensor, *, to_noise: bool) -> Tensor:
+        def velocity(progress: Tensor, x: Tensor) -> Tensor:
+            distance = progress if to_noise else 1 - progress
+            pace = per_example((-2 if to_noise else 2) * distance, x) * window.free
+            return pace * self.flow.velocity(x, _flow_time(distance), window.given, window.context)
+
+        return (ENCODER if to_noise else DECODER).integrate(velocity, values)
+
+    def _loss(self, batch: Batch) -> Tensor:
+        window = self._window(batch.start.hide_history())
+        flow_time = _flow_time(spread_times(len(window.values), window.values.device))
+        noise = torch.randn_like(window.values) * window.free
+        errors = self.flow.errors(window.values, noise, flow_time, window.given, window.context)
+        return weighted_mean(errors, window.free * self.domain.area)
+
+
+def _flow_time(distance: Tensor) -> Tensor:
+    """Crowd steps near the data, where the fine scales of a smooth field change fastest."""
+    return 1 - distance**2

@@ -1,0 +1,124 @@
+"""A U-Net for grids of any size."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from xflowcast.networks.layers import EMBEDDING, Modulation, context_embedding, zeroed
+from xflowcast.networks.ports import Ports
+
+LEARNED_MAPS = 4
+HEAD_WIDTH = 16
+
+
+def level_widths(width: int, plane: tuple[int, int]) -> list[int]:
+    """Return the channels at each resolution, halving the grid until it is a few points across."""
+    halvings = min(max((max(plane) - 1).bit_length() - 3, 1), 5)
+    return [width * min(level + 1, 4) for level in range(halvings + 1)]
+
+
+def wrap(fields: Tensor, columns: int) -> Tensor:
+    """Extend each row with the columns from its other end."""
+    size = fields.shape[-1]
+    if size < columns:
+        return fields[..., torch.arange(-columns, size + columns, device=fields.device) % size]
+    return torch.cat([fields[..., -columns:], fields, fields[..., :columns]], dim=-1)
+
+
+def convolution(inputs: int, outputs: int, periodic: bool) -> nn.Conv2d:
+    """Return a 3 x 3 convolution; on a periodic grid, its caller wraps the columns."""
+    return nn.Conv2d(inputs, outputs, 3, padding=(1, 0 if periodic else 1))
+
+
+class Block(nn.Module):
+    """Two convolutions on a residual branch.
+
+    There is no normalisation: on a CPU it costs as much as the convolutions, and it hides the
+    amplitude of the state from the network.
+    """
+
+    def __init__(self, width: int, periodic: bool, dropout: float) -> None:
+        super().__init__()
+        self.periodic = periodic
+        self.first = convolution(width, width, periodic)
+        self.modulation = Modulation(EMBEDDING, width)
+        self.dropout = nn.Dropout2d(dropout)
+        self.second = zeroed(convolution(width, width, periodic))
+
+    def forward(self, hidden: Tensor, embedded: Tensor) -> Tensor:
+        branch = self.first(wrap(hidden, 2) if self.periodic else hidden)
+        branch = functional.silu(self.modulation(branch, embedded))
+        return hidden + self.second(self.dropout(branch))
+
+
+class Attention(nn.Module):
+    """Self-attention between all points of the coarsest grid."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.heads = width // HEAD_WIDTH if width % HEAD_WIDTH == 0 else 1
+        self.norm = nn.LayerNorm(width)
+        self.project = nn.Linear(width, 3 * width)
+        self.merge = zeroed(nn.Linear(width, width))
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        tokens = self.project(self.norm(hidden.flatten(2).transpose(1, 2)))
+        query, key, value = tokens.unflatten(-1, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
+        mixed = functional.scaled_dot_product_attention(query, key, value)
+        return hidden + self.merge(mixed.transpose(1, 2).flatten(2)).transpose(1, 2).view_as(hidden)
+
+
+class UNet(nn.Module):
+    """Residual blocks down and up a pyramid of grids, beside a gated linear path."""
+
+    def __init__(
+        self, ports: Ports, *, width: int, attention: bool = False, dropout: float = 0.0
+    ) -> None:
+        super().__init__()
+        widths, periodic = level_widths(width, ports.plane), ports.periodic
+        self.periodic = periodic
+        self.sizes = [width, ports.outputs]
+        self.embed = context_embedding(ports.context)
+        self.maps = nn.Parameter(torch.zeros(1, LEARNED_MAPS, *ports.plane))
+        # One convolution serves the pyramid and the linear path: narrow ones are slow on a CPU.
+        self.stem = convolution(ports.inputs + LEARNED_MAPS, sum(self.sizes), periodic)
+        with torch.no_grad():
+            for parameter in self.stem.parameters():
+                parameter[width:] = 0
+        self.descend = nn.ModuleList(Block(size, periodic, dropout) for size in widths)
+        self.shrink = nn.ModuleList(nn.Conv2d(a, b, 2, stride=2) for a, b in pairwise(widths))
+        self.attention = Attention(widths[-1]) if attention else nn.Identity()
+        self.grow = nn.ModuleList(nn.Conv2d(b, a, 1) for a, b in pairwise(widths))
+        self.ascend = nn.ModuleList(Block(size, periodic, dropout) for size in widths[:-1])
+        self.head = zeroed(nn.Conv2d(width, ports.outputs, 1))
+        self.gate = Modulation(EMBEDDING, ports.outputs)
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def forward(self, fields: Tensor, context: Tensor) -> Tensor:
+        embedded = self.embed(context)
+        fields = torch.cat([fields, self.maps.expand(len(fields), -1, -1, -1)], dim=1)
+        fields = fields.contiguous(memory_format=torch.channels_last)
+        hidden, linear = self.stem(wrap(fields, 1) if self.periodic else fields).split(self.sizes, 1)
+        hidden = hidden.contiguous(memory_format=torch.channels_last)
+
+        skips = []
+        for block, shrink in zip(self.descend, self.shrink, strict=False):
+            skips.append(block(hidden, embedded))
+            hidden = shrink(self._make_even(skips[-1]))
+        hidden = self.attention(self.descend[-1](hidden, embedded))
+        for skip, grow, block in reversed(list(zip(skips, self.grow, self.ascend, strict=True))):
+            coarse = functional.interpolate(grow(hidden), scale_factor=2.0)
+            hidden = block(skip + coarse[..., : skip.shape[-2], : skip.shape[-1]], embedded)
+        return self.head(hidden) + self.gate(linear, embedded)
+
+    def _make_even(self, hidden: Tensor) -> Tensor:
+        if hidden.shape[-2] % 2:
+            hidden = torch.cat([hidden, hidden[..., -1:, :]], dim=-2)
+        if hidden.shape[-1] % 2:
+            extra = hidden[..., :1] if self.periodic else hidden[..., -1:]
+            hidden = torch.cat([hidden, extra], dim=-1)
+        return hidden
