@@ -1,0 +1,1 @@
+"""Calibrated ensemble forecasts, and their scores, from an xarray Dataset."""

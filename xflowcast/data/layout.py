@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
 
+import numpy as np
+
 from xflowcast.data.clock import Clock
 from xflowcast.data.grid import Axis, wraps_around
 from xflowcast.data.step import Step
@@ -75,9 +77,10 @@ class Layout:
     horizon: int
 
     @property
-    def conditions(self) -> Fields:
-        """Everything that is read once and held for the whole forecast."""
-        return self.statics + self.inputs
+    def groups(self) -> dict[str, Fields]:
+        """The roles that have any variable."""
+        roles = ("state", "forcings", "statics", "inputs")
+        return {role: fields for role in roles if (fields := getattr(self, role))}
 
     @property
     def plane(self) -> tuple[int, int]:
@@ -85,8 +88,17 @@ class Layout:
         return rows, columns
 
     @property
+    def is_grid(self) -> bool:
+        return len(self.grid) == 2
+
+    @property
     def state_shape(self) -> tuple[int, int, int]:
         return count_channels(self.state), *self.plane
+
+    def clock_around(self, ticks: np.ndarray, ahead: int, calendar: str) -> np.ndarray:
+        """Return (start, history + ahead, feature) for starts at some ticks."""
+        offsets = np.arange(1 - self.history, ahead + 1) * self.step.size
+        return self.clock.features(ticks[:, None] + offsets, self.step, calendar)
 
     @property
     def periodic(self) -> bool:

@@ -5,8 +5,9 @@ A packed array is (*leading, channel, row, column), in the model's order and uni
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import partial
 
 import dask.array as da
@@ -16,6 +17,7 @@ import xarray as xr
 from xflowcast.data.axes import Plane, find_plane
 from xflowcast.data.gather import gather
 from xflowcast.data.grid import Axis, check_places, read_places
+from xflowcast.data.labels import ABSENT
 from xflowcast.data.layout import Field, Fields, Layout, channel_slices
 from xflowcast.data.names import find_variable
 from xflowcast.data.roles import single_level
@@ -96,6 +98,12 @@ class Packer:
         if self.layout.level is not None and level is not None:
             self.layout.level.positions_in(level)
 
+    def within(self, runs: Mapping[str, np.ndarray]) -> Packer:
+        """Return the same spelling of some runs, without checking the labels again."""
+        narrowed = copy(self)
+        narrowed.data = self.data[self.names].isel(runs, missing_dims="ignore")
+        return narrowed
+
     def pack(self, outer: Mapping[str, int], picks: Picks, inner: tuple[str, ...] = ()) -> da.Array:
         """Return (*outer, start, offset, *inner, channel, row, column), lazily.
 
@@ -105,37 +113,18 @@ class Packer:
         packed = []
         for field, spelling in zip(self.fields, self.spellings, strict=True):
             frames = self._read(spelling, outer, picks, inner)
-            count = frames.ndim - len(spelling.dims)
-            sizes = dict(zip("cyx", (field.channels, *self.layout.plane), strict=True))
-            packed.append(
-                da.blockwise(
-                    spelling.to_model,
-                    (*range(count), *"cyx"),
-                    frames,
-                    tuple(range(frames.ndim)),
-                    new_axes=sizes,
-                    concatenate=True,
-                    meta=np.empty((0,) * (count + 3), frames.dtype),
-                )
-            )
+            sizes = (field.channels, *self.layout.plane)
+            packed.append(_reshaping(spelling.to_model, frames, len(spelling.dims), sizes, frames.dtype))
         return da.concatenate(packed, axis=-3).rechunk({-3: -1})
 
     def unpack(self, packed: da.Array, dims: tuple[str, ...]) -> dict[str, xr.Variable]:
         """Return the caller's variables, lazily, from (*dims, channel, row, column)."""
-        variables, index = {}, tuple(range(len(dims)))
+        variables = {}
         for (_, channels), spelling in zip(channel_slices(self.fields), self.spellings, strict=True):
             source = self.data[spelling.name].variable
             dtype = floating(source.dtype)
-            own = tuple(f"own-{n}" for n in range(len(spelling.dims)))
-            array = da.blockwise(
-                partial(spelling.to_caller, channels, dtype),
-                (*index, *own),
-                packed,
-                (*index, *"cyx"),
-                new_axes=dict(zip(own, map(len, spelling.give), strict=True)),
-                concatenate=True,
-                meta=np.empty((0,) * (len(dims) + len(own)), dtype),
-            )
+            sizes = tuple(map(len, spelling.give))
+            array = _reshaping(partial(spelling.to_caller, channels, dtype), packed, 3, sizes, dtype)
             attrs = {key: value for key, value in source.attrs.items() if key not in _STALE_ATTRS}
             variables[spelling.name] = xr.Variable((*dims, *spelling.dims), array, attrs)
         return variables
@@ -152,9 +141,13 @@ class Packer:
         self, spelling: Spelling, outer: Mapping[str, int], picks: Picks, inner: tuple[str, ...]
     ) -> da.Array:
         variable = self.data[spelling.name].variable
-        if variable.chunks is None:
-            variable = variable.chunk({d: "auto" if d in self.leading else -1 for d in variable.dims})
         frames = picks.frames if picks.dim in variable.dims else np.zeros_like(picks.frames)
+        if variable.chunks is None:
+            # Only the frames in use are copied into the graph, or read from a file.
+            used = np.unique(np.where(frames == ABSENT, frames.max(initial=0), frames))
+            frames = np.where(frames == ABSENT, ABSENT, np.searchsorted(used, frames))
+            variable = variable.isel({picks.dim: used}, missing_dims="ignore")
+            variable = variable.chunk({d: "auto" if d in self.leading else -1 for d in variable.dims})
         sizes = {**outer, picks.dim: variable.sizes.get(picks.dim, 1)}
         sizes |= {dim: self.data.sizes[dim] for dim in inner}
         sizes |= dict(zip(spelling.dims, map(len, spelling.give), strict=True))
@@ -173,7 +166,7 @@ class Packer:
             plane = find_plane(self.data, self.leading)
             if len(plane.dims) == len(expected):
                 return plane
-            return Plane(tuple(d if d in data.dims else "" for d in expected), None, None)
+            return Plane(expected, None, None)
         raise InputError(
             f"The grids differ: expected {' and '.join(map(str, self.layout.grid))}, but the "
             f"data's dimensions are {dict(data.sizes)}. Pass data on the model's grid."
@@ -193,7 +186,7 @@ class Packer:
         for axis, dim in zip(self.layout.grid, self.plane.dims, strict=True):
             if dim not in array.dims and self.fields == self.layout.state:
                 raise InputError(f"Expected {name!r} on {axis}, but it has {list(array.dims)}.")
-            pairs.append((axis, Axis.read(self.data, dim) if dim else axis))
+            pairs.append((axis, Axis.read(self.data, dim) if dim in array.dims else replace(axis, name=dim)))
         for _, theirs in pairs:
             theirs.check_distinct()
         return Spelling(
@@ -204,6 +197,23 @@ class Packer:
             conversion=conversion(units_of(array), field.units, name),
             plane=self.layout.plane,
         )
+
+
+def _reshaping(
+    function: Callable[[np.ndarray], np.ndarray], array: da.Array, taken: int, sizes: tuple[int, ...], dtype: np.dtype
+) -> da.Array:
+    """Apply a function that turns the last `taken` axes of each block into new ones."""
+    kept, new = range(array.ndim - taken), range(array.ndim, array.ndim + len(sizes))
+    result: da.Array = da.blockwise(
+        function,
+        (*kept, *new),
+        array,
+        tuple(range(array.ndim)),
+        new_axes=dict(zip(new, sizes, strict=True)),
+        concatenate=True,
+        meta=np.empty((0,) * (len(kept) + len(new)), dtype),
+    )
+    return result
 
 
 def floating(dtype: np.dtype) -> np.dtype:

@@ -95,11 +95,15 @@ class Scaling:
         """Scale (..., channel, row, column). Points outside the training mask become NaN."""
         return np.asarray((transformed(self.fields, values) - self.centre) / self.scale, "f4")
 
-    def decode(self, scaled: np.ndarray) -> np.ndarray:
+    def decode(self, scaled: np.ndarray, original: np.ndarray) -> np.ndarray:
+        """Undo `encode`. A value that is still that of `original` comes back bit for bit."""
         values = scaled * self.scale + self.centre
         for field, channels in channel_slices(self.fields):
             values[..., channels, :, :] = field.transform.inverse(values[..., channels, :, :])
-        return np.asarray(values)
+        np.copyto(values, original, where=scaled == self.encode(original))
+        for field, channels in channel_slices(self.fields):
+            values[..., channels, :, :] = field.transform.clip(values[..., channels, :, :])
+        return np.asarray(values, original.dtype)
 
     def bounds(self) -> np.ndarray:
         """Return the lower and upper limits of scaled values, as (2, channel, row, column)."""

@@ -39,7 +39,7 @@ class Transform:
         )
 
     def forward(self, values: np.ndarray, variable: str) -> np.ndarray:
-        values = self._clip(values)
+        values = self.clip(values)
         if self.function == "log" and (values <= 0).any():
             raise InputError(
                 f"The 'log' transform needs positive values, but {variable!r} goes down to "
@@ -51,7 +51,7 @@ class Transform:
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
         if self.function == "identity":
-            return self._clip(values)
+            return values
         return np.asarray(np.square(values.clip(min=0)) if self.function == "sqrt" else np.exp(values))
 
     @property
@@ -60,5 +60,5 @@ class Transform:
         lower, upper = self.lower, self.upper
         return -np.inf if lower is None else lower, np.inf if upper is None else upper
 
-    def _clip(self, values: np.ndarray) -> np.ndarray:
+    def clip(self, values: np.ndarray) -> np.ndarray:
         return values if self.lower is None and self.upper is None else values.clip(*self.bounds)

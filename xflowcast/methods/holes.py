@@ -1,4 +1,4 @@
-"""Missing values in frames: which frames can be used, and what stands in for a hole."""
+"""What stands in for a missing value."""
 
 from __future__ import annotations
 

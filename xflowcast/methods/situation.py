@@ -83,3 +83,10 @@ class Batch(Tensors):
     start: Situation
     future: Tensor
     weights: Tensor
+
+    def split(self, size: int) -> list[Batch]:
+        """Return the examples in smaller batches."""
+        start = self.start
+        tensors = (start.past, start.known, start.clock, start.forcings, start.conditions)
+        pieces = zip(*(x.split(size) for x in (*tensors, self.future, self.weights)), strict=True)
+        return [Batch(Situation(*given), future, weights) for *given, future, weights in pieces]

@@ -49,6 +49,11 @@ class Blueprint:
         extras = ", attention" * self.attention + f", dropout {self.dropout:g}" * (self.dropout > 0)
         return "your own module" if self.own else f"{self.name}, width {self.width}{extras}"
 
+    @property
+    def gains_from_bfloat16(self) -> bool:
+        """Small matrices lose more to conversion than they gain, and a user's layers may fail."""
+        return self.name == "unet" and not self.own
+
     def build(self, ports: Ports, module: nn.Module | None = None) -> nn.Module:
         if module is not None:
             return Adapter(ports, module)

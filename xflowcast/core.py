@@ -1,0 +1,89 @@
+"""The parts of a fitted model. Users see them through `Model`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import torch
+from torch import nn
+
+from xflowcast.data.climate import Climate
+from xflowcast.data.layout import Layout
+from xflowcast.methods import METHODS
+from xflowcast.methods.base import Method, Stage
+from xflowcast.methods.domain import Domain
+from xflowcast.methods.perturber import Perturber
+from xflowcast.networks.blueprint import Blueprint
+
+LEAST_SIGMA = 0.01
+
+
+@dataclass(frozen=True)
+class LogEntry:
+    stage: str
+    step: int
+    seconds: float
+    training_loss: float
+    validation_loss: float | None
+
+    def summary(self) -> str:
+        held_out = "" if self.validation_loss is None else f", validation {self.validation_loss:.4g}"
+        return f"step {self.step}, loss {self.training_loss:.4g}{held_out}"
+
+
+@dataclass(frozen=True)
+class Report:
+    """What happened in a fit."""
+
+    frames: int = 0
+    dropped_frames: int = 0
+    seconds: float = 0.0
+    device: str = "cpu"
+    interrupted: bool = False
+    log: tuple[LogEntry, ...] = ()
+
+
+@dataclass
+class Core:
+    method: str
+    blueprint: Blueprint
+    climate: Climate
+    propagator: Method
+    perturber: Perturber | None
+    sigma: float = LEAST_SIGMA
+    report: Report = field(default_factory=Report)
+
+    def __post_init__(self) -> None:
+        self.modules = nn.ModuleDict({"propagator": self.propagator})
+        if self.perturber is not None:
+            self.modules["perturber"] = self.perturber
+        self.modules.eval()
+
+    @classmethod
+    def untrained(
+        cls,
+        method: str,
+        blueprint: Blueprint,
+        climate: Climate,
+        domain: Domain,
+        *,
+        perturber: bool,
+        module: nn.Module | None,
+    ) -> Core:
+        propagator = METHODS[method](domain, blueprint, module)
+        return cls(method, blueprint, climate, propagator, Perturber(domain, blueprint) if perturber else None)
+
+    @property
+    def layout(self) -> Layout:
+        return self.climate.layout
+
+    def stages(self) -> list[Stage]:
+        # The perturber is quick. Going first, it exists when a long fit is stopped early.
+        return (self.perturber.stages() if self.perturber else []) + self.propagator.stages()
+
+    def move(self, device: torch.device) -> Self:
+        self.propagator.move(device)
+        if self.perturber is not None:
+            self.perturber.move(device)
+        return self

@@ -1,0 +1,108 @@
+"""Training data as numbered frames, which can be read a part at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from math import prod
+
+import numpy as np
+
+from xflowcast.data.area import area_weights
+from xflowcast.data.climate import Climate, present_channels
+from xflowcast.data.grid import read_places
+from xflowcast.data.labels import ABSENT
+from xflowcast.data.layout import Layout, count_channels
+from xflowcast.data.packing import Packer, Picks
+from xflowcast.data.series import Series
+from xflowcast.data.statistics import Moments, transformed
+from xflowcast.errors import InputError
+
+BLOCKS_IN_MEMORY = 32
+SURVEY_VALUES = 2**19  # statistics make several passes over a piece, so it should stay in cache
+
+
+class Archive:
+    """Frame ``run * len(times) + n`` is the n-th of a run, in order of time.
+
+    A *block* is a set of frames that lie together in storage, and is read at once.
+    """
+
+    def __init__(self, series: Series, layout: Layout, memory: int) -> None:
+        self.series, self.layout = series, layout
+        self.order = np.argsort(series.times)
+        self.ticks = layout.step.ticks(series.times[self.order])
+        self.calendar = series.calendar
+        self.runs = {d: series.data.sizes[d] for d in layout.sample_dims if d in series.data.dims}
+        self.shape = (prod(self.runs.values()), len(self.ticks))
+        self.packers = {
+            role: Packer(layout, fields, series.data, (series.dim, *self.runs))
+            for role, fields in layout.groups.items()
+        }
+        moving = layout.state + layout.forcings + layout.inputs
+        self.frame_bytes = 4 * count_channels(moving) * prod(layout.plane)
+        self.block_frames = max(memory // (BLOCKS_IN_MEMORY * self.frame_bytes), 1)
+
+    def __len__(self) -> int:
+        return prod(self.shape)
+
+    def neighbours(self, offsets: np.ndarray) -> np.ndarray:
+        """Return (time, offset) of the time that many steps from each, or ABSENT."""
+        step = self.layout.step
+        found = self.series.locate(self.ticks[:, None] + offsets * step.size, step)
+        return np.where(found == ABSENT, ABSENT, np.argsort(self.order)[found])
+
+    def clock_around(self, starts: np.ndarray, ahead: int) -> np.ndarray:
+        return self.layout.clock_around(self.ticks[starts % self.shape[1]], ahead, self.calendar)
+
+    def blocks(self, frames: np.ndarray) -> list[np.ndarray]:
+        """Split sorted frames by the block that holds them."""
+        run, time = np.divmod(frames, self.shape[1])
+        runs_in_block = max(self.block_frames // self.shape[1], 1)
+        block = run // runs_in_block * self.shape[1] + time // self.block_frames
+        return np.split(frames, np.flatnonzero(np.diff(block)) + 1)
+
+    def read(self, role: str, frames: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield sorted frames a block at a time, with their values as (frame, *state)."""
+        for block in self.blocks(frames):
+            index = np.unravel_index(block, (*self.runs.values(), self.shape[1]))
+            needed, positions = zip(*(np.unique(i, return_inverse=True) for i in index), strict=True)
+            runs = dict(zip(self.runs, needed[:-1], strict=True))
+            picks = Picks(self.series.dim, self.order[needed[-1], None], len(needed[-1]))
+            sizes = {dim: len(chosen) for dim, chosen in runs.items()}
+            yield block, self.packers[role].within(runs).pack(sizes, picks).compute()[(*positions, 0)]
+
+    def standing_for(self, role: str, frames: np.ndarray) -> np.ndarray:
+        """Return the frames to read for a role. A static field is read once for each run."""
+        if role != "statics":
+            return frames
+        by_run = self.runs.keys() & self.series.data[self.packers[role].names].dims
+        return frames - frames % self.shape[1] if by_run else np.zeros_like(frames)
+
+    def survey(self, known: Climate | None = None) -> tuple[Climate, np.ndarray]:
+        """Read everything once. Return its climate, unless one is known, and the usable frames."""
+        layout, state = self.layout, self.packers["state"]
+        arrays, present = {}, {}
+        for role, fields in layout.groups.items():
+            shape = (count_channels(fields), *layout.plane)
+            moments = Moments(shape, layout.clock.size if role == "state" else 1)
+            present[role] = np.ones((len(self), shape[0]), bool)
+            piece = max(SURVEY_VALUES // prod(shape), 8)
+            for block, values in self.read(role, np.unique(self.standing_for(role, np.arange(len(self))))):
+                present[role][block] = present_channels(values)
+                for part in (slice(first, first + piece) for first in range(0, len(block), piece)):
+                    moments.add(transformed(fields, values[part]), self.clock_around(block[part], 0)[:, -1])
+            arrays |= {f"{role}.mean": moments.mean, f"{role}.deviation": moments.deviation}
+            if role == "state":
+                arrays["cycle"] = moments.cycle
+        if not present["state"].any():
+            raise InputError(f"Expected values in {state.names}, but all of them are missing.")
+
+        places = read_places(self.series.data, state.plane)
+        arrays["places"] = np.full((2, *layout.plane), np.nan) if places is None else state.pack_map(places)
+        arrays["area"] = state.pack_map(area_weights(self.series.data, state.plane)[0])
+        arrays["change"] = np.ones(Climate.shapes(layout)["change"])
+        if known is not None:
+            state.check_location(known.places)
+        climate = known or Climate(layout, arrays)
+        usable = np.all([climate.usable(role, has) for role, has in present.items()], axis=0)
+        return climate, usable.reshape(self.shape)

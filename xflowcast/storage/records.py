@@ -1,0 +1,36 @@
+"""Rebuild dataclasses from JSON, trusting nothing but their own annotations."""
+
+from __future__ import annotations
+
+from dataclasses import is_dataclass
+from types import UnionType
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+
+Record = TypeVar("Record")
+
+
+def from_json(kind: type[Record], value: Any) -> Record:
+    """Return a `kind` made from JSON values, or raise TypeError."""
+    record: Record = _read(kind, value)
+    return record
+
+
+def _read(kind: Any, value: Any) -> Any:
+    origin, options = get_origin(kind), get_args(kind)
+    if is_dataclass(kind) and isinstance(kind, type) and isinstance(value, dict):
+        hints = get_type_hints(kind)
+        if value.keys() <= hints.keys():
+            return kind(**{name: _read(hints[name], item) for name, item in value.items()})
+    elif origin is tuple and isinstance(value, list):
+        return tuple(_read(options[0], item) for item in value)
+    elif origin in (Union, UnionType):
+        for option in options:
+            try:
+                return _read(option, value)
+            except TypeError:
+                continue
+    elif (origin is Literal and value in options) or type(value) is kind:
+        return value
+    elif kind is float and type(value) is int:
+        return float(value)
+    raise TypeError(f"expected {getattr(kind, '__name__', kind)}, but found {value!r:.60}")

@@ -1,0 +1,58 @@
+"""The one path from a model's arrays to the tensors of its methods."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xflowcast.data.climate import Climate
+from xflowcast.data.layout import count_channels
+from xflowcast.methods.domain import Domain
+from xflowcast.methods.holes import fill_holes
+from xflowcast.methods.situation import Situation
+
+
+def as_tensor(values: np.ndarray) -> Tensor:
+    return torch.from_numpy(np.require(values, "f4", ["C", "W"]))
+
+
+def build_domain(climate: Climate) -> Domain:
+    layout, active = climate.layout, climate.active
+    return Domain(
+        history=layout.history,
+        horizon=layout.horizon,
+        forcings=count_channels(layout.forcings),
+        conditions=count_channels(layout.statics + layout.inputs),
+        daily_features=1 + 4 * layout.clock.daily,
+        grid=tuple(axis.size for axis in layout.grid),
+        periodic=layout.periodic,
+        active=as_tensor(active),
+        area=as_tensor(climate.loss_weights),
+        maps=as_tensor(climate.maps()),
+        cycle=as_tensor(climate.arrays["cycle"] / climate.state.scale * active),
+        change=as_tensor(climate.arrays["change"]),
+        bounds=as_tensor(climate.state.bounds()),
+    )
+
+
+def fill_state(climate: Climate, scaled: np.ndarray, known: np.ndarray) -> Tensor:
+    """Return (batch, history, *state) with holes filled, and stand-ins for unknown frames."""
+    scaled = np.where(known[..., None, None, None], scaled, scaled[:, -1:])
+    scaled[np.isnan(scaled) & ~climate.active] = 0
+    return fill_holes(as_tensor(scaled), climate.layout.is_grid)
+
+
+def build_situation(
+    climate: Climate, past: Tensor, known: np.ndarray, clock: np.ndarray, drivers: Mapping[str, np.ndarray]
+) -> Situation:
+    """Join filled frames with scaled drivers, by role. See `Situation` for the shapes."""
+    layout = climate.layout
+    filled = {role: fill_holes(as_tensor(values), layout.is_grid) for role, values in drivers.items()}
+    frames = clock.shape[1] - layout.history + 1
+    forcings = filled.get("forcings", past.new_zeros(len(past), frames, 0, *layout.plane))
+    held = [filled[role] for role in ("statics", "inputs") if role in filled]
+    conditions = torch.cat([past.new_zeros(len(past), 0, *layout.plane), *held], 1)
+    return Situation(past, as_tensor(known), as_tensor(clock), forcings, conditions)

@@ -1,0 +1,153 @@
+"""After training: match the spread to the error, and choose sigma, on the validation data."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from math import prod
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xflowcast import device as hardware
+from xflowcast.core import LEAST_SIGMA, Core
+from xflowcast.methods.base import trajectories
+from xflowcast.methods.losses import fair_crps, neighbour_differences
+from xflowcast.methods.situation import Batch
+from xflowcast.training.budget import Budget
+from xflowcast.training.examples import Examples
+
+SIGMAS = (LEAST_SIGMA, 0.03, 0.1, 0.2, 0.35, 0.5, 0.8, 1.2)
+MEMBERS = 2  # the truth is what is scarce, so more starts beat more members
+LEADS, SIGMA_LEADS = 16, 4
+STARTS = (8, 128)
+TRIALS = 10  # roughly, in all
+PROBE = 0.25
+ITERATIONS = 3
+LARGEST_DIAL = 1.0
+# Standard deviations: of a dial before any evidence, and of a log ratio from one value of truth.
+PRIOR, SCATTER = 0.5, 3.0
+BEST_PRECISION = 0.03
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Short ensemble forecasts of held-out windows, always with the same noise."""
+
+    core: Core
+    batches: list[Batch]
+    device: torch.device
+    seed: int
+
+    @classmethod
+    def sized(cls, core: Core, examples: Examples, steps: float, device: torch.device, seed: int) -> Trial:
+        """Choose windows so that calibration takes about `steps` steps of one member in all."""
+        part, layout = examples.validation or examples.training, core.layout
+        each = steps / (TRIALS * MEMBERS)
+        calls = int(np.clip(each / STARTS[0], 2, max(LEADS // layout.horizon, 2)))
+        room = examples.memory / (32 * calls * layout.horizon * examples.archive.frame_bytes / 4)
+        starts = min(int(np.clip(min(each / calls, room), *STARTS)), len(part.starts))
+        size = max(hardware.BATCH_POINTS[device.type] // (MEMBERS * prod(layout.plane)), 1)
+        return cls(core, examples.sample(part, starts, calls * layout.horizon).split(size), device, seed)
+
+    def mismatch(self) -> np.ndarray:
+        """Return logs of spread over skill for bands of leads, then of fine-scale amplitude."""
+        hardware.reseed(self.device, self.seed)
+        sums = torch.stack([self._sums(batch.to(self.device)) for batch in self.batches]).sum(0).cpu()
+        leads = sums.shape[1]
+        edges = sorted({0, leads, *(2**n - 1 for n in range(leads.bit_length()))})
+        pairs = [sums[:2, first:last].sum(1) for first, last in pairwise(edges)]
+        pairs.append(sums[2:, leads // 2 :].sum(1))
+        ratios = torch.stack([0.5 * (made / real).log() for made, real in pairs])
+        return np.asarray(ratios.where(ratios.isfinite(), torch.nan).nanmean(1).nan_to_num())
+
+    def crps(self, sigma: float) -> np.ndarray:
+        """Return the fair CRPS of perturbed forecasts, as (lead, channel)."""
+        hardware.reseed(self.device, self.seed)
+        perturber, totals = self.core.perturber, []
+        assert perturber is not None
+        for batch in (batch.to(self.device) for batch in self.batches):
+            start = batch.start.repeat(MEMBERS)
+            rows = torch.arange(len(start), device=self.device) // MEMBERS
+            offsets = sigma * torch.randn_like(start.past)
+            past = perturber.perturb(perturber.encode(batch.start), rows, offsets, anchored=True)
+            future, weights = batch.future[:, :SIGMA_LEADS], batch.weights[:, :SIGMA_LEADS]
+            members = trajectories(self.core.propagator, replace(start, past=past), future.shape[1])
+            totals.append(_total(fair_crps(members.unflatten(0, (-1, MEMBERS)) - future[:, None]), weights))
+        return np.asarray(torch.stack(totals).sum(0).cpu())
+
+    @property
+    def precision(self) -> float:
+        """How well a log ratio is known, taking ten neighbouring values to be one."""
+        values = sum(int((batch.weights[:, 0] > 0).sum()) for batch in self.batches)
+        return math.hypot(BEST_PRECISION, SCATTER / math.sqrt(max(values, 1)))
+
+    def _sums(self, batch: Batch) -> Tensor:
+        """Return variance, squared error, and members' and truth's roughness: (4, lead, channel)."""
+        method, future, weights = self.core.propagator, batch.future, batch.weights
+        members = trajectories(method, batch.start.repeat(MEMBERS), future.shape[1]).unflatten(0, (-1, MEMBERS))
+        mean = members.mean(1)
+        variance = (members - mean[:, None]).square().sum(1) / (MEMBERS - 1) * (1 + 1 / MEMBERS)
+        sums = [_total(variance, weights), _total((mean - future).square(), weights)]
+        for values in (members, future[:, None]):
+            rough = neighbour_differences(method.domain, values, weights, 2)
+            sums.append(sum((_total(d.square().mean(1), w) for d, w in rough), torch.zeros_like(sums[0])))
+        return torch.stack(sums)
+
+
+def _total(values: Tensor, weights: Tensor) -> Tensor:
+    return (values * weights).sum((0, -2, -1))
+
+
+@torch.no_grad()
+def turn_dials(trial: Trial, budget: Budget) -> None:
+    """Set a method's dials by regularised least squares, with slopes from one probe of each."""
+    dials = trial.core.propagator.dials
+    if dials is None or budget.left <= 0:
+        return
+
+    def mismatch(setting: np.ndarray) -> np.ndarray:
+        dials.copy_(torch.from_numpy(setting))
+        return np.concatenate([trial.mismatch() / trial.precision, setting / PRIOR])
+
+    setting, before = np.zeros(len(dials)), budget.spent
+    try:
+        residual = mismatch(setting)
+        seconds = budget.spent - before
+        if budget.left < (len(dials) + 1) * seconds:
+            return
+        slopes = np.stack([(mismatch(probe) - residual) / PROBE for probe in PROBE * np.eye(len(dials))], 1)
+        reach = 1.0
+        for _ in range(ITERATIONS):
+            move = reach * np.linalg.lstsq(slopes, -residual)[0]
+            if budget.left < seconds or np.abs(move).max() < 0.01:
+                break
+            proposal = (setting + move).clip(-LARGEST_DIAL, LARGEST_DIAL)
+            outcome = mismatch(proposal)
+            if outcome @ outcome < residual @ residual:
+                setting, residual = proposal, outcome
+            else:
+                reach /= 2
+    finally:
+        dials.copy_(torch.from_numpy(setting))
+
+
+@torch.no_grad()
+def choose_sigma(trial: Trial, budget: Budget) -> float:
+    """Raise sigma until the CRPS, with every lead and channel counting alike, stops falling."""
+    if trial.core.perturber is None or budget.left <= 0:
+        return LEAST_SIGMA
+    before = budget.spent
+    reference = trial.crps(LEAST_SIGMA)
+    seconds, scored = budget.spent - before, reference > 0
+    best, lowest = LEAST_SIGMA, 1.0
+    for sigma in SIGMAS[1:]:
+        if budget.left < seconds or not scored.any():
+            break
+        relative = float(np.mean(trial.crps(sigma)[scored] / reference[scored]))
+        if not relative < lowest:
+            break
+        best, lowest = sigma, relative
+    return best

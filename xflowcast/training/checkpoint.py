@@ -1,0 +1,71 @@
+"""The state of an unfinished fit, in one file that is replaced atomically."""
+
+from __future__ import annotations
+
+import json
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor
+
+from xflowcast.errors import ModelFileError
+from xflowcast.storage.files import write_atomically
+
+FORMAT_VERSION = 1
+FILE_NAME = "checkpoint.safetensors"
+WRITING_SHARE = 0.02  # of the time, at most
+
+
+@dataclass
+class Checkpoint:
+    """A folder's checkpoint. `fingerprint` stands for the data and arguments of its fit."""
+
+    folder: Path
+    fingerprint: str
+    _next_due: float = field(default=0.0, init=False)
+
+    @classmethod
+    def at(cls, folder: str | PathLike[str], fingerprint: str) -> Checkpoint:
+        folder = Path(folder).expanduser()
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise ModelFileError(f"Expected checkpoint= to name a folder that can be written: {error}") from error
+        return cls(folder, fingerprint)
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._next_due
+
+    def write(self, facts: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
+        began = time.monotonic()
+        header = {"format_version": FORMAT_VERSION, "fingerprint": self.fingerprint, "facts": facts}
+        plain = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+        write_atomically(self.folder / FILE_NAME, save(plain, {"xflowcast": json.dumps(header)}))
+        self._next_due = began + (time.monotonic() - began) / WRITING_SHARE
+
+    def read(self) -> tuple[dict[str, Any], dict[str, Tensor]] | None:
+        path = self.folder / FILE_NAME
+        if not path.exists():
+            return None
+        try:
+            with safe_open(path, "pt") as file:
+                header = json.loads(file.metadata()["xflowcast"])
+                tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+            version, fingerprint = header["format_version"], header["fingerprint"]
+        except (SafetensorError, KeyError, TypeError, ValueError) as error:
+            raise ModelFileError(f"{path} is damaged ({error}). Delete it to start again.") from error
+        if version != FORMAT_VERSION:
+            raise ModelFileError(f"{path} has format {version}, from a newer xflowcast. Upgrade.")
+        if fingerprint != self.fingerprint:
+            raise ModelFileError(
+                f"{path} belongs to a fit with other data or arguments. Repeat that call to "
+                "continue it, or name another folder in checkpoint=."
+            )
+        return header["facts"], tensors

@@ -1,0 +1,118 @@
+"""The public `fit`. It starts the clock before torch is imported, which takes seconds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import TYPE_CHECKING
+
+from xflowcast.data.axes import Labelled
+from xflowcast.data.step import StepLike
+from xflowcast.data.transforms import TransformLike
+from xflowcast.limits import as_names
+from xflowcast.training.budget import Budget, TimeLike
+from xflowcast.training.request import Request
+
+if TYPE_CHECKING:
+    from xflowcast.device import DeviceLike
+    from xflowcast.model import Model
+    from xflowcast.networks.blueprint import NetworkLike
+
+Names = str | Iterable[str] | None
+
+
+def fit(
+    data: Labelled,
+    variables: Names = None,
+    *,
+    method: str = "flow",
+    network: NetworkLike = None,
+    history: int | None = None,
+    horizon: int = 1,
+    step: StepLike | None = None,
+    forcings: Names = None,
+    inputs: Names = None,
+    sample_dims: Names = None,
+    transforms: Mapping[str, TransformLike] | None = None,
+    perturber: bool = True,
+    max_time: TimeLike | None = None,
+    max_steps: int | None = None,
+    validation: float = 0.1,
+    seed: int = 0,
+    device: DeviceLike = None,
+    checkpoint: str | PathLike[str] | None = None,
+    start_from: Model | None = None,
+    progress: bool = True,
+) -> Model:
+    """Train a propagator and a perturber on a time series.
+
+    Parameters
+    ----------
+    data : Dataset or DataArray
+        Frames along a time axis, on a grid, at points or as a single series, with any levels.
+        Variables with no time dimension are read as static inputs.
+    variables : str or list of str, optional
+        What to predict. The default is every numeric variable that varies in time.
+    method : {"flow", "transport", "persistence", "climatology"}
+    network : str, dict or torch.nn.Module, optional
+        "unet", "mlp", a dict with some of ``name``, ``width``, ``attention`` and ``dropout``, or
+        your own module, which is copied. The default suits the data, the device and `max_time`.
+    history, horizon : int
+        Frames that go into and come out of one model step. `history` is 2 for "flow".
+    step : str, timedelta or float, optional
+        Time between frames, such as "6h" or "1 month". The default is the data's own.
+    forcings, inputs : str or list of str, optional
+        Variables that are never predicted, and are read at every frame or at the start only.
+    sample_dims : str or list of str, optional
+        Dimensions of independent runs.
+    transforms : dict, optional
+        For each bounded variable: "sqrt", "log", or (lower, upper) in the variable's units.
+    perturber : bool
+        Whether to train the flow that `perturb` needs.
+    max_time : str, timedelta or float, optional
+        A bound on the whole call, such as "5min". A number is in seconds.
+    max_steps : int, optional
+        A bound on the updates of each stage. The same `seed` then gives the same weights.
+        A stage also ends when its validation loss stops improving.
+    validation : float
+        The share held out: the end of the time axis, or the last runs. With 0, a budget is
+        required and the spread is not calibrated.
+    seed : int
+    device : str, optional
+        The default is the first of "cuda", "mps" and "cpu" that is present.
+    checkpoint : path, optional
+        A folder in which to keep progress. The same call continues from there.
+    start_from : Model, optional
+        A model to fine-tune, which is left unchanged. It decides the variables, method, network,
+        history, horizon, step and scaling.
+    progress : bool
+        Whether to show progress bars on standard error.
+
+    Returns
+    -------
+    Model
+        After Ctrl-C, the best model so far.
+    """
+    budget = Budget.start(max_time, max_steps)
+    request = Request(
+        variables=as_names(variables),
+        method=method,
+        network=network,
+        history=history,
+        horizon=horizon,
+        step=step,
+        forcings=as_names(forcings),
+        inputs=as_names(inputs),
+        sample_dims=as_names(sample_dims),
+        transforms=transforms or {},
+        perturber=perturber,
+        validation=validation,
+        seed=seed,
+        device=device,
+        checkpoint=checkpoint,
+        start_from=start_from,
+        progress=progress,
+    )
+    from xflowcast.training.procedure import train
+
+    return train(data, request, budget)

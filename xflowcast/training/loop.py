@@ -1,0 +1,206 @@
+"""The one training loop."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import asdict, dataclass, field
+from math import prod
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from xflowcast import device as hardware
+from xflowcast.core import Core, LogEntry
+from xflowcast.errors import TrainingError
+from xflowcast.methods.base import Stage
+from xflowcast.methods.situation import Batch
+from xflowcast.training.budget import Budget
+from xflowcast.training.checkpoint import Checkpoint
+from xflowcast.training.examples import Examples
+from xflowcast.training.optimiser import Optimiser
+from xflowcast.training.team import Team
+
+BATCH_POINTS, BATCH_SIZES = 2**13, (8, 128)
+VALIDATION_BATCHES = 8
+LEAST_INTERVAL = 25  # updates between validations, which then thin out to a tenth of all so far
+LEAST_PATIENCE, PATIENCE_SHARE = 200, 0.35
+LEAST_GAIN = 1e-4
+BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+OPEN_BAR = "{desc}: {elapsed}{postfix}"
+
+
+@dataclass
+class Position:
+    """How far a fit has come. With the tensors, this is all that a checkpoint needs."""
+
+    stage: int = 0
+    updates: int = 0
+    best_loss: float = math.inf
+    best_updates: int = 0
+    stage_seconds: float = 0.0
+    seconds: float = 0.0
+    passes: int = 0  # examples through the main network, in all stages
+    log: list[LogEntry] = field(default_factory=list)
+
+    @property
+    def has_stalled(self) -> bool:
+        return self.updates - self.best_updates > max(LEAST_PATIENCE, PATIENCE_SHARE * self.updates)
+
+
+class Objective(nn.Module):
+    """A stage's loss as a module, which is the form that gradient sharing needs."""
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__()
+        self.trained, self.loss = stage.trained, stage.loss
+
+    def forward(self, batch: Batch) -> Tensor:
+        return self.loss(batch)
+
+
+@dataclass
+class Trainer:
+    """Runs the stages of a model in turn."""
+
+    core: Core
+    examples: Examples
+    budget: Budget
+    device: torch.device
+    team: Team
+    seed: int
+    rate_factor: float
+    checkpoint: Checkpoint | None
+    progress: bool
+    position: Position = field(default_factory=Position)
+
+    def run(self, reserved_share: float) -> None:
+        """Train, leaving a share of the time unused. On Ctrl-C the best weights stay in place."""
+        stages, saved = self.core.stages(), self._resume()
+        for number, stage in list(enumerate(stages))[self.position.stage :]:
+            share = stage.share / (sum(later.share for later in stages[number:]) + reserved_share)
+            spent = self.position.stage_seconds
+            budget = self.budget.resumed(-spent).portion(share).resumed(spent)
+            try:
+                self._train(stage, budget, saved)
+            finally:
+                self.core.modules.eval()
+                stage.finish()
+            done = self.position
+            self.position, saved = Position(number + 1, passes=done.passes, log=done.log), {}
+            self._save({})
+
+    def _train(self, stage: Stage, budget: Budget, saved: Mapping[str, Tensor]) -> None:
+        position, size = self.position, self._batch_size(stage)
+        dtype = hardware.fast_dtype(self.device) if self.core.blueprint.gains_from_bfloat16 else torch.float32
+        optimiser = Optimiser(stage.trained, stage.rate * self.rate_factor, dtype)
+        if position.updates:
+            optimiser.restore(saved)
+        best = [saved.get(f"best.{n}", value).clone() for n, value in enumerate(optimiser.average)]
+        objective = self.team.share_gradients(Objective(stage))
+        held_out = self._held_out(stage, size)
+        key = (self.seed, position.stage, self.team.rank)
+        batches = self.examples.batches(size, stage.ahead, key, position.updates)
+        bar = tqdm(
+            desc=stage.name,
+            total=1.0,
+            bar_format=OPEN_BAR if budget.is_open else BAR,
+            disable=not (self.progress and self.team.leads),
+            mininterval=0.5,
+        )
+        losses, due = [], _next_validation(position.updates)
+        # Even a budget that is already spent gets one update, so there is always a log.
+        progress = self.team.agree(budget.progress(position.updates) if position.updates else 0.0)
+        try:
+            with closing(batches), bar:
+                while progress < 1 and not position.has_stalled:
+                    self.core.modules.train()
+                    self._reseed(*key, position.updates + 1)
+                    with hardware.precision(self.device, dtype):
+                        loss = objective(next(batches).to(self.device))
+                    position.updates += 1
+                    position.passes += size * stage.cost
+                    losses.append(loss.item())
+                    finite = optimiser.update(loss, position.updates, progress)
+                    self._check(stage, losses[-1] if finite else math.nan)
+                    progress = self.team.agree(budget.progress(position.updates))
+                    bar.update(progress - bar.n)
+                    if position.updates < due and progress < 1:
+                        continue
+                    with optimiser.averaged():
+                        score = self._validate(stage, held_out)
+                    if score is None or score < position.best_loss:
+                        best = [value.clone() for value in optimiser.average]
+                    self._record(stage, float(np.mean(losses)), score, budget)
+                    bar.set_postfix_str(position.log[-1].summary(), refresh=False)
+                    losses, due = [], _next_validation(position.updates)
+                    if self.checkpoint and self.checkpoint.is_due:
+                        self._save(optimiser.state() | {f"best.{n}": x for n, x in enumerate(best)})
+                bar.update(1 - bar.n)
+        finally:
+            optimiser.assign(best if position.best_updates else optimiser.average)
+
+    def _batch_size(self, stage: Stage) -> int:
+        size = int(np.clip(BATCH_POINTS // prod(self.core.layout.state_shape), *BATCH_SIZES))
+        return max(size * (4 if self.device.type == "cuda" else 1) // stage.cost, 2)
+
+    def _held_out(self, stage: Stage, size: int) -> list[Batch]:
+        part = self.examples.validation
+        if part is None:
+            return []
+        affordable = int(min(VALIDATION_BATCHES, max(self.budget.updates / 4, 1))) * size * stage.cost
+        sample = self.examples.sample(part, min(affordable, len(part.starts)), stage.ahead)
+        return sample.split(size)
+
+    @torch.no_grad()
+    def _validate(self, stage: Stage, held_out: list[Batch]) -> float | None:
+        if not held_out:
+            return None
+        self.core.modules.eval()
+        self._reseed(self.seed)  # the same noise each time, so that only the weights differ
+        losses = [stage.loss(batch.to(self.device)).item() for batch in held_out]
+        score = self.team.agree(float(np.average(losses, weights=[len(b.start) for b in held_out])))
+        self._check(stage, score)
+        return score
+
+    def _record(self, stage: Stage, training: float, validation: float | None, budget: Budget) -> None:
+        position = self.position
+        if validation is None or validation < position.best_loss - LEAST_GAIN:
+            position.best_updates = position.updates
+        if validation is not None:
+            position.best_loss = min(position.best_loss, validation)
+        position.stage_seconds = budget.spent
+        position.log.append(LogEntry(stage.name, position.updates, self.budget.spent, training, validation))
+
+    def _check(self, stage: Stage, loss: float) -> None:
+        if not math.isfinite(loss):
+            raise TrainingError(
+                f"The loss of {stage.name} became NaN or infinite at update {self.position.updates}, "
+                "so no model was made. Look for extreme values in the data, give skewed variables "
+                "a transform with transforms=, or check your own network's output."
+            )
+
+    def _reseed(self, *key: int) -> None:
+        hardware.reseed(self.device, int(np.random.SeedSequence(key).generate_state(1)[0]))
+
+    def _save(self, tensors: Mapping[str, Tensor]) -> None:
+        if self.checkpoint and self.team.leads:
+            self.position.seconds = self.budget.spent
+            self.checkpoint.write(asdict(self.position), {**self.core.modules.state_dict(), **tensors})
+
+    def _resume(self) -> dict[str, Tensor]:
+        found = self.checkpoint.read() if self.checkpoint else None
+        if found is None:
+            return {}
+        facts, tensors = found
+        self.position = Position(**facts | {"log": [LogEntry(**entry) for entry in facts["log"]]})
+        self.budget = self.budget.resumed(self.position.seconds)
+        self.core.modules.load_state_dict({name: tensors[name] for name in self.core.modules.state_dict()})
+        return tensors
+
+
+def _next_validation(updates: int) -> int:
+    return updates + max(LEAST_INTERVAL, updates // 10)

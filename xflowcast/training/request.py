@@ -1,0 +1,93 @@
+"""The arguments of a fit, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from os import PathLike
+from typing import TYPE_CHECKING
+
+from xflowcast import limits
+from xflowcast.data.clock import Clock
+from xflowcast.data.layout import Layout
+from xflowcast.data.roles import assign_roles, build_layout
+from xflowcast.data.series import Series
+from xflowcast.data.step import StepLike, infer_step, parse_step
+from xflowcast.data.transforms import TransformLike
+from xflowcast.errors import InputError
+
+if TYPE_CHECKING:
+    from xflowcast.device import DeviceLike
+    from xflowcast.model import Model
+    from xflowcast.networks.blueprint import NetworkLike
+
+# What a model to fine-tune has already decided, with the defaults that leave it so.
+_INHERITED = {
+    "variables": (),
+    "network": None,
+    "history": None,
+    "horizon": 1,
+    "step": None,
+    "forcings": (),
+    "inputs": (),
+    "sample_dims": (),
+    "transforms": {},
+    "method": "flow",
+    "perturber": True,
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    variables: tuple[str, ...]
+    method: str
+    network: NetworkLike
+    history: int | None
+    horizon: int
+    step: StepLike | None
+    forcings: tuple[str, ...]
+    inputs: tuple[str, ...]
+    sample_dims: tuple[str, ...]
+    transforms: Mapping[str, TransformLike]
+    perturber: bool
+    validation: float
+    seed: int
+    device: DeviceLike
+    checkpoint: str | PathLike[str] | None
+    start_from: Model | None
+    progress: bool
+
+    def __post_init__(self) -> None:
+        limits.check_count("horizon", self.horizon, limits.FRAMES)
+        limits.check_count("seed", self.seed, limits.LABEL, least=0)
+        if self.history is not None:
+            limits.check_count("history", self.history, limits.FRAMES)
+        if not isinstance(self.validation, Real) or not 0 <= self.validation < 1:
+            raise InputError(
+                f"Expected validation to be a share from 0 to below 1, but got {self.validation!r}."
+            )
+        if not isinstance(self.transforms, Mapping):
+            raise InputError(f"Expected transforms like {{'rain': 'sqrt'}}, but got {self.transforms!r}.")
+        given = [name for name, default in _INHERITED.items() if getattr(self, name) != default]
+        if self.start_from is not None and given:
+            raise InputError(f"The model in start_from= decides {given}. Leave those out.")
+
+    def layout(self, series: Series, history: int) -> Layout:
+        """Return the contract of a new model for this data."""
+        roles = assign_roles(series, self.variables, self.forcings, self.inputs, self.sample_dims)
+        if len(series.times) < 2:
+            raise InputError(
+                f"Too few frames: expected a time series, but got the single time "
+                f"{series.times[0]}. Pass a longer record; twenty frames are enough to run."
+            )
+        step = infer_step(series.times) if self.step is None else parse_step(self.step, series.times)
+        return build_layout(
+            series,
+            roles,
+            step=step,
+            clock=Clock.covering(series.times, step),
+            history=int(history),
+            horizon=int(self.horizon),
+            transforms=self.transforms,
+        )
