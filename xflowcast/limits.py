@@ -15,6 +15,7 @@ STATE_VALUES = 2**30
 SOLVER_STEPS = 10_000
 WIDTH = 8192
 CHUNKS = 5_000_000
+VALID_TIMES = 100_000_000
 LABEL = 2**63 - 1  # seeds and member numbers
 
 

@@ -20,7 +20,7 @@ from xflowcast.data.transforms import Transform, TransformLike
 from xflowcast.data.units import units_of
 from xflowcast.errors import InputError
 
-_REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables")
+REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables")
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def bookkeeping(data: xr.Dataset) -> dict[str, str]:
     """Return the variables that describe the data rather than measure anything, with reasons."""
     reasons = {}
     for variable in data.variables.values():
-        for key in _REFERENCES:
+        for key in REFERENCES:
             named = str(variable.attrs.get(key, variable.encoding.get(key, ""))).split()
             reasons |= dict.fromkeys(named, f"named as {key}")
     for name, array in data.data_vars.items():

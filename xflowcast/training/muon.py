@@ -6,6 +6,7 @@ times slower on a CPU that lacks it.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable
 
 import torch
@@ -17,16 +18,16 @@ QUINTIC = (3.4445, -4.7750, 2.0315)
 ITERATIONS = 5
 
 
-def orthogonalise(matrix: Tensor) -> Tensor:
-    """Keep a matrix's singular vectors and bring its singular values near 1."""
-    if matrix.shape[0] > matrix.shape[1]:
-        return orthogonalise(matrix.T).T
+def orthogonalise(matrices: Tensor) -> Tensor:
+    """Keep the singular vectors of a stack of matrices, and bring their singular values near 1."""
+    if matrices.shape[1] > matrices.shape[2]:
+        return orthogonalise(matrices.mT).mT
     a, b, c = QUINTIC
-    matrix = matrix / (matrix.norm() + 1e-12)
+    matrices = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-12)
     for _ in range(ITERATIONS):
-        gram = matrix @ matrix.T
-        matrix = torch.addmm(matrix, torch.addmm(gram, gram, gram, beta=b, alpha=c), matrix, beta=a)
-    return matrix
+        gram = matrices @ matrices.mT
+        matrices = matrices.baddbmm(gram.baddbmm(gram, gram, beta=b, alpha=c), matrices, beta=a)
+    return matrices
 
 
 class Muon(torch.optim.Optimizer):
@@ -41,14 +42,26 @@ class Muon(torch.optim.Optimizer):
     @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
         (group,) = self.param_groups
+        by_shape = defaultdict(list)  # small matrices cost little more in a stack than alone
         for weight in group["params"]:
-            if weight.grad is None:
-                continue
-            state = self.state[weight]
-            if not state:
-                state["momentum"] = torch.zeros_like(weight)
-            state["momentum"].lerp_(weight.grad, 1 - MOMENTUM)
-            direction = weight.grad.lerp(state["momentum"], MOMENTUM).flatten(1)
-            update = orthogonalise(direction.to(self.dtype)).reshape(weight.shape)
-            weight.mul_(1 - group["lr"] * group["weight_decay"])
-            weight.add_(update, alpha=-0.2 * group["lr"] * max(direction.shape) ** 0.5)
+            if weight.grad is not None:
+                by_shape[weight.shape].append(weight)
+        for weights in by_shape.values():
+            directions = torch.stack([self._direction(weight) for weight in weights])
+            size = 0.2 * group["lr"] * max(directions.shape[1:]) ** 0.5
+            for weight, update in zip(weights, orthogonalise(directions.to(self.dtype)), strict=True):
+                weight.mul_(1 - group["lr"] * group["weight_decay"])
+                _channels_last(weight).sub_(update.reshape(_channels_last(weight).shape), alpha=size)
+
+    def _direction(self, weight: Tensor) -> Tensor:
+        state, gradient = self.state[weight], weight.grad
+        assert gradient is not None
+        if not state:
+            state["momentum"] = torch.zeros_like(weight)
+        state["momentum"].lerp_(gradient, 1 - MOMENTUM)
+        return _channels_last(gradient.lerp(state["momentum"], MOMENTUM)).flatten(1)
+
+
+def _channels_last(weight: Tensor) -> Tensor:
+    """View a kernel in the order it is stored. The order of a matrix's columns does not matter."""
+    return weight.movedim(1, -1)

@@ -1,0 +1,93 @@
+"""The forcings, static fields and inputs of a forecast."""
+
+from __future__ import annotations
+
+import dask.array as da
+import numpy as np
+
+from xflowcast.data import calendars
+from xflowcast.data.axes import Labelled
+from xflowcast.data.climate import Climate, present_channels
+from xflowcast.data.labels import ABSENT, match, summarise
+from xflowcast.data.layout import Fields, channel_slices
+from xflowcast.data.names import find_variable
+from xflowcast.data.packing import Packer, Picks
+from xflowcast.data.series import Series
+from xflowcast.ensemble.plan import Plan
+from xflowcast.ensemble.starts import Starts
+from xflowcast.errors import InputError
+
+
+def pack_drivers(starts: Starts, climate: Climate, plan: Plan, forcings: Labelled | None) -> dict[str, da.Array]:
+    """Return (*runs, start, frame, channel, row, column) for each role that the model has."""
+    layout, drivers = starts.layout, {}
+    if forcings is not None and not layout.forcings:
+        raise InputError("The model was fitted with no forcings, but got some. Leave forcings= out.")
+    if layout.forcings:
+        drivers["forcings"] = _forcings(starts, plan, forcings)
+    if layout.statics:
+        drivers["statics"] = _statics(starts, climate, plan)
+    if layout.inputs:
+        if sum(plan.frames) > layout.horizon:
+            raise InputError(
+                f"A model with inputs= cannot be rolled out, so it expects at most steps="
+                f"{layout.horizon}, but got {sum(plan.frames)}. Fit it with a longer horizon."
+            )
+        drivers["inputs"] = _pack(starts, layout.inputs, starts.series, starts.frames[:, None], plan)
+    return {role: array.rechunk((*plan.chunks[:-1], -1, -1, -1, -1)) for role, array in drivers.items()}
+
+
+def check_forcing_values(climate: Climate, forcings: np.ndarray) -> None:
+    if not climate.usable("forcings", present_channels(forcings)).all():
+        names = [field.name for field in climate.layout.forcings]
+        raise InputError(
+            f"Expected values of the forcings {names} through the whole forecast, but some frames "
+            "are all NaN. Fill them, or choose other starts."
+        )
+
+
+def _pack(starts: Starts, fields: Fields, series: Series, frames: np.ndarray, plan: Plan) -> da.Array:
+    packer = Packer(starts.layout, fields, series.data, (series.dim, *starts.runs))
+    runs = {}
+    for dim in (dim for dim in starts.runs if dim in series.data.dims and series is not starts.series):
+        wanted = starts.series.data[dim].values
+        runs[dim] = match(wanted, series.data[dim].values)
+        if ABSENT in runs[dim]:
+            raise InputError(f"The forcings lack {dim} {summarise(wanted[runs[dim] == ABSENT])}. Add those runs.")
+    return packer.within(runs).pack(starts.runs, Picks(series.dim, frames, plan.starts))
+
+
+def _forcings(starts: Starts, plan: Plan, given: Labelled | None) -> da.Array:
+    layout, step = starts.layout, starts.layout.step
+    series = starts.series if given is None else Series.of(given, "forcings")
+    names = [field.name for field in layout.forcings]
+    if series.calendar != starts.series.calendar:
+        raise InputError(
+            f"Expected forcings in the {starts.series.calendar!r} calendar, but got "
+            f"{series.calendar!r}. Convert them with ds.convert_calendar."
+        )
+    offsets = np.arange(1 + -(-sum(plan.frames) // layout.horizon) * layout.horizon) * step.size
+    frames = series.locate(starts.ticks[:, None] + offsets, step)
+    if ABSENT in frames:
+        lacking = np.unique(calendars.shift(starts.times[:, None], offsets, step.unit)[frames == ABSENT])
+        raise InputError(
+            f"Expected the forcings {names} from each start to the end of its forecast, but "
+            f"{summarise(lacking)} are missing. Pass forcings= with those times, or earlier init_times=."
+        )
+    return _pack(starts, layout.forcings, series, frames, plan)
+
+
+def _statics(starts: Starts, climate: Climate, plan: Plan) -> da.Array:
+    """A static field that the input lacks comes from the model, unless it varied between runs."""
+    scaling, packed = climate.scalings["statics"], []
+    for field, channels in channel_slices(starts.layout.statics):
+        if find_variable(field.name, [str(name) for name in starts.series.data.data_vars]):
+            packed.append(_pack(starts, (field,), starts.series, starts.frames[:, None], plan))
+        elif scaling.deviation[channels].any():
+            raise InputError(f"The model needs the static variable {field.name!r} of each run. Add it to the data.")
+        else:
+            stored = da.from_array(scaling.mean[channels], chunks=-1)
+            chunks = (*plan.chunks[:-1], 1, *stored.shape)
+            packed.append(da.broadcast_to(stored, (*starts.shape, 1, *stored.shape), chunks))
+    result: da.Array = da.concatenate(packed, axis=-3)
+    return result

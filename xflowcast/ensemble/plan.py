@@ -1,0 +1,70 @@
+"""How an ensemble is cut into chunks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import accumulate, pairwise, product
+from math import prod
+
+from xflowcast import limits
+from xflowcast.data.layout import Layout
+from xflowcast.errors import InputError
+
+CHUNKS_IN_MEMORY = 16
+# Enough work to hide a task's overhead, and little enough that a selection wastes little.
+TASK_VALUES, TASK_MEMBERS = 2**18, 4096
+
+Index = tuple[int, ...]
+Where = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Chunk sizes along (*runs, start, member), and along the frames of a forecast."""
+
+    chunks: tuple[tuple[int, ...], ...]
+    frames: tuple[int, ...]
+
+    @classmethod
+    def within(cls, memory: int, layout: Layout, shape: tuple[int, ...], steps: int = 1) -> Plan:
+        """Keep members together first, since scores need all of them at once."""
+        values = prod(layout.state_shape)
+        states = max(memory // (CHUNKS_IN_MEMORY * 4 * values), layout.horizon)
+        members = _even(shape[-1], states // layout.horizon)
+        room = min(TASK_VALUES // values, TASK_MEMBERS, states // layout.horizon) // members
+        sizes = [members]
+        for length in shape[-2::-1]:
+            sizes.insert(0, _even(length, max(room, 1)))
+            room //= sizes[0]
+        frames = max(states // (prod(sizes) * layout.horizon), 1) * layout.horizon
+        count = prod(-(-n // size) for n, size in zip((*shape, steps), (*sizes, frames), strict=True))
+        if count > limits.CHUNKS:
+            raise InputError(
+                f"This ensemble needs {count:,} chunks, past the limit of {limits.CHUNKS:,}. Make "
+                "it in parts with init_times=, or allow larger chunks with xf.set_options(memory=)."
+            )
+        return cls(tuple(map(_cut, shape, sizes)), _cut(steps, frames))
+
+    @property
+    def starts(self) -> int:
+        return self.chunks[-2][0]
+
+    def blocks(self) -> Iterator[tuple[Index, Where]]:
+        for pieces in product(*(enumerate(spans(sizes)) for sizes in self.chunks)):
+            index, where = zip(*pieces, strict=True)
+            yield index, where
+
+
+def spans(sizes: tuple[int, ...]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def _even(length: int, most: int) -> int:
+    """Return the size of the fewest near-equal pieces that are no larger than `most`."""
+    return -(-length // -(-length // most))
+
+
+def _cut(length: int, size: int) -> tuple[int, ...]:
+    whole, rest = divmod(length, size)
+    return (size,) * whole + (rest,) * (rest > 0)

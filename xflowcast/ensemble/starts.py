@@ -1,0 +1,162 @@
+"""The states that an ensemble starts from, found by label."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from xflowcast import limits
+from xflowcast.data import calendars
+from xflowcast.data.axes import Labelled, find_dimension
+from xflowcast.data.climate import Climate
+from xflowcast.data.gather import gather
+from xflowcast.data.labels import ABSENT, locate, summarise
+from xflowcast.data.layout import Layout
+from xflowcast.data.names import LAG, MEMBER, MOMENT
+from xflowcast.data.packing import Packer, Picks
+from xflowcast.data.series import Series
+from xflowcast.ensemble import noise
+from xflowcast.ensemble.plan import Plan, Where
+from xflowcast.errors import InputError, XflowcastWarning
+
+TICKS_IN_STEP = 100  # starts closer than this share of a step have the same noise
+
+
+@dataclass(frozen=True)
+class Identities:
+    """The noise keys of each label along (*runs, start, member), and when each start is."""
+
+    seed: int
+    purpose: str
+    axes: tuple[np.ndarray, ...]
+    ticks: np.ndarray
+    calendar: str
+
+    @property
+    def token(self) -> str:
+        return str(tokenize(self.seed, self.purpose, self.axes, self.ticks, self.calendar))
+
+    def keys(self, where: Where) -> np.ndarray:
+        root = noise.combine(noise.label_keys(np.array([self.purpose])), self.seed)
+        chosen = np.ix_(*(keys[part] for keys, part in zip(self.axes, where, strict=True)))
+        return reduce(noise.combine, chosen, root)
+
+    def ticks_of(self, where: Where) -> np.ndarray:
+        """Return the tick of every start of a block, with its runs flattened."""
+        shape = [part.stop - part.start for part in where[:-1]]
+        return np.broadcast_to(self.ticks[where[-2]], shape).ravel()
+
+
+class Starts:
+    """Some frames of an input, checked against a model.
+
+    Attributes
+    ----------
+    runs
+        Sizes of the dimensions of independent runs. `scalars` lists those of them, and time,
+        that the input had as scalar coordinates.
+    member
+        The input's member dimension, if it has one.
+    """
+
+    def __init__(self, given: Labelled, climate: Climate, init_times: Any) -> None:
+        layout = self.layout = climate.layout
+        series = Series.of(given)
+        data = _plain_lag(series.data)
+        if MOMENT in data.dims:
+            raise InputError("Expected states to start from, but got moments. Select moment='mean'.")
+        scalars = [name for name in layout.sample_dims if name in data.coords and not data[name].ndim]
+        data = data.expand_dims(scalars)
+        self.scalars = scalars + [series.dim] * series.is_snapshot
+        self.series = replace(series, data=data)
+        self.runs = {dim: data.sizes[dim] for dim in layout.sample_dims if dim in data.dims}
+        self.member = find_dimension(data, "member", ignore=(series.dim, *self.runs))
+        self._inner = tuple(dim for dim in (self.member, LAG) if dim is not None and dim in data.dims)
+        if empty := [dim for dim in (*self.runs, *self._inner) if data.sizes[dim] == 0]:
+            raise InputError(f"Dimension {empty[0]!r} is empty. Check the selection on it.")
+        self.packer = Packer(layout, layout.state, data, (series.dim, *self.runs, *self._inner))
+        self.packer.check_location(climate.places)
+
+        self.frames = series.select(init_times, layout.step)
+        self.times = series.times[self.frames]
+        self.ticks = layout.step.ticks(self.times)
+        offsets = np.arange(1 - layout.history, 1) * layout.step.size
+        if LAG in data.dims:
+            self._history = _locate_lags(data[LAG].values, offsets, layout)[None]
+        else:
+            self._history = series.locate(self.ticks[:, None] + offsets, layout.step)
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return (*self.runs, self.series.dim)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.runs.values(), len(self.frames))
+
+    def identities(self, seed: int, purpose: str, members: np.ndarray) -> Identities:
+        limits.check_count("seed", seed, limits.LABEL, least=0)
+        when = np.rint(self.ticks / self.layout.step.size * TICKS_IN_STEP)
+        labels = (*(self.series.data[dim].values for dim in self.runs), when, members)
+        return Identities(int(seed), purpose, tuple(map(noise.label_keys, labels)), self.ticks, self.series.calendar)
+
+    def past(self, plan: Plan) -> da.Array:
+        """Return (*runs, start, member or 1, history, *state), with NaN for absent frames."""
+        start, has_lag = len(self.runs), LAG in self._inner
+        picks = Picks(self.series.dim, self.frames[:, None] if has_lag else self._history, plan.starts)
+        packed = self.packer.pack(self.runs, picks, self._inner)
+        if self.member is None:
+            packed = da.expand_dims(packed, start + 2)
+        if not has_lag:
+            packed = packed.swapaxes(start + 1, start + 2)
+        else:
+            packed = packed.squeeze(start + 1)
+            if not np.array_equal(self._history[0], np.arange(packed.shape[start + 2])):
+                packed = gather(packed, start + 2, self._history, 1).squeeze(start + 2)
+        members = plan.chunks[-1] if self.member else 1
+        result: da.Array = packed.rechunk((*plan.chunks[:-1], members, -1, -1, -1, -1))
+        return result
+
+    def warn_of_missing_history(self, needs_history: bool) -> None:
+        lacking = np.broadcast_to((self._history == ABSENT).any(1), self.times.shape)
+        if lacking.any():
+            outcome = "give NaN" if needs_history else "run with less skill"
+            warnings.warn(
+                f"The model reads {self.layout.history} frames, {self.layout.step} apart, but the "
+                f"starts {summarise(self.times[lacking])} lack earlier ones and will {outcome}. To "
+                "avoid that, pass the whole series and choose the starts with init_times=.",
+                XflowcastWarning,
+                stacklevel=4,
+            )
+
+
+def member_labels(members: int | range) -> np.ndarray:
+    if not isinstance(members, range):
+        return np.arange(limits.check_count("members", members, limits.MEMBERS))
+    if not members or min(members[0], members[-1]) < 0 or max(members[0], members[-1]) > limits.LABEL:
+        raise InputError(f"Expected members to list numbers from 0 up, like range(50, 100), but got {members}.")
+    limits.check_count("members", len(members), limits.MEMBERS)
+    return np.array(members)
+
+
+def _plain_lag(data: xr.Dataset) -> xr.Dataset:
+    """A state selected at lag 0 is an ordinary frame."""
+    if LAG not in data.coords or data[LAG].ndim:
+        return data
+    if data[LAG].values.astype("f8") != 0:
+        raise InputError(f"Expected the latest frame, at lag 0, but got only lag {data[LAG].values}. Keep all lags.")
+    return data.drop_vars(LAG)
+
+
+def _locate_lags(lags: np.ndarray, offsets: np.ndarray, layout: Layout) -> np.ndarray:
+    found = locate(offsets, calendars.to_ticks(lags, "seconds"), layout.step.tolerance)
+    if found[-1] == ABSENT:
+        raise InputError(f"Expected 'lag' to include 0, but got {summarise(lags)}. Keep all lags.")
+    return found
