@@ -1,1 +1,50 @@
-"""Calibrated ensemble forecasts, and their scores, from an xarray Dataset."""
+"""Calibrated ensemble forecasts, and their scores, from an xarray Dataset.
+
+Importing the package adds the ``.flowcast`` accessor to Dataset and DataArray.
+"""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+from xflowcast import accessor, scores, systems  # noqa: F401  (accessor registers itself)
+from xflowcast.errors import InputError, ModelFileError, TrainingError, XflowcastError, XflowcastWarning
+from xflowcast.options import set_options
+from xflowcast.storage.opening import open_dataset
+from xflowcast.training.fit import fit
+
+if TYPE_CHECKING:
+    from xflowcast.ensemble.calls import forecast, perturb
+    from xflowcast.model import Model, load_model
+
+__version__ = version("xflowcast")
+__all__ = [
+    "InputError",
+    "Model",
+    "ModelFileError",
+    "TrainingError",
+    "XflowcastError",
+    "XflowcastWarning",
+
+    "fit",
+    "forecast",
+    "load_model",
+    "open_dataset",
+    "perturb",
+    "scores",
+    "set_options",
+    "systems",
+]
+
+# These need torch, which takes seconds to import and which scoring does without.
+_DEFERRED = {"Model": "model", "load_model": "model", "forecast": "ensemble.calls", "perturb": "ensemble.calls"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _DEFERRED:
+        raise AttributeError(f"module 'xflowcast' has no attribute {name!r}")
+    return getattr(import_module(f"xflowcast.{_DEFERRED[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -8,6 +8,8 @@ from typing import Any
 
 from xflowcast.errors import InputError
 
+Names = str | Iterable[str] | None
+
 MEMBERS = 1_000_000
 STEPS = 1_000_000
 FRAMES = 10_000  # history, or horizon
@@ -37,7 +39,7 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
-def as_names(names: str | Iterable[Any] | None) -> tuple[str, ...]:
+def as_names(names: Names) -> tuple[str, ...]:
     """Accept one name where a list of them is expected."""
     if names is None:
         return ()

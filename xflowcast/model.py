@@ -67,7 +67,7 @@ class Model:
     def __repr__(self) -> str:
         core, layout, report = self._core, self._core.layout, self._core.report
         rows = {"variables" if role == "state" else role: "; ".join(map(str, group)) for role, group in layout.groups.items()}
-        rows["grid"] = " x ".join(map(str, layout.grid)) + ", periodic" * layout.periodic or "one point"
+        rows["grid"] = layout.describe_grid()
         if layout.sample_dims:
             rows["runs"] = ", ".join(layout.sample_dims)
         rows["step"] = f"{layout.step}, history {layout.history}, horizon {layout.horizon}"

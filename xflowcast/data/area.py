@@ -9,11 +9,14 @@ import xarray as xr
 
 from xflowcast.data.axes import Plane
 
+# Where weights can come from, the least informed first.
+SOURCES = ("equal", "cosine of latitude", "latitude bands", "latitude bounds", "cell measure")
+
 
 def area_weights(data: xr.Dataset, plane: Plane) -> tuple[xr.Variable, str]:
     """Return weights proportional to cell area, on some of the plane's dims, and their source."""
     if measure := _cell_measure(data, plane):
-        return data[measure].variable.astype("f8").fillna(0.0), f"cell measure {measure!r}"
+        return data[measure].variable.astype("f8").fillna(0.0), "cell measure"
     if plane.latitude is None:
         return xr.Variable((), 1.0), "equal"
     latitude = data[plane.latitude].variable.to_base_variable().astype("f8")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import lru_cache
 
 import cf_xarray  # noqa: F401  (registers the .cf accessor)
 import xarray as xr
@@ -14,6 +15,7 @@ from xflowcast.errors import InputError
 
 Labelled = xr.Dataset | xr.DataArray
 
+_MARKS = ("standard_name", "axis", "units", "positive", "cartesian_axis", "_CoordinateAxisType")
 # For each role: the keys that cf-xarray knows it by, then names for files with no attributes.
 _ROLES = {
     "latitude": (("latitude",), ("latitude", "lat", "lats", "nav_lat", "xlat")),
@@ -41,12 +43,21 @@ def candidates(data: Labelled, role: str) -> list[str]:
     """Return the coordinates and bare dimensions that could play a role, likeliest first."""
     keys, usual = _ROLES[role]
     # Only coordinates are shown to cf-xarray, so that a pressure field is never taken for a level.
-    cf = xr.Dataset(coords=data.coords).cf
-    known = (cf.axes, cf.coordinates, cf.standard_names)
-    marked = [str(name) for key in keys for table in known for name in table.get(key, [])]
+    marks = tuple(
+        (str(name), tuple((key, text) for key in _MARKS if isinstance(text := c.attrs.get(key), str)))
+        for name, c in data.coords.variables.items()
+    )
+    marked = [name for key in keys for table in _cf_tables(marks) for name in table.get(key, [])]
     present = [str(name) for name in (*data.coords, *data.dims)]
     named = [name for spelling in usual for name in present if name.casefold() == spelling]
     return list(dict.fromkeys(marked + named))
+
+
+@lru_cache(maxsize=64)
+def _cf_tables(marks: tuple[tuple[str, tuple[tuple[str, str], ...]], ...]) -> list[dict[str, list[str]]]:
+    """Ask cf-xarray once for each set of attributes: it takes as long as a small score."""
+    cf = xr.Dataset(coords={name: ((), 0, dict(attrs)) for name, attrs in marks}).cf
+    return [cf.axes, cf.coordinates, cf.standard_names]
 
 
 def find_dimension(data: Labelled, role: str, ignore: Collection[str] = ()) -> str | None:

@@ -71,6 +71,14 @@ class Axis:
             fix = "Select or regrid the data so that the labels agree."
         raise InputError(f"The grids differ: expected {self}, but got {other}. {fix}")
 
+    def position_of(self, single: Axis) -> int:
+        """Return where another axis's only label is on this one."""
+        circular = self.kind == "longitude"
+        found = match(np.array(single.labels or [np.nan]), np.array(self.labels), circular=circular)
+        if found[0] == ABSENT:
+            raise InputError(f"The grids differ: expected {single} among {self}. Select the same one from both.")
+        return int(found[0])
+
     def check_distinct(self) -> None:
         """Refuse repeated labels, which could not be told apart. 0 and 360 degrees may repeat."""
         if self.labels is not None and len(set(self.labels)) < self.size:

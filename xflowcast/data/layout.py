@@ -95,6 +95,9 @@ class Layout:
     def state_shape(self) -> tuple[int, int, int]:
         return count_channels(self.state), *self.plane
 
+    def describe_grid(self) -> str:
+        return " x ".join(map(str, self.grid)) + ", periodic" * self.periodic or "one point"
+
     def clock_around(self, ticks: np.ndarray, ahead: int, calendar: str) -> np.ndarray:
         """Return (start, history + ahead, feature) for starts at some ticks."""
         offsets = np.arange(1 - self.history, ahead + 1) * self.step.size

@@ -84,9 +84,9 @@ class Series:
     is_snapshot: bool = False
 
     @classmethod
-    def of(cls, given: Labelled, argument: str = "the data") -> Series:
+    def of(cls, given: Labelled, argument: str = "the data", time: str | None = None) -> Series:
         data = as_dataset(given, argument)
-        name = find_time(data)
+        name = time or find_time(data)
         if name is None:
             raise InputError(
                 f"Expected {argument} to have a time axis, but its dimensions are "

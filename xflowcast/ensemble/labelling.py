@@ -59,7 +59,8 @@ def as_moments(forecast: xr.Dataset) -> xr.Dataset:
         both = da.stack([members.mean(axis), members.std(axis, ddof=ddof)], axis).astype(array.dtype)
         dims = [MOMENT if dim == MEMBER else dim for dim in array.dims]
         variables[name] = xr.Variable(dims, both.rechunk({axis: -1}), array.attrs, array.encoding)
-    return forecast.drop_dims(MEMBER).assign(variables).assign_coords({MOMENT: ["mean", "std"]})
+    moments = xr.Variable(MOMENT, ["mean", "std"], {"members": forecast.sizes[MEMBER]})
+    return forecast.drop_dims(MEMBER).assign(variables).assign_coords({MOMENT: moments})
 
 
 def _coordinate(name: str, values: np.ndarray, **attrs: str) -> xr.Variable:

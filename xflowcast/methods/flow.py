@@ -19,6 +19,7 @@ from xflowcast.networks.blueprint import Blueprint
 
 TUNED_STEPS = 2
 TEXTURE_WEIGHT = 0.5  # pointwise CRPS alone would let members grow grid-scale noise
+DAMPING_GAIN = 0.3  # so that this dial moves the spread about as much as the others
 LOG_SCALE_GAIN = 4.0  # lets the error's size, which falls a hundredfold, keep up with training
 
 
@@ -27,6 +28,7 @@ class Guess:
     """The expected next frames, the size of their error, and what the flow is conditioned on."""
 
     frames: Tensor
+    anomaly: Tensor
     scale: Tensor
     given: Tensor
     context: Tensor
@@ -61,8 +63,10 @@ class Networks(nn.Module):
         context = features.context(domain, start)
         change = self.guess(fields, context).float().unflatten(1, (domain.horizon, -1))
         log_scale = LOG_SCALE_GAIN * self.log_scale[start.known.amin(1).long()]
+        anomaly = anomalies[:, -1:] + change * domain.change
         return Guess(
-            frames=coming + anomalies[:, -1:] + change * domain.change,
+            frames=coming + anomaly,
+            anomaly=anomaly,
             scale=log_scale.exp() * domain.change,
             given=torch.cat([fields, features.stack(change.detach() * domain.active)], 1),
             context=context,
@@ -77,7 +81,7 @@ class Flow(Method):
         super().__init__(domain, blueprint, module)
         self.matched = Networks(domain, blueprint, module)  # a true flow, for any solver
         self.tuned = deepcopy(self.matched)
-        self.register_buffer("calibration", torch.zeros(3))
+        self.register_buffer("calibration", torch.zeros(4))
 
     @classmethod
     def choose_history(cls, asked: int | None, horizon: int) -> int:
@@ -114,22 +118,24 @@ class Flow(Method):
         # The first half of the path is followed in closed form, and the second in one step.
         halfway = noise.new_full((len(noise),), 0.5)
         error = 0.5**0.5 * (noise + flow.correction(noise, halfway, guess.given, guess.context))
-        error, memory = (error, None) if self.training else self._calibrate(error, start.memory)
+        error, memory = (error, None) if self.training else self._calibrate(error, start.memory, guess)
         return guess.frames + guess.scale.detach() * error, memory
 
-    def _calibrate(self, error: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _calibrate(self, error: Tensor, memory: Tensor | None, guess: Guess) -> tuple[Tensor, Tensor]:
         """Resize the broad and the fine part of the error, and let the broad part persist.
 
         A model's real errors repeat from step to step. Fresh noise at every step would match
-        them at the first lead only.
+        them at the first lead only. Lasting noise adds variance, which a pull toward the normal
+        state takes away again.
         """
-        size, persistence, texture = self.calibration
+        size, persistence, texture, damping = self.calibration
         broad = self.domain.smooth(error)
-        fine = error - broad
+        fine, pull = error - broad, torch.zeros_like(error)
         if memory is not None:
             correlation = persistence.tanh()
             broad = correlation * memory + (1 - correlation**2).sqrt() * broad
-        return size.exp() * (broad + texture.exp() * fine), broad
+            pull = DAMPING_GAIN * damping.clamp(min=0) * guess.anomaly
+        return size.exp() * (broad + texture.exp() * fine) - pull, broad
 
     def _hand_over(self) -> None:
         self.tuned.load_state_dict(self.matched.state_dict())

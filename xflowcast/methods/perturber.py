@@ -16,9 +16,10 @@ from xflowcast.methods.situation import Batch, Situation
 from xflowcast.methods.solvers import Solver
 from xflowcast.networks.blueprint import Blueprint
 
-# A start is encoded once, so that can be done with care. Every member has to be decoded.
-ENCODER = Solver("midpoint", 8)
-DECODER = Solver("midpoint", 4)
+ACCURATE = Solver("midpoint", 8)
+# Anchoring cancels a decoder's error, so a cheap one will do. Euler steps also damp the finest
+# scales, where a coarse midpoint rule leaves noise.
+ANCHORED = Solver("euler", 6)
 
 
 @dataclass(frozen=True)
@@ -61,13 +62,14 @@ class Perturber(Learner):
 
     def encode(self, start: Situation) -> Encoded:
         window = self._window(start)
-        latent = self._follow(window, window.values, to_noise=True)
-        return Encoded(start.past, window, latent, self._follow(window, latent, to_noise=False))
+        latent = self._follow(window, window.values, ACCURATE, to_noise=True)
+        return Encoded(start.past, window, latent, self._follow(window, latent, ANCHORED, to_noise=False))
 
     def perturb(self, encoded: Encoded, rows: Tensor, offsets: Tensor, anchored: bool) -> Tensor:
         """Add offsets to the latents of the starts in `rows`, and return their frames."""
         window, past = encoded.window.take(rows), encoded.past[rows]
-        decoded = self._follow(window, encoded.latent[rows] + offsets * window.free, to_noise=False)
+        latent = encoded.latent[rows] + offsets * window.free
+        decoded = self._follow(window, latent, ANCHORED if anchored else ACCURATE, to_noise=False)
         shift = decoded - (encoded.decoded[rows] if anchored else window.values)
         latest = shift[:, -1:]
         earlier = latest - shift[:, :-1] * features.tendency_scale(self.domain)
@@ -82,13 +84,13 @@ class Perturber(Learner):
         given = features.stack(*features.climate(domain, normal[:, -1]))
         return Window(values * free, free, given, features.context(domain, start))
 
-    def _follow(self, window: Window, values: Tensor, *, to_noise: bool) -> Tensor:
+    def _follow(self, window: Window, values: Tensor, solver: Solver, *, to_noise: bool) -> Tensor:
         def velocity(progress: Tensor, x: Tensor) -> Tensor:
             distance = progress if to_noise else 1 - progress
             pace = per_example((-2 if to_noise else 2) * distance, x) * window.free
             return pace * self.flow.velocity(x, _flow_time(distance), window.given, window.context)
 
-        return (ENCODER if to_noise else DECODER).integrate(velocity, values)
+        return solver.integrate(velocity, values)
 
     def _loss(self, batch: Batch) -> Tensor:
         window = self._window(batch.start.hide_history())

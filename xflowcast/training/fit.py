@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from os import PathLike
 from typing import TYPE_CHECKING
 
 from xflowcast.data.axes import Labelled
 from xflowcast.data.step import StepLike
 from xflowcast.data.transforms import TransformLike
-from xflowcast.limits import as_names
+from xflowcast.limits import Names, as_names
 from xflowcast.training.budget import Budget, TimeLike
 from xflowcast.training.request import Request
 
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from xflowcast.model import Model
     from xflowcast.networks.blueprint import NetworkLike
 
-Names = str | Iterable[str] | None
 
 
 def fit(

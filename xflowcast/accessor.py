@@ -1,0 +1,67 @@
+"""``ds.flowcast``: the package's functions, with the data as their first argument."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial, update_wrapper
+from importlib import import_module
+from inspect import signature
+from typing import Any
+
+import xarray as xr
+
+
+class _Method:
+    """A function of the package as a method. Its module, and so torch, loads on first use."""
+
+    def __init__(self, module: str) -> None:
+        self.module = f"xflowcast.{module}"
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, accessor: Flowcast | None, owner: type | None = None) -> Callable[..., Any]:
+        function: Callable[..., Any] = getattr(import_module(self.module), self.name)
+        if accessor is None:
+            return function
+        method = partial(function, accessor._data)
+        update_wrapper(method, function)
+        method.__signature__ = signature(partial(function, None))  # type: ignore[attr-defined]
+        return method
+
+
+@xr.register_dataset_accessor("flowcast")
+@xr.register_dataarray_accessor("flowcast")
+class Flowcast:
+    """Fit, perturb, forecast and score. A Dataset gives a Dataset, and a DataArray a DataArray."""
+
+    def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
+        self._data = data
+
+    describe = _Method("data.description")
+    fit = _Method("training.fit")
+    perturb = _Method("ensemble.calls")
+    forecast = _Method("ensemble.calls")
+    to_zarr = _Method("storage.forecasts")
+    export = _Method("storage.export")
+    plot = _Method("plots")
+
+    acc = _Method("scores")
+    bias = _Method("scores")
+    brier = _Method("scores")
+    compare_ensembles = _Method("scores")
+    cosine_similarity = _Method("scores")
+    crps = _Method("scores")
+    energy_score = _Method("scores")
+    error_accumulation = _Method("scores")
+    mae = _Method("scores")
+    rank_histogram = _Method("scores")
+    relative_mse = _Method("scores")
+    reliability = _Method("scores")
+    rmse = _Method("scores")
+    roc = _Method("scores")
+    score = _Method("scores")
+    skill = _Method("scores")
+    spectrum = _Method("scores")
+    spread = _Method("scores")
+    spread_skill = _Method("scores")

@@ -1,0 +1,28 @@
+"""Compute dask collections with a progress bar on standard error."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import dask
+from tqdm.dask import TqdmCallback
+
+
+def compute(*collections: Any, label: str, show: bool) -> tuple[Any, ...]:
+    """Compute everything together, so that shared work is done once."""
+    if show and _uses_cluster():
+        import distributed
+
+        collections = dask.persist(*collections)
+        distributed.progress(*collections, notebook=False, out=sys.stderr)
+        show = False
+    if not show:
+        return tuple(dask.compute(*collections))
+    with TqdmCallback(desc=label, delay=1.0):
+        return tuple(dask.compute(*collections))
+
+
+def _uses_cluster() -> bool:
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return type(owner).__module__.startswith("distributed")

@@ -1,0 +1,102 @@
+"""Compare an ensemble with a target ensemble, through their mean and deviation fields."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Unpack
+
+import numpy as np
+
+from xflowcast.data.axes import Labelled
+from xflowcast.errors import InputError
+from xflowcast.scores.alignment import align
+from xflowcast.scores.evaluation import Data, Evaluation, Options, Subject, documented
+from xflowcast.scores.kernels.summary import Needs
+from xflowcast.scores.metric import Metric
+from xflowcast.scores.points import Ensemble, Points
+from xflowcast.scores.tables import tabulate
+
+Statistic = Callable[[Ensemble], np.ndarray]
+
+_FIELDS: dict[str, Statistic] = {"mean": lambda x: x.mean, "std": lambda x: np.sqrt(x.variance(0))}
+_SSIM_CONSTANTS = (0.01, 0.03)
+
+
+def _overall(prefix: str, role: str) -> list[Metric]:
+    """Return the mean and the standard deviation of all values, over members and points."""
+
+    def sums(points: Points) -> list[np.ndarray]:
+        ensemble = points.ensembles[role]
+        return [points.total(ensemble.mean), points.total(ensemble.variance(0) + ensemble.mean**2), points.weight]
+
+    def deviation(sums: np.ndarray) -> np.ndarray:
+        return np.asarray(np.sqrt((sums[..., 1] / sums[..., 2] - (sums[..., 0] / sums[..., 2]) ** 2).clip(min=0)))
+
+    return [
+        Metric(f"{prefix}mean_score", "", "same", Needs.MOMENTS, sums, 3),
+        Metric(f"{prefix}std_score", "", "difference", Needs.MOMENTS, sums, 3, deviation),
+    ]
+
+
+def _distance(statistic: Statistic, power: int, points: Points) -> list[np.ndarray]:
+    difference = statistic(points.forecast) - statistic(points.ensembles["reference"])
+    return [points.total(np.abs(difference) ** power), points.weight]
+
+
+def _ssim(statistic: Statistic, dims: tuple[str, ...], data_range: float | None, points: Points) -> list[np.ndarray]:
+    axes = points.axes(dims)
+    mean = partial(points.field_mean, axes=axes)
+    x, y = statistic(points.forecast), statistic(points.ensembles["reference"])
+    top, bottom = (reduce(y, axes, where=points.scored, initial=end, keepdims=True) for reduce, end in ((np.max, -np.inf), (np.min, np.inf)))
+    first, second = ((k * (data_range or top - bottom)) ** 2 for k in _SSIM_CONSTANTS)
+    dx, dy = x - mean(x), y - mean(y)
+    light = (2 * mean(x) * mean(y) + first) / (mean(x) ** 2 + mean(y) ** 2 + first)
+    structure = (2 * mean(dx * dy) + second) / (mean(dx**2) + mean(dy**2) + second)
+    return [points.total(light * structure), points.weight]
+
+
+@documented
+def compare_ensembles(
+    forecast: Data, target: Labelled, *, data_range: float | None = None, progress: bool = True, **options: Unpack[Options]
+) -> Data:
+    """Compare two ensembles, which may differ in size. It is computed at once, in one pass.
+
+    Parameters
+    ----------
+    forecast, target : Dataset or DataArray
+        Each with members or with `moment`, on the same labels.
+    data_range : float, optional
+        The range that scales SSIM's constants. The default is that of each target field.
+    progress : bool
+        Whether to show a progress bar.
+    **options
+
+    Returns
+    -------
+    Dataset or DataArray
+        On the dimensions that are left and `metric`. "mean_score" and "std_score" are the mean and
+        deviation of all values, and should equal "target_mean_score" and "target_std_score".
+        "mean_mse", "mean_mae" and "mean_ssim" compare the fields of the ensemble mean, and
+        "std_mse", "std_mae" and "std_ssim" those of its deviation, with ddof 0. SSIM takes each
+        field whole, with no sliding window.
+    """
+    if data_range is not None and not data_range > 0:
+        raise InputError(f"Expected a positive data_range, but got {data_range!r}.")
+    evaluation = Evaluation.of(forecast, None, options, target, needs_truth=False)
+    aligned = align(evaluation.forecast, target, "the target", ensemble=True)
+    if aligned.naming.ensemble is None:
+        raise InputError("Expected the target to have members or moments. To compare with the truth, use score.")
+
+    def define(subject: Subject) -> list[Metric]:
+        subject.require_members("compare_ensembles")
+        metrics, dims = _overall("", "forecast") + _overall("target_", "reference"), subject.field_dims()
+        for name, statistic in _FIELDS.items():
+            metrics += [
+                Metric(f"{name}_mse", "", "squared", Needs.MOMENTS, partial(_distance, statistic, 2)),
+                Metric(f"{name}_mae", "", "difference", Needs.MOMENTS, partial(_distance, statistic, 1)),
+                Metric(f"{name}_ssim", "", "1", Needs.MOMENTS, partial(_ssim, statistic, dims, data_range), whole=dims),
+            ]
+        return metrics
+
+    return tabulate({"forecast": evaluation.adding("reference", aligned)}, define, progress=progress)

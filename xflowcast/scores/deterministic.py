@@ -1,0 +1,123 @@
+"""Scores of a single forecast, or of an ensemble's mean."""
+
+from __future__ import annotations
+
+from typing import Unpack
+
+import numpy as np
+
+from xflowcast.data.axes import Labelled
+from xflowcast.scores.climatology import with_climatology
+from xflowcast.scores.evaluation import Data, Evaluation, Options, Subject, documented
+from xflowcast.scores.kernels.summary import Needs
+from xflowcast.scores.metric import Metric, root_mean
+from xflowcast.scores.points import Points
+
+
+def rmse_metric(subject: Subject) -> Metric:
+    def sums(points: Points) -> list[np.ndarray]:
+        return [points.squared_error, points.weight]
+
+    return Metric("rmse", "root mean squared error", "difference", Needs.MOMENTS, sums, finish=root_mean)
+
+
+def mae_metric(subject: Subject) -> Metric:
+    def sums(points: Points) -> list[np.ndarray]:
+        return [points.total(np.abs(points.error)), points.weight]
+
+    return Metric("mae", "mean absolute error", "difference", Needs.MOMENTS, sums)
+
+
+def bias_metric(subject: Subject) -> Metric:
+    def sums(points: Points) -> list[np.ndarray]:
+        return [points.total(points.error), points.weight]
+
+    return Metric("bias", "mean error", "difference", Needs.MOMENTS, sums)
+
+
+def acc_metric(subject: Subject) -> Metric:
+    def sums(points: Points) -> list[np.ndarray]:
+        normal = points.fields["climatology"].astype("f8")
+        predicted, observed = points.forecast.mean - normal, points.truth - normal
+        return [points.total(x) for x in (predicted * observed, predicted**2, observed**2)]
+
+    def finish(sums: np.ndarray) -> np.ndarray:
+        return np.asarray(sums[..., 0] / np.sqrt(sums[..., 1] * sums[..., 2]))
+
+    return Metric("acc", "anomaly correlation", "1", Needs.MOMENTS, sums, 3, finish)
+
+
+@documented
+def rmse(forecast: Data, truth: Labelled, **options: Unpack[Options]) -> Data:
+    """Root mean squared error of the ensemble mean, with the root taken last.
+
+    Parameters
+    ----------
+    forecast, truth : Dataset or DataArray
+        As for `crps`. The forecast needs no members.
+    **options
+
+    Returns
+    -------
+    Dataset or DataArray
+        On the dimensions that are left, in the forecast's units.
+    """
+    return Evaluation.of(forecast, truth, options).evaluate(rmse_metric)
+
+
+@documented
+def mae(forecast: Data, truth: Labelled, **options: Unpack[Options]) -> Data:
+    """Mean absolute error of the ensemble mean.
+
+    Parameters
+    ----------
+    forecast, truth : Dataset or DataArray
+        As for `crps`. The forecast needs no members.
+    **options
+
+    Returns
+    -------
+    Dataset or DataArray
+        On the dimensions that are left, in the forecast's units.
+    """
+    return Evaluation.of(forecast, truth, options).evaluate(mae_metric)
+
+
+@documented
+def bias(forecast: Data, truth: Labelled, **options: Unpack[Options]) -> Data:
+    """Mean of the ensemble mean minus the truth.
+
+    Parameters
+    ----------
+    forecast, truth : Dataset or DataArray
+        As for `crps`. The forecast needs no members.
+    **options
+
+    Returns
+    -------
+    Dataset or DataArray
+        On the dimensions that are left, in the forecast's units.
+    """
+    return Evaluation.of(forecast, truth, options).evaluate(bias_metric)
+
+
+@documented
+def acc(forecast: Data, truth: Labelled, climatology: Labelled | None = None, **options: Unpack[Options]) -> Data:
+    """Anomaly correlation of the ensemble mean: uncentred, with the ratio taken last.
+
+    Parameters
+    ----------
+    forecast, truth : Dataset or DataArray
+        As for `crps`. The forecast needs no members.
+    climatology : Dataset or DataArray, optional
+        The normal state, along any of `dayofyear`, `month` and `hour`, or as a time series or a
+        fixed map. The default is the truth's mean at that hour, within 30 days of that date in
+        any year. Pass one from a long record when the truth is short.
+    **options
+
+    Returns
+    -------
+    Dataset or DataArray
+        On the dimensions that are left, from -1 to 1.
+    """
+    return with_climatology(Evaluation.of(forecast, truth, options), climatology).evaluate(acc_metric)

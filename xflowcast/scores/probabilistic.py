@@ -1,0 +1,231 @@
+"""Scores of a whole ensemble: CRPS, spread, ranks and the energy score."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import partial
+from math import prod
+from typing import Unpack
+
+import numpy as np
+import xarray as xr
+
+from xflowcast.data.axes import Labelled
+from xflowcast.errors import InputError
+from xflowcast.limits import as_names
+from xflowcast.scores.evaluation import Data, Evaluation, Options, Subject, documented
+from xflowcast.scores.kernels.summary import Needs
+from xflowcast.scores.kernels.tallies import pair_distances
+from xflowcast.scores.metric import Metric, root_mean
+from xflowcast.scores.points import Points
+
+
+def crps_metric(subject: Subject, fair: bool = True) -> Metric:
+    subject.require_members("crps")
+
+    def of_members(points: Points) -> list[np.ndarray]:
+        summary, count = points.forecast.summary, points.forecast.count
+        if fair and points.forecast.present.min() > 1:
+            values = summary.outer * (2 / (count * (count - 1)))
+        else:
+            values = (2 * summary.outer + summary.absolute) / count**2
+            if fair:
+                values = np.where(count == 1, values, 2 * summary.outer / (count * (count - 1)))
+        return [points.total(values), points.weight]
+
+    def of_moments(points: Points) -> list[np.ndarray]:
+        import xskillscore
+
+        error, deviation = points.error, np.sqrt(points.forecast.variance())
+        smooth = xskillscore.crps_gaussian(xr.DataArray(error), 0.0, xr.DataArray(deviation), dim=[])
+        return [points.total(np.where(deviation == 0, np.abs(error), smooth.values)), points.weight]
+
+    estimator = "Gaussian" if subject.is_moments else "fair" if fair else "plain"
+    sums = of_moments if subject.is_moments else of_members
+    return Metric("crps", "continuous ranked probability score", "difference", Needs.CRPS, sums, attrs={"estimator": estimator})
+
+
+def spread_metric(subject: Subject) -> Metric:
+    subject.require_members("spread")
+
+    def sums(points: Points) -> list[np.ndarray]:
+        return points.pair_total(points.forecast.variance())
+
+    return Metric("spread", "ensemble spread", "difference", Needs.MOMENTS, sums, finish=root_mean, attrs={"estimator": "ddof 1"})
+
+
+def spread_skill_metric(subject: Subject, corrected: bool | None = None, ratio_first: bool = False) -> Metric:
+    subject.require_members("spread_skill")
+    corrected = not ratio_first if corrected is None else corrected
+
+    def sums(points: Points) -> list[np.ndarray]:
+        forecast = points.forecast
+        variance = forecast.variance() * (1 + 1 / forecast.count) if corrected else forecast.variance(0)
+        if subject.members == 1:
+            variance = np.full_like(variance, np.nan)
+        if ratio_first:
+            return points.pair_total(np.sqrt(variance) / np.abs(points.error))
+        errors = points.pair_total(points.error**2)[0] if forecast.skipna else points.squared_error
+        return [points.pair_total(variance)[0], errors]
+
+    estimator = ("corrected" if corrected else "uncorrected") + ", ratio first" * ratio_first
+    metric = partial(Metric, "spread_skill", "spread over skill", "1", Needs.MOMENTS, sums, attrs={"estimator": estimator})
+    return metric() if ratio_first else metric(finish=root_mean)
+
+
+def _frequencies(sums: np.ndarray) -> np.ndarray:
+    return np.asarray(sums / sums.sum(-1, keepdims=True))
+
+
+def rank_histogram_metric(subject: Subject) -> Metric:
+    subject.require_members("rank_histogram", moments_will_do=False)
+    bins = int(subject.members) + 1
+    ranks = {"rank": xr.Variable("rank", np.arange(1, bins + 1), {"long_name": "rank of the truth"})}
+    return Metric("rank_histogram", "relative frequency", "1", Needs.RANKS, lambda p: [p.rank_histogram()], bins, _frequencies, ranks)
+
+
+def rank_deviation_metric(subject: Subject) -> Metric:
+    histogram = rank_histogram_metric(subject)
+
+    def finish(sums: np.ndarray) -> np.ndarray:
+        return np.asarray(np.abs(_frequencies(sums) - 1 / histogram.size).sum(-1))
+
+    return Metric("rank_deviation", "distance of the rank histogram from flat", "1", Needs.RANKS, histogram.sums, histogram.size, finish)
+
+
+def energy_metric(subject: Subject, over: tuple[str, ...] = (), fair: bool = True) -> Metric:
+    subject.require_members("energy_score", moments_will_do=False)
+    over = over or subject.field_dims()
+    if not set(over) <= set(subject.reduced):
+        raise InputError(
+            f"Expected the dimensions of the vector, {list(over)}, among those that are reduced, "
+            f"{list(subject.reduced)}. Add them to dim=, or name others with over=."
+        )
+
+    def sums(points: Points) -> list[np.ndarray]:
+        forecast, axes = points.forecast, points.axes(over)
+        relative = points.weights / points.weights.sum(axes, keepdims=True) * points.scored.sum(axes, keepdims=True)
+        errors = np.where(points.scored, np.subtract(forecast.values, points.truth, dtype="f8") * np.sqrt(relative), 0.0)
+        vectors = np.moveaxis(errors, (forecast.axis, *axes), range(-1 - len(axes), 0))
+        vectors = np.ascontiguousarray(vectors.reshape(-1, int(forecast.size), prod(errors.shape[axis] for axis in axes)))
+        norms = np.sqrt(np.einsum("cmv,cmv->cm", vectors, vectors))
+        present = ~np.isnan(norms) if forecast.skipna else np.ones(norms.shape, bool)
+        count = present.sum(1)
+        values = norms.sum(1, where=present) / count - pair_distances(vectors, present) / (count * np.maximum(count - fair, 1))
+        shape = [1 if axis in axes else n for axis, n in enumerate(points.shape)]
+        return [points.total(values.reshape(shape)), points.weight]
+
+    return Metric("energy_score", "energy score", "difference", Needs.NOTHING, sums, whole=over, attrs={"estimator": "fair" if fair else "plain"})
+
+
+@documented
+def crps(forecast: Data, truth: Labelled, *, fair: bool = True, **options: Unpack[Options]) -> Data:
+    """Continuous ranked probability score. With one member it is the absolute error.
+
+    Parameters
+    ----------
+    forecast : Dataset or DataArray
+        With members, or with `moment` for the closed form of a Gaussian. Starts and leads are
+        optional, and the usual names for all three are recognised.
+    truth : Dataset or DataArray
+        A time series, matched on valid time, or data on the forecast's own dimensions. Points and
+        times that it lacks are left out. Its units are converted to the forecast's.
+    fair : bool
+        Use the estimator that is unbiased at any ensemble size. False scores the members'
+        empirical distribution, as most papers do.
+    **options
+
+    Returns
+    -------
+    Dataset or DataArray
+        On the dimensions that are left, in the forecast's units. It is lazy if an input is.
+    """
+    return Evaluation.of(forecast, truth, options).evaluate(partial(crps_metric, fair=fair))
+
+
+@documented
+def spread(forecast: Data, truth: Labelled | None = None, **options: Unpack[Options]) -> Data:
+    """Root of the mean variance of the members, with ddof 1. With one member it is NaN.
+
+    Parameters
+    ----------
+    forecast, truth : Dataset or DataArray
+        As for `crps`. A truth only decides which points and times count.
+    **options
+
+    Returns
+    -------
+    Dataset or DataArray
+        On the dimensions that are left, in the forecast's units.
+    """
+    return Evaluation.of(forecast, truth, options, needs_truth=False).evaluate(spread_metric)
+
+
+@documented
+def spread_skill(
+    forecast: Data, truth: Labelled, *, corrected: bool | None = None, ratio_first: bool = False, **options: Unpack[Options]
+) -> Data:
+    """Spread over the RMSE of the ensemble mean. Below 1, the ensemble is overconfident.
+
+    Parameters
+    ----------
+    forecast, truth : Dataset or DataArray
+        As for `crps`.
+    corrected : bool, optional
+        Use ddof 1 and the factor (M + 1) / M, so that a calibrated ensemble has 1 at any size M.
+        False uses ddof 0 and no factor. The default is True, unless `ratio_first`.
+    ratio_first : bool
+        Average the ratio at each point, in place of taking the ratio of averages. Errors near
+        zero dominate this form, and it is not 1 for a calibrated ensemble.
+    **options
+
+    Returns
+    -------
+    Dataset or DataArray
+        On the dimensions that are left, with no unit.
+    """
+    define = partial(spread_skill_metric, corrected=corrected, ratio_first=ratio_first)
+    return Evaluation.of(forecast, truth, options).evaluate(define)
+
+
+@documented
+def rank_histogram(forecast: Data, truth: Labelled, **options: Unpack[Options]) -> Data:
+    """How often the truth takes each rank among the members. Ties are shared out evenly.
+
+    Parameters
+    ----------
+    forecast, truth : Dataset or DataArray
+        As for `crps`.
+    **options
+
+    Returns
+    -------
+    Dataset or DataArray
+        On the dimensions that are left and `rank`, from 1 to M + 1. It sums to 1 along `rank`.
+    """
+    return Evaluation.of(forecast, truth, options).evaluate(rank_histogram_metric)
+
+
+@documented
+def energy_score(
+    forecast: Data, truth: Labelled, *, over: str | Iterable[str] | None = None, fair: bool = True, **options: Unpack[Options]
+) -> Data:
+    """CRPS for whole fields, with Euclidean distances between them.
+
+    Parameters
+    ----------
+    forecast, truth : Dataset or DataArray
+        As for `crps`.
+    over : str or list of str, optional
+        The dimensions that make up one vector. The default is the grid. Weights are scaled to
+        a mean of 1 over them.
+    fair : bool
+        As for `crps`.
+    **options
+
+    Returns
+    -------
+    Dataset or DataArray
+        On the dimensions that are left, in the forecast's units.
+    """
+    return Evaluation.of(forecast, truth, options).evaluate(partial(energy_metric, over=as_names(over), fair=fair))
