@@ -33,6 +33,11 @@ class Model:
         return [field.name for field in self._core.layout.state]
 
     @property
+    def forcings(self) -> list[str]:
+        """The names of the variables that must be given for the whole of a forecast."""
+        return [field.name for field in self._core.layout.forcings]
+
+    @property
     def history(self) -> int:
         """Frames that go into one model step."""
         return self._core.layout.history

@@ -128,28 +128,31 @@ class Series:
         if wanted is None:
             return order
         if isinstance(wanted, slice | str):
-            frames = self._select_period(order, wanted)
-        else:
-            times = self._as_times(order, wanted)
-            frames = self.locate(step.ticks(times), step) if times.size else order[:0]
-            if (frames == ABSENT).any():
-                raise InputError(
-                    f"init_times {summarise(times[frames == ABSENT])} are not in the data, whose "
-                    f"times are {summarise(self.times[order])}. Choose among those."
-                )
-        if frames.size == 0:
+            return self.select_period(wanted)
+        times = self._as_times(order, wanted)
+        if times.size == 0:
+            raise InputError("Expected at least one time in init_times, but got none.")
+        frames = self.locate(step.ticks(times), step)
+        if (frames == ABSENT).any():
             raise InputError(
-                f"init_times={wanted!r} selects none of the data's times, "
-                f"{summarise(self.times[order])}. Choose among those."
+                f"init_times {summarise(times[frames == ABSENT])} are not in the data, whose "
+                f"times are {summarise(self.times[order])}. Choose among those."
             )
         return np.asarray(pd.unique(frames))
 
-    def _select_period(self, order: np.ndarray, period: slice | str) -> np.ndarray:
-        frames = xr.DataArray(order, {"time": self.times[order]})
+    def select_period(self, period: slice | str) -> np.ndarray:
+        """Return, in order, the frames in a slice of labels or in a period such as "2018"."""
+        order = np.argsort(self.times)
         try:
-            return np.atleast_1d(frames.sel(time=period).values)
+            frames = np.atleast_1d(xr.DataArray(order, {"time": self.times[order]}).sel(time=period).values)
         except (KeyError, TypeError, ValueError):
-            return order[:0]
+            frames = order[:0]
+        if frames.size == 0:
+            raise InputError(
+                f"init_times={period!r} selects none of the data's times, "
+                f"{summarise(self.times[order])}. Choose among those."
+            )
+        return frames
 
     def _as_times(self, order: np.ndarray, wanted: Any) -> np.ndarray:
         times = np.asarray(wanted).ravel()

@@ -64,6 +64,7 @@ class Method(Learner):
     has_network: ClassVar[bool] = True
     has_solver: ClassVar[bool] = False
     needs_history: ClassVar[bool] = False
+    dial_ranges: ClassVar[tuple[tuple[float, float], ...]] = ()
 
     def __init__(self, domain: Domain, blueprint: Blueprint, module: nn.Module | None) -> None:
         super().__init__(domain)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from xflowcast.methods import features
 from xflowcast.methods.base import Method, Stage, trajectories
 from xflowcast.methods.domain import Domain
-from xflowcast.methods.losses import fair_crps, neighbour_differences, weighted_mean
+from xflowcast.methods.losses import fair_crps, gaussian_crps, mean_log, neighbour_differences, weighted_mean
 from xflowcast.methods.noise_flow import TIME_FEATURES, NoiseFlow, spread_times
 from xflowcast.methods.situation import Batch, Situation
 from xflowcast.methods.solvers import Solver
@@ -20,6 +20,7 @@ from xflowcast.networks.blueprint import Blueprint
 TUNED_STEPS = 2
 TEXTURE_WEIGHT = 0.5  # pointwise CRPS alone would let members grow grid-scale noise
 DAMPING_GAIN = 0.3  # so that this dial moves the spread about as much as the others
+LOCAL_RANGE = 3.0  # of the log of the error's size at a point, about that of its channel
 LOG_SCALE_GAIN = 4.0  # lets the error's size, which falls a hundredfold, keep up with training
 
 
@@ -45,7 +46,7 @@ class Networks(nn.Module):
         seen = domain.history * domain.channels
         seen += features.climate_size(domain) + features.drivers_size(domain)
         made, context = domain.horizon * domain.channels, features.context_size(domain)
-        self.guess = blueprint.build(domain.ports(seen, made, context), module)
+        self.guess = blueprint.build(domain.ports(seen, 2 * made, context), module)
         ports = domain.ports(seen + 2 * made, made, context + TIME_FEATURES)
         self.flow = NoiseFlow(blueprint.lighter().build(ports))
         # One size for starts that lack some history, and one for those that have it all.
@@ -61,8 +62,9 @@ class Networks(nn.Module):
             *features.drivers(domain, start),
         )
         context = features.context(domain, start)
-        change = self.guess(fields, context).float().unflatten(1, (domain.horizon, -1))
+        change, local = self.guess(fields, context).float().unflatten(1, (2, domain.horizon, -1)).unbind(1)
         log_scale = LOG_SCALE_GAIN * self.log_scale[start.known.amin(1).long()]
+        log_scale = log_scale + LOCAL_RANGE * (local / LOCAL_RANGE).tanh()
         anomaly = anomalies[:, -1:] + change * domain.change
         return Guess(
             frames=coming + anomaly,
@@ -75,6 +77,7 @@ class Networks(nn.Module):
 
 class Flow(Method):
     has_solver = True
+    dial_ranges = ((-1.0, 1.0), (0.0, 1.2), (-1.5, 1.0), (0.0, 1.0))
     calibration: Tensor
 
     def __init__(self, domain: Domain, blueprint: Blueprint, module: nn.Module | None) -> None:
@@ -119,7 +122,7 @@ class Flow(Method):
         halfway = noise.new_full((len(noise),), 0.5)
         error = 0.5**0.5 * (noise + flow.correction(noise, halfway, guess.given, guess.context))
         error, memory = (error, None) if self.training else self._calibrate(error, start.memory, guess)
-        return guess.frames + guess.scale.detach() * error, memory
+        return guess.frames + guess.scale * error, memory
 
     def _calibrate(self, error: Tensor, memory: Tensor | None, guess: Guess) -> tuple[Tensor, Tensor]:
         """Resize the broad and the fine part of the error, and let the broad part persist.
@@ -134,7 +137,7 @@ class Flow(Method):
         if memory is not None:
             correlation = persistence.tanh()
             broad = correlation * memory + (1 - correlation**2).sqrt() * broad
-            pull = DAMPING_GAIN * damping.clamp(min=0) * guess.anomaly
+            pull = DAMPING_GAIN * damping * guess.anomaly
         return size.exp() * (broad + texture.exp() * fine) - pull, broad
 
     def _hand_over(self) -> None:
@@ -144,7 +147,7 @@ class Flow(Method):
         active = self.domain.active
         guess = self.matched.first_guess(self.domain, batch.start.hide_history())
         error = (batch.future - guess.frames) / guess.scale * (batch.weights > 0)
-        surprise = 0.5 * error.square() + (guess.scale / self.domain.change).log()
+        crps = gaussian_crps(error) * guess.scale / self.domain.change
 
         half = slice(-(-len(error) // 2))  # the flow learns fast enough from half the batch
         data = error[half].detach()
@@ -152,17 +155,13 @@ class Flow(Method):
         mismatch = self.matched.flow.errors(
             data, torch.randn_like(data) * active, flow_time, guess.given[half], guess.context[half]
         )
-        return weighted_mean(surprise, batch.weights) + 0.5 * weighted_mean(mismatch, batch.weights[half])
+        return mean_log(crps, batch.weights) + 0.5 * weighted_mean(mismatch, batch.weights[half])
 
     def _crps_loss(self, batch: Batch) -> Tensor:
         start = batch.start.hide_history()
         members = trajectories(self, start.repeat(2), batch.future.shape[1]).unflatten(0, (-1, 2))
-        # Every channel and lead counts alike, however large its errors are.
-        scale = (LOG_SCALE_GAIN * self.tuned.log_scale.detach()).exp() * self.domain.change
-        scale = scale[start.known.amin(1).long()]
-        scale = torch.cat([scale * (call + 1) ** 0.5 for call in range(TUNED_STEPS)], 1)
-        errors = (members - batch.future[:, None]) / scale[:, None]
-        loss = weighted_mean(fair_crps(errors), batch.weights)
+        errors = (members - batch.future[:, None]) / self.domain.change.repeat(TUNED_STEPS, 1, 1, 1)
+        loss = mean_log(fair_crps(errors), batch.weights)
         for differences, weights in neighbour_differences(self.domain, errors, batch.weights, 1):
-            loss = loss + TEXTURE_WEIGHT / 2 * weighted_mean(fair_crps(differences), weights)
+            loss = loss + TEXTURE_WEIGHT / 2 * mean_log(fair_crps(differences), weights)
         return loss

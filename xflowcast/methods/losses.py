@@ -7,10 +7,24 @@ from torch import Tensor
 
 from xflowcast.methods.domain import Domain
 
+LEAST_SCORE = 1e-4  # in typical changes; keeps the log of a perfect score finite
+
 
 def weighted_mean(values: Tensor, weights: Tensor, dims: tuple[int, ...] | None = None) -> Tensor:
     weights = weights.expand_as(values)
     return (values * weights).sum(dims) / weights.sum(dims).clamp(min=1e-12)
+
+
+def mean_log(scores: Tensor, weights: Tensor) -> Tensor:
+    """Average (batch, lead, *state) so that a 1% gain counts alike at every lead and channel."""
+    means = weighted_mean(scores, weights, (0, -2, -1))
+    return weighted_mean((means + LEAST_SCORE).log(), (weights.sum((0, -2, -1)) > 0).float())
+
+
+def gaussian_crps(errors: Tensor) -> Tensor:
+    """Return the CRPS of a standard normal forecast."""
+    density = (-0.5 * errors.square()).exp() * (2 / torch.pi) ** 0.5
+    return errors * (errors * 0.5**0.5).erf() + density - torch.pi**-0.5
 
 
 def fair_crps(errors: Tensor) -> Tensor:

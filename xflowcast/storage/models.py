@@ -54,7 +54,7 @@ def fingerprint(core: Core) -> str:
 
 def save_core(core: Core, folder: Path) -> None:
     """Write new weights beside any old ones, then switch to them by replacing the manifest."""
-    _check_destination(folder)
+    check_destination(folder)
     weights = _serialise(core)
     manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, **_describe(core)}
     manifest["weights_sha256"] = sha256(weights).hexdigest()
@@ -152,7 +152,7 @@ def _check_limits(described: Description) -> None:
     limits.check_count("the size of a state", prod(layout.state_shape), limits.STATE_VALUES)
 
 
-def _check_destination(folder: Path) -> None:
+def check_destination(folder: Path) -> None:
     if not folder.exists() or (folder.is_dir() and all(map(_is_ours, folder.iterdir()))):
         return
     try:

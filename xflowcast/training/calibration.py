@@ -9,6 +9,7 @@ from math import prod
 
 import numpy as np
 import torch
+from scipy.optimize import lsq_linear
 from torch import Tensor
 
 from xflowcast import device as hardware
@@ -26,10 +27,9 @@ STARTS = (8, 128)
 TRIALS = 10  # roughly, in all
 PROBE = 0.25
 ITERATIONS = 3
-LARGEST_DIAL = 1.0
 # Standard deviations: of a dial before any evidence, and of a log ratio from one value of truth.
 PRIOR, SCATTER = 0.5, 3.0
-BEST_PRECISION = 0.03
+BEST_PRECISION = 0.03  # however many values there are, other seasons and years will differ
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,11 @@ class Trial:
         return cls(core, examples.sample(part, starts, calls * layout.horizon).split(size), device, seed)
 
     def mismatch(self) -> np.ndarray:
-        """Return logs of spread over skill for bands of leads, then of fine-scale amplitude."""
+        """Return logs of spread over skill for bands of leads, then of fine-scale amplitude.
+
+        Each is divided by its sampling error, which grows with lead as errors become larger in
+        scale and longer lived.
+        """
         hardware.reseed(self.device, self.seed)
         sums = torch.stack([self._sums(batch.to(self.device)) for batch in self.batches]).sum(0).cpu()
         leads = sums.shape[1]
@@ -61,7 +65,8 @@ class Trial:
         pairs = [sums[:2, first:last].sum(1) for first, last in pairwise(edges)]
         pairs.append(sums[2:, leads // 2 :].sum(1))
         ratios = torch.stack([0.5 * (made / real).log() for made, real in pairs])
-        return np.asarray(ratios.where(ratios.isfinite(), torch.nan).nanmean(1).nan_to_num())
+        means = ratios.where(ratios.isfinite(), torch.nan).nanmean(1).nan_to_num().numpy()
+        return np.asarray(means / (self.precision * np.array([*edges[1:], 1]) ** 0.25))
 
     def crps(self, sigma: float) -> np.ndarray:
         """Return the fair CRPS of perturbed forecasts, as (lead, channel)."""
@@ -80,7 +85,7 @@ class Trial:
 
     @property
     def precision(self) -> float:
-        """How well a log ratio is known, taking ten neighbouring values to be one."""
+        """How well a log ratio is known at the first lead."""
         values = sum(int((batch.weights[:, 0] > 0).sum()) for batch in self.batches)
         return math.hypot(BEST_PRECISION, SCATTER / math.sqrt(max(values, 1)))
 
@@ -110,7 +115,7 @@ def turn_dials(trial: Trial, budget: Budget) -> None:
 
     def mismatch(setting: np.ndarray) -> np.ndarray:
         dials.copy_(torch.from_numpy(setting))
-        return np.concatenate([trial.mismatch() / trial.precision, setting / PRIOR])
+        return np.concatenate([trial.mismatch(), setting / PRIOR])
 
     setting, before = np.zeros(len(dials)), budget.spent
     try:
@@ -119,12 +124,12 @@ def turn_dials(trial: Trial, budget: Budget) -> None:
         if budget.left < (len(dials) + 1) * seconds:
             return
         slopes = np.stack([(mismatch(probe) - residual) / PROBE for probe in PROBE * np.eye(len(dials))], 1)
-        reach = 1.0
+        reach, (lowest, highest) = 1.0, np.transpose(trial.core.propagator.dial_ranges)
         for _ in range(ITERATIONS):
-            move = reach * np.linalg.lstsq(slopes, -residual)[0]
+            move = reach * lsq_linear(slopes, -residual, (lowest - setting, highest - setting)).x
             if budget.left < seconds or np.abs(move).max() < 0.01:
                 break
-            proposal = (setting + move).clip(-LARGEST_DIAL, LARGEST_DIAL)
+            proposal = setting + move
             outcome = mismatch(proposal)
             if outcome @ outcome < residual @ residual:
                 setting, residual = proposal, outcome

@@ -1,0 +1,132 @@
+"""What every method must do, and what each must get right."""
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from cases import assert_close, autoregression, quick_fit, waves
+
+import xflowcast as xf
+from xflowcast.methods import METHODS
+from xflowcast.methods.base import trajectories
+from xflowcast.methods.situation import Batch, Situation
+from xflowcast.methods.solvers import ADAPTIVE, FIXED_STEP, Solver
+from xflowcast.model import core_of
+
+
+@pytest.fixture(scope="module", params=METHODS)
+def fitted(request):
+    return quick_fit(waves(), method=request.param, max_steps=10)
+
+
+def test_every_method_survives_saving_and_chunking(fitted, ds, times, tmp_path):
+    def run(model):
+        ensemble = ds.flowcast.perturb(0.2, 3, init_times=times, model=model)
+        return ensemble.flowcast.forecast(4, model=model).t
+
+    expected = run(fitted).compute()
+    assert expected.dims == ("init_time", "member", "lead_time", "lat", "lon")
+    assert np.isfinite(expected).all()
+    fitted.save(tmp_path / "model")
+    xr.testing.assert_identical(run(xf.load_model(tmp_path / "model")).compute(), expected)
+
+
+def test_default_members_follow_whether_the_method_is_stochastic(fitted, ds, times):
+    members = ds.flowcast.forecast(init_times=times, model=fitted).sizes["member"]
+    assert members == (50 if fitted.method in ("flow", "climatology") else 1)
+
+
+def test_no_tensor_stays_behind_on_the_cpu(fitted):
+    """The meta device refuses to mix with the CPU, as a GPU does."""
+    from copy import deepcopy
+
+    core = deepcopy(core_of(fitted)).move(torch.device("meta"))
+    history, state, features = fitted.history, core.layout.state_shape, core.layout.clock.size
+
+    def batch(ahead):
+        shapes = [(history, *state), (history,), (history + ahead, features), (1 + ahead, 0, *state[1:]), (0, *state[1:])]
+        *start, future = (torch.ones(2, *shape, device="meta") for shape in (*shapes, (ahead, *state)))
+        return Batch(Situation(*start), future, future)
+
+    with pytest.MonkeyPatch.context() as patch:
+        # torchdiffeq reads its time grid, which meta tensors have no values for.
+        patch.setattr(Solver, "integrate", lambda _, velocity, x: x + velocity(x.new_zeros(len(x)), x))
+        results = [trajectories(core.propagator, batch(3).start, 3)]
+        results.append(core.propagator.step(batch(1).start, torch.ones(2, *core.propagator.noise_shape, device="meta"), Solver())[0])
+        start, rows = batch(0).start, torch.zeros(2, dtype=int, device="meta")
+        results.append(core.perturber.perturb(core.perturber.encode(start), rows, start.past, True))
+    core.modules.train()
+    results += [stage.loss(batch(stage.ahead)) for stage in core.stages()]
+    assert {result.device.type for result in results} == {"meta"}
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+@pytest.mark.parametrize("method", METHODS)
+def test_cuda_agrees_with_the_cpu(method, ds, times):
+    model = quick_fit(ds, method=method, device="cuda")
+    on = {
+        device: ds.flowcast.perturb(0.2, 3, init_times=times, model=model, device=device).flowcast.forecast(2, model=model, device=device)
+        for device in ("cpu", "cuda")
+    }
+    assert_close(on["cuda"].t, on["cpu"].t, 1e-3)
+
+
+def test_persistence_repeats_the_start_exactly(ds, times):
+    model = ds.flowcast.fit(method="persistence", perturber=False)
+    forecast = ds.flowcast.forecast(3, init_times=times, model=model)
+    assert (forecast.t.values == ds.t.sel(time=times).values[:, None, None]).all()
+
+
+def test_climatology_follows_the_season_and_has_its_spread():
+    times = xr.date_range("2001-01-01", periods=1500, freq="D")
+    normal = 10 * np.cos(2 * np.pi * times.dayofyear.values / 365.25)
+    data = xr.DataArray(normal + np.random.default_rng(0).normal(size=1500), {"time": times}, name="t")
+    model = data[:1100].flowcast.fit(method="climatology", perturber=False)
+    card = data.flowcast.forecast(1, init_times=times[1100:-1], model=model).flowcast.score(data)
+    assert card.sel(metric="crps").item() == pytest.approx(1 / np.sqrt(np.pi), rel=0.1)
+    assert card.sel(metric="spread_skill").item() == pytest.approx(1, abs=0.1)
+
+
+@pytest.fixture(scope="module")
+def autoregressive_model():
+    return autoregression(40, 300).flowcast.fit(sample_dims="run", max_steps=200, progress=False)
+
+
+@pytest.mark.parametrize("solver", [None, "midpoint"])
+def test_flow_finds_the_law_of_an_autoregression(autoregressive_model, solver):
+    start = xr.Dataset({"x": ("time", [1.0, 1.5])}, {"time": [0, 1]})
+    members = start.flowcast.forecast(4, members=3000, init_times=[1], solver=solver, model=autoregressive_model).x[0]
+    decay = 0.8 ** np.arange(1, 5)
+    np.testing.assert_allclose(members.mean("member"), 1.5 * decay, atol=0.15)
+    np.testing.assert_allclose(members.std("member"), np.sqrt(1 - decay**2), rtol=0.12)
+
+
+def test_perturbing_a_gaussian_adds_sigma_times_its_deviation(autoregressive_model):
+    start = xr.Dataset({"x": ("time", [0.1, 0.2])}, {"time": [0, 1]})
+    for anchored in (True, False):
+        members = start.flowcast.perturb(0.3, 2000, init_times=[1], anchored=anchored, model=autoregressive_model).x.sel(lag=0)
+        assert members.mean() == pytest.approx(0.2, abs=0.06)
+        assert members.std() == pytest.approx(0.3, rel=0.25)
+
+
+def test_transport_learns_a_rotation():
+    angle = np.random.default_rng(0).uniform(0, 2 * np.pi, (200, 1)) + 0.3 * np.arange(8)
+    data = xr.Dataset({"x": (("run", "time"), np.cos(angle)), "y": (("run", "time"), np.sin(angle))}, {"time": np.arange(8)})
+    model = data.flowcast.fit(method="transport", sample_dims="run", perturber=False, max_steps=300, progress=False)
+    assert data.flowcast.forecast(4, init_times=[0], model=model).flowcast.rmse(data).x.max() < 0.03
+
+
+@pytest.mark.parametrize("name", FIXED_STEP + ADAPTIVE)
+def test_solvers_integrate_an_exponential(name):
+    solver = Solver.parse(name, 400 if name in FIXED_STEP else None)
+    end = solver.integrate(lambda flow_time, x: 2 * flow_time[:, None] * x, torch.ones(2, 1))
+    np.testing.assert_allclose(end, np.e, rtol=1e-2)
+
+
+def test_blocks_of_frames_roll_out_past_their_horizon(ds):
+    model = quick_fit(ds, method="transport", horizon=3)
+    long = ds.flowcast.forecast(7, init_times=ds.time[10], model=model).t
+    assert model.history == 3
+    assert_close(ds.flowcast.forecast(2, init_times=ds.time[10], model=model).t, long[:, :, :2])
+    with pytest.warns(xf.XflowcastWarning, match="give NaN"):
+        assert ds.flowcast.forecast(1, init_times=ds.time[0], model=model).t.isnull().all()

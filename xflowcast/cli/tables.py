@@ -1,0 +1,48 @@
+"""A scorecard as text or CSV."""
+
+from __future__ import annotations
+
+import pandas as pd
+import xarray as xr
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def as_text(card: xr.Dataset) -> str:
+    """Return a table for each variable, with a column for each metric."""
+    tables = []
+    for name in card.data_vars:
+        units = dict(zip(card["metric"].values, card[f"{name}_units"].values, strict=True))
+        wide = card[name].reset_coords(drop=True).to_dataset("metric")
+        table = (wide.to_dataframe() if wide.dims else wide.expand_dims("row").to_dataframe()).reset_index(drop=not wide.dims)
+        table = _readable(table).rename(columns={m: f"{m} ({u})" for m, u in units.items() if u not in ("", "1")})
+        tables.append(f"{name}\n{table.to_string(index=False, float_format=_number)}")
+    return "\n\n".join(tables)
+
+
+def as_csv(card: xr.Dataset) -> str:
+    """Return one row for each value, with its labels and units."""
+    parts = []
+    for name in card.data_vars:
+        rows = card[name].reset_coords(drop=True).to_dataframe("value").reset_index()
+        rows.insert(0, "variable", str(name))
+        parts.append(rows.assign(units=card[f"{name}_units"].sel(metric=rows["metric"].to_numpy()).values))
+    table = _readable(pd.concat(parts))
+    table = table[[*table.columns.drop(["value", "units"]), "value", "units"]]
+    return table.map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n")
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
+
+
+def _readable(table: pd.DataFrame) -> pd.DataFrame:
+    """Give durations as hours."""
+    durations = [column for column in table if table[column].dtype.kind == "m"]
+    in_hours = table.assign(**{str(column): table[column] / pd.Timedelta(hours=1) for column in durations})
+    return in_hours.rename(columns={column: f"{column} (h)" for column in durations})
+
+
+def _inert(cell: object) -> object:
+    """Keep a spreadsheet from running a name as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell

@@ -1,0 +1,5 @@
+"""Figures, with matplotlib."""
+
+from xflowcast.plots.scorecard import plot
+
+__all__ = ["plot"]
