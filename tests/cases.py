@@ -6,6 +6,8 @@ import dask
 import numpy as np
 import xarray as xr
 
+import xflowcast  # noqa: F401  (registers the accessor)
+
 TINY = {"width": 4}
 
 
@@ -28,7 +30,9 @@ def autoregression(frames, runs, persistence=0.8, seed=0):
     noise = np.random.default_rng(seed).normal(size=(runs, frames))
     for n in range(1, frames):
         noise[:, n] = persistence * noise[:, n - 1] + np.sqrt(1 - persistence**2) * noise[:, n]
-    return xr.Dataset({"x": (("run", "time"), noise)}, {"time": np.arange(frames), "run": np.arange(runs)})
+    return xr.Dataset(
+        {"x": (("run", "time"), noise)}, {"time": np.arange(frames), "run": np.arange(runs)}
+    )
 
 
 def ensemble(members=5, starts=4, leads=3, rows=5, columns=6, seed=0, dtype="f8", offset=0.0):
@@ -54,7 +58,9 @@ def verifying(forecast, truth):
 def band_areas(lat):
     """Areas of evenly spaced latitude bands."""
     half = abs(float(lat[1] - lat[0])) / 2
-    return np.sin(np.deg2rad((lat + half).clip(max=90))) - np.sin(np.deg2rad((lat - half).clip(min=-90)))
+    return np.sin(np.deg2rad((lat + half).clip(max=90))) - np.sin(
+        np.deg2rad((lat - half).clip(min=-90))
+    )
 
 
 def quick_fit(data, *arguments, **options):

@@ -14,7 +14,10 @@ def refused(message, call, *arguments, **options):
 
 
 def test_errors_are_value_errors():
-    assert all(issubclass(kind, ValueError) for kind in (xf.InputError, xf.ModelFileError, xf.TrainingError))
+    assert all(
+        issubclass(kind, ValueError)
+        for kind in (xf.InputError, xf.ModelFileError, xf.TrainingError)
+    )
 
 
 @pytest.mark.parametrize("call", ["perturb", "forecast"])
@@ -45,8 +48,15 @@ def test_data_that_does_not_fit_the_model(ds, model, call, change, message):
 @pytest.mark.parametrize(
     ("call", "options", "message"),
     [
-        *[("perturb", {"sigma": sigma}, "Expected sigma") for sigma in (-0.1, np.nan, np.inf, "big", None, True)],
-        *[(call, {"members": n}, "members") for call in ("perturb", "forecast") for n in (0, -1, 2.5, range(0), range(-2, 2), 10**12)],
+        *[
+            ("perturb", {"sigma": sigma}, "Expected sigma")
+            for sigma in (-0.1, np.nan, np.inf, "big", None, True)
+        ],
+        *[
+            (call, {"members": n}, "members")
+            for call in ("perturb", "forecast")
+            for n in (0, -1, 2.5, range(0), range(-2, 2), 10**12)
+        ],
         *[("forecast", {"steps": n}, "steps") for n in (0, -3, 1.5, "8", 10**12)],
         ("forecast", {"steps": 10**6, "members": 10**6}, "past the limit"),
         ("perturb", {"noise": "pink"}, "one of"),
@@ -115,7 +125,9 @@ def test_too_few_frames(frames):
 def test_a_state_past_the_limit_is_refused_without_reading_it():
     import dask.array as da
 
-    huge = xr.DataArray(da.zeros((30, 40_000, 40_000), chunks=(1, -1, -1)), {"time": range(30)}, ("time", "y", "x"))
+    huge = xr.DataArray(
+        da.zeros((30, 40_000, 40_000), chunks=(1, -1, -1)), {"time": range(30)}, ("time", "y", "x")
+    )
     refused("past the limit", huge.flowcast.fit)
 
 

@@ -26,7 +26,9 @@ def _with_model(model):
 
 
 def run(data, times, members=4, steps=5, **options):
-    return data.flowcast.perturb(0.2, members, init_times=times, **options).flowcast.forecast(steps, **options)
+    return data.flowcast.perturb(0.2, members, init_times=times, **options).flowcast.forecast(
+        steps, **options
+    )
 
 
 def test_the_four_lines(ds):
@@ -55,14 +57,22 @@ def test_labels(ds, times):
     ensemble = ds.flowcast.perturb(members=3, init_times=times)
     forecast = ensemble.flowcast.forecast(steps=2)
     assert ensemble.t.dims == ("time", "member", "lag", "lat", "lon")
-    assert ensemble.lag.values.tolist() == (np.array([-6, 0]) * np.timedelta64(1, "h")).astype("m8[ns]").tolist()
+    assert (
+        ensemble.lag.values.tolist()
+        == (np.array([-6, 0]) * np.timedelta64(1, "h")).astype("m8[ns]").tolist()
+    )
     assert (forecast.lead_time == np.array([6, 12], "m8[h]")).all()
     assert (forecast.valid_time == forecast.init_time + forecast.lead_time).all()
     assert forecast.cf["forecast_reference_time"].name == "init_time"
     assert forecast.cf["forecast_period"].name == "lead_time"
     assert forecast.cf["realization"].values.tolist() == [0, 1, 2]
     for result in (ensemble, forecast):
-        assert (result.attrs, result.t.attrs, result.t.encoding, result.t.dtype) == (ds.attrs, ds.t.attrs, {}, "f4")
+        assert (result.attrs, result.t.attrs, result.t.encoding, result.t.dtype) == (
+            ds.attrs,
+            ds.t.attrs,
+            {},
+            "f4",
+        )
 
 
 @pytest.mark.parametrize("name", ["t", None])
@@ -76,7 +86,10 @@ def test_sigma_zero_returns_the_state_and_its_history(ds, times):
     ensemble = ds.flowcast.perturb(0, 2, init_times=times).t.isel(member=1)
     assert (ensemble.values == ds.t.values[np.array([10, 20, 31])[:, None] + [-1, 0]]).all()
     assert_close(ds.flowcast.perturb(1e-6, 2, init_times=times).t.isel(member=1), ensemble, 1e-6)
-    assert_close(ds.flowcast.perturb(0, 4, init_times=times).flowcast.forecast(3).t, ds.flowcast.forecast(3, members=4, init_times=times).t)
+    assert_close(
+        ds.flowcast.perturb(0, 4, init_times=times).flowcast.forecast(3).t,
+        ds.flowcast.forecast(3, members=4, init_times=times).t,
+    )
 
 
 def test_spread_grows_with_sigma_and_plain_states_are_lag_zero(ds, times):
@@ -97,7 +110,9 @@ def test_chunks_batches_and_schedulers_change_nothing(ds, times, monkeypatch):
 
 def test_subsets_and_extensions_keep_each_members_noise(ds, times):
     whole, ensemble = run(ds, times, 6).t.compute(), ds.flowcast.perturb(0.2, 6, init_times=times)
-    assert_close(run(ds.isel(time=slice(15, 25)), times[1], range(3, 6), 2).t, whole[1:2, 3:, :2], 1e-6)
+    assert_close(
+        run(ds.isel(time=slice(15, 25)), times[1], range(3, 6), 2).t, whole[1:2, 3:, :2], 1e-6
+    )
     assert_close(ensemble.sel(time=times[2], member=4).flowcast.forecast(5).t, whole[2:, 4:5], 1e-6)
     assert_close(ensemble.isel(member=[5, 0]).flowcast.forecast(5).t, whole[:, [5, 0]], 1e-6)
     assert abs(run(ds, times, 6, seed=1).t - whole).mean() > 0.1
@@ -114,9 +129,19 @@ def test_runs_pass_through_with_noise_that_follows_their_labels():
         assert_close(run(data.sel(run=chosen), [4, 7], model=model).x, whole.sel(run=chosen), 1e-3)
 
 
+def test_a_model_fitted_on_members_of_a_simulation_propagates_them():
+    data = autoregression(12, 6).rename(run="member")
+    forecast = data.flowcast.forecast(
+        2, init_times=[4], model=quick_fit(data, sample_dims="member")
+    )
+    assert dict(forecast.x.sizes) == {"init_time": 1, "member": 6, "lead_time": 2}
+
+
 def test_a_selection_computes_only_its_chunks(ds, monkeypatch):
     made, launch = [], propagating._launch
-    monkeypatch.setattr(propagating, "_launch", lambda *arguments: made.append(1) or launch(*arguments))
+    monkeypatch.setattr(
+        propagating, "_launch", lambda *arguments: made.append(1) or launch(*arguments)
+    )
     with xf.set_options(memory="100kB"):
         forecast = run(ds, ds.time[1:], members=64, steps=2)
     forecast.t.isel(init_time=[3, 40], member=0).compute()
@@ -125,8 +150,12 @@ def test_a_selection_computes_only_its_chunks(ds, monkeypatch):
 
 def test_a_scorecard_computes_the_forecast_once(ds, times, monkeypatch):
     made, launch = [], propagating._launch
-    monkeypatch.setattr(propagating, "_launch", lambda *arguments: made.append(1) or launch(*arguments))
-    run(ds, times).flowcast.score(ds, metrics=["crps", "rmse", "energy_score", "rank_deviation"], baselines="persistence")
+    monkeypatch.setattr(
+        propagating, "_launch", lambda *arguments: made.append(1) or launch(*arguments)
+    )
+    run(ds, times).flowcast.score(
+        ds, metrics=["crps", "rmse", "energy_score", "rank_deviation"], baselines="persistence"
+    )
     assert len(made) == 1
 
 
@@ -155,15 +184,31 @@ def test_the_graph_has_the_same_name_in_every_process(ds, model, tmp_path):
     model.save(tmp_path / "model")
     ds.to_netcdf(tmp_path / "data.nc")
     command = [sys.executable, "-c", NAME, tmp_path / "model", tmp_path / "data.nc"]
-    names = subprocess.run(command, capture_output=True, text=True, check=True, cwd=Path(__file__).parent).stdout.split()
-    opened = [xr.open_dataset(tmp_path / "data.nc", chunks=chunks) for chunks in (None, {})]
+    names = subprocess.run(
+        command, capture_output=True, text=True, check=True, cwd=Path(__file__).parent
+    ).stdout.split()
+    opened = [xr.open_dataset(str(tmp_path / "data.nc"), chunks=chunks) for chunks in (None, {})]
     assert names == [run(data, data.time[5:9], steps=8).t.data.name for data in opened]
 
 
 def test_every_argument_is_in_the_name(ds, times):
-    perturbed = [{}, {"sigma": 0.3}, {"seed": 1}, {"anchored": False}, {"noise": "uniform"}, {"members": range(1, 51)}]
+    perturbed = [
+        {},
+        {"sigma": 0.3},
+        {"seed": 1},
+        {"anchored": False},
+        {"noise": "uniform"},
+        {"members": range(1, 51)},
+    ]
     arrays = [ds.flowcast.perturb(init_times=times, **options).t for options in perturbed]
-    forecast = [{}, {"seed": 1}, {"solver": "rk4"}, {"solver_steps": 3}, {"steps": 7}, {"members": 3}]
+    forecast = [
+        {},
+        {"seed": 1},
+        {"solver": "rk4"},
+        {"solver_steps": 3},
+        {"steps": 7},
+        {"members": 3},
+    ]
     arrays += [ds.flowcast.forecast(init_times=times, **options).t for options in forecast]
     arrays.append((ds + 1).flowcast.forecast(init_times=times).t)
     assert len({array.data.name for array in arrays}) == len(arrays)
@@ -183,17 +228,26 @@ def test_anyones_ensemble_is_propagated(ds, times):
     theirs = xr.concat([ds, ds + 1], xr.DataArray([3, 8], dims="number", name="number"))
     forecast = theirs.flowcast.forecast(2, init_times=times).t
     assert forecast.member.values.tolist() == [3, 8]
-    assert_close(forecast[:, 1:], (ds + 1).flowcast.forecast(2, members=range(8, 9), init_times=times).t, 1e-6)
+    assert_close(
+        forecast[:, 1:],
+        (ds + 1).flowcast.forecast(2, members=range(8, 9), init_times=times).t,
+        1e-6,
+    )
 
 
 def test_one_models_perturbations_start_another(ds, times):
     ensemble = ds.flowcast.perturb(0.2, 3, init_times=times)
-    persisted = ensemble.flowcast.forecast(1, model=ds.flowcast.fit(method="persistence", perturber=False))
+    persisted = ensemble.flowcast.forecast(
+        1, model=ds.flowcast.fit(method="persistence", perturber=False)
+    )
     assert (persisted.t.values[:, :, 0] == ensemble.t.values[:, :, -1]).all()
 
 
 def test_moments_are_those_of_the_members(ds, times):
-    members, moments = (ds.flowcast.forecast(2, members=6, init_times=times, output=x).t for x in ("members", "moments"))
+    members, moments = (
+        ds.flowcast.forecast(2, members=6, init_times=times, output=x).t
+        for x in ("members", "moments")
+    )
     assert moments.dims[:3] == ("init_time", "moment", "lead_time")
     assert_close(moments.sel(moment="std"), members.astype("f8").std("member", ddof=1))
     assert_close(moments.flowcast.spread_skill(ds.t), members.flowcast.spread_skill(ds.t), 1e-4)
@@ -204,7 +258,11 @@ def test_solvers_converge_on_one_another(ds, times):
         return ds.flowcast.forecast(1, members=2, init_times=times, **options).t.compute()
 
     exact = solved(solver="dopri5")
-    assert abs(solved(solver="rk4", solver_steps=16) - exact).max() < 0.02 < abs(solved(solver_steps=1) - exact).max()
+    assert (
+        abs(solved(solver="rk4", solver_steps=16) - exact).max()
+        < 0.02
+        < abs(solved(solver_steps=1) - exact).max()
+    )
 
 
 def test_options_are_restored_and_a_calls_model_wins(ds, times, model):
@@ -215,7 +273,10 @@ def test_options_are_restored_and_a_calls_model_wins(ds, times, model):
     assert ds.flowcast.forecast(init_times=times).sizes["member"] == 50
 
 
-@pytest.mark.parametrize(("law", "reference"), [("normal", stats.norm), ("uniform", stats.uniform(-(3**0.5), 2 * 3**0.5))])
+@pytest.mark.parametrize(
+    ("law", "reference"),
+    [("normal", stats.norm), ("uniform", stats.uniform(-(3**0.5), 2 * 3**0.5))],
+)
 def test_noise_has_its_law_and_is_independent(law, reference):
     values = noise.draw(noise.combine(noise.label_keys(np.arange(40)), 0), (5001,), law)
     assert stats.kstest(values.ravel(), reference.cdf).pvalue > 0.01

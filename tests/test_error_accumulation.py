@@ -8,7 +8,9 @@ import xflowcast as xf
 
 def gaussian(like, mean, deviation):
     flat = 0 * like.isel(member=0, drop=True)
-    return xr.concat([flat + mean, flat + deviation], xr.DataArray(["mean", "std"], dims="moment", name="moment"))
+    return xr.concat(
+        [flat + mean, flat + deviation], xr.DataArray(["mean", "std"], dims="moment", name="moment")
+    )
 
 
 def closed_form(mean, deviation):
@@ -31,13 +33,22 @@ def test_two_gaussians_in_different_units():
 def test_debiasing_ten_members(mean, deviation):
     forecast = mean + deviation * draws(10)
     for reference in (gaussian(forecast, 0, 1), draws(12, seed=1)):
-        np.testing.assert_allclose(forecast.flowcast.error_accumulation(reference), closed_form(mean, deviation), atol=0.02)
-        assert (forecast.flowcast.error_accumulation(reference, debias=False) > closed_form(mean, deviation) + 0.06).all()
+        np.testing.assert_allclose(
+            forecast.flowcast.error_accumulation(reference), closed_form(mean, deviation), atol=0.02
+        )
+        assert (
+            forecast.flowcast.error_accumulation(reference, debias=False)
+            > closed_form(mean, deviation) + 0.06
+        ).all()
 
 
 def test_the_histogram_estimator_has_its_stated_bias():
     forecast = draws(100)
-    assert_close(forecast.flowcast.error_accumulation(gaussian(forecast, 0, 1), estimator="histogram"), 9 / 200, 0.05)
+    assert_close(
+        forecast.flowcast.error_accumulation(gaussian(forecast, 0, 1), estimator="histogram"),
+        9 / 200,
+        0.05,
+    )
     assert (forecast.flowcast.error_accumulation(forecast, estimator="histogram") == 0).all()
 
 
@@ -52,10 +63,16 @@ def test_zero_spread():
 
 def test_past_the_references_last_lead():
     like = ensemble()[0]
-    forecast, reference = gaussian(like, 0, 1), gaussian(like, xr.DataArray([0, 1, 9], {"lead_time": like.lead_time}), 1)
+    forecast, reference = (
+        gaussian(like, 0, 1),
+        gaussian(like, xr.DataArray([0, 1, 9], {"lead_time": like.lead_time}), 1),
+    )
     with pytest.raises(xf.InputError, match="beyond='hold'"):
         forecast.flowcast.error_accumulation(reference.isel(lead_time=[0, 1]))
-    assert_close(forecast.flowcast.error_accumulation(reference.isel(lead_time=[1, 0]), beyond="hold"), np.array([0, 0.5, 0.5]))
+    assert_close(
+        forecast.flowcast.error_accumulation(reference.isel(lead_time=[1, 0]), beyond="hold"),
+        np.array([0, 0.5, 0.5]),
+    )
     for gap in ({"lead_time": [0, 2]}, {"init_time": [0, 1]}):
         with pytest.raises(xf.InputError, match="missing from the reference"):
             forecast.flowcast.error_accumulation(reference.isel(gap), beyond="hold")

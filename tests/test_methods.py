@@ -44,15 +44,29 @@ def test_no_tensor_stays_behind_on_the_cpu(fitted):
     history, state, features = fitted.history, core.layout.state_shape, core.layout.clock.size
 
     def batch(ahead):
-        shapes = [(history, *state), (history,), (history + ahead, features), (1 + ahead, 0, *state[1:]), (0, *state[1:])]
-        *start, future = (torch.ones(2, *shape, device="meta") for shape in (*shapes, (ahead, *state)))
+        shapes = [
+            (history, *state),
+            (history,),
+            (history + ahead, features),
+            (1 + ahead, 0, *state[1:]),
+            (0, *state[1:]),
+        ]
+        *start, future = (
+            torch.ones(2, *shape, device="meta") for shape in (*shapes, (ahead, *state))
+        )
         return Batch(Situation(*start), future, future)
 
     with pytest.MonkeyPatch.context() as patch:
         # torchdiffeq reads its time grid, which meta tensors have no values for.
-        patch.setattr(Solver, "integrate", lambda _, velocity, x: x + velocity(x.new_zeros(len(x)), x))
+        patch.setattr(
+            Solver, "integrate", lambda _, velocity, x: x + velocity(x.new_zeros(len(x)), x)
+        )
         results = [trajectories(core.propagator, batch(3).start, 3)]
-        results.append(core.propagator.step(batch(1).start, torch.ones(2, *core.propagator.noise_shape, device="meta"), Solver())[0])
+        results.append(
+            core.propagator.step(
+                batch(1).start, torch.ones(2, *core.propagator.noise_shape, device="meta"), Solver()
+            )[0]
+        )
         start, rows = batch(0).start, torch.zeros(2, dtype=int, device="meta")
         results.append(core.perturber.perturb(core.perturber.encode(start), rows, start.past, True))
     core.modules.train()
@@ -65,7 +79,9 @@ def test_no_tensor_stays_behind_on_the_cpu(fitted):
 def test_cuda_agrees_with_the_cpu(method, ds, times):
     model = quick_fit(ds, method=method, device="cuda")
     on = {
-        device: ds.flowcast.perturb(0.2, 3, init_times=times, model=model, device=device).flowcast.forecast(2, model=model, device=device)
+        device: ds.flowcast.perturb(
+            0.2, 3, init_times=times, model=model, device=device
+        ).flowcast.forecast(2, model=model, device=device)
         for device in ("cpu", "cuda")
     }
     assert_close(on["cuda"].t, on["cpu"].t, 1e-3)
@@ -79,8 +95,10 @@ def test_persistence_repeats_the_start_exactly(ds, times):
 
 def test_climatology_follows_the_season_and_has_its_spread():
     times = xr.date_range("2001-01-01", periods=1500, freq="D")
-    normal = 10 * np.cos(2 * np.pi * times.dayofyear.values / 365.25)
-    data = xr.DataArray(normal + np.random.default_rng(0).normal(size=1500), {"time": times}, name="t")
+    normal = 10 * np.cos(2 * np.pi * times.day_of_year.values / 365.25)
+    data = xr.DataArray(
+        normal + np.random.default_rng(0).normal(size=1500), {"time": times}, name="t"
+    )
     model = data[:1100].flowcast.fit(method="climatology", perturber=False)
     card = data.flowcast.forecast(1, init_times=times[1100:-1], model=model).flowcast.score(data)
     assert card.sel(metric="crps").item() == pytest.approx(1 / np.sqrt(np.pi), rel=0.1)
@@ -95,7 +113,9 @@ def autoregressive_model():
 @pytest.mark.parametrize("solver", [None, "midpoint"])
 def test_flow_finds_the_law_of_an_autoregression(autoregressive_model, solver):
     start = xr.Dataset({"x": ("time", [1.0, 1.5])}, {"time": [0, 1]})
-    members = start.flowcast.forecast(4, members=3000, init_times=[1], solver=solver, model=autoregressive_model).x[0]
+    members = start.flowcast.forecast(
+        4, members=3000, init_times=[1], solver=solver, model=autoregressive_model
+    ).x[0]
     decay = 0.8 ** np.arange(1, 5)
     np.testing.assert_allclose(members.mean("member"), 1.5 * decay, atol=0.15)
     np.testing.assert_allclose(members.std("member"), np.sqrt(1 - decay**2), rtol=0.12)
@@ -104,15 +124,26 @@ def test_flow_finds_the_law_of_an_autoregression(autoregressive_model, solver):
 def test_perturbing_a_gaussian_adds_sigma_times_its_deviation(autoregressive_model):
     start = xr.Dataset({"x": ("time", [0.1, 0.2])}, {"time": [0, 1]})
     for anchored in (True, False):
-        members = start.flowcast.perturb(0.3, 2000, init_times=[1], anchored=anchored, model=autoregressive_model).x.sel(lag=0)
+        members = (
+            start.flowcast.perturb(
+                0.3, 2000, init_times=[1], anchored=anchored, model=autoregressive_model
+            )
+            .x.sel(lag=0)
+            .values
+        )
         assert members.mean() == pytest.approx(0.2, abs=0.06)
         assert members.std() == pytest.approx(0.3, rel=0.25)
 
 
 def test_transport_learns_a_rotation():
     angle = np.random.default_rng(0).uniform(0, 2 * np.pi, (200, 1)) + 0.3 * np.arange(8)
-    data = xr.Dataset({"x": (("run", "time"), np.cos(angle)), "y": (("run", "time"), np.sin(angle))}, {"time": np.arange(8)})
-    model = data.flowcast.fit(method="transport", sample_dims="run", perturber=False, max_steps=300, progress=False)
+    data = xr.Dataset(
+        {"x": (("run", "time"), np.cos(angle)), "y": (("run", "time"), np.sin(angle))},
+        {"time": np.arange(8)},
+    )
+    model = data.flowcast.fit(
+        method="transport", sample_dims="run", perturber=False, max_steps=300, progress=False
+    )
     assert data.flowcast.forecast(4, init_times=[0], model=model).flowcast.rmse(data).x.max() < 0.03
 
 

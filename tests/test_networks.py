@@ -22,7 +22,9 @@ def unet(grid, periodic, **options):
 @pytest.mark.parametrize("grid", [(1, 1), (2, 3), (25, 53), (7, 64), (33, 5)])
 @pytest.mark.parametrize("periodic", [False, True])
 def test_unet_keeps_any_grid(grid, periodic):
-    output = unet(grid, periodic, attention=True, dropout=0.1)(torch.randn(2, 2, *grid), torch.randn(2, 1))
+    output = unet(grid, periodic, attention=True, dropout=0.1)(
+        torch.randn(2, 2, *grid), torch.randn(2, 1)
+    )
     assert output.shape == (2, 3, *grid)
 
 
@@ -35,7 +37,10 @@ def test_only_a_periodic_unet_has_no_seam(periodic):
 
 def test_default_network_follows_data_and_budget():
     assert choose_blueprint(None, (5,), 10**6, 1e13).name == "mlp"
-    small, timed, starved = (choose_blueprint(None, (32, 64), *sizes) for sizes in [(10**9, 1e13), (10**9, 1e16), (10**5, 1e16)])
+    small, timed, starved = (
+        choose_blueprint(None, (32, 64), *sizes)
+        for sizes in [(10**9, 1e13), (10**9, 1e16), (10**5, 1e16)]
+    )
     assert small.name == "unet"
     assert small.width < timed.width > starved.width
     assert starved.dropout > timed.dropout
@@ -64,7 +69,10 @@ def test_own_module_is_copied_trained_and_passed_again_to_load(build, ds, times,
         xf.load_model(tmp_path)
     with pytest.raises(xf.ModelFileError, match="do not fit"):
         xf.load_model(tmp_path, network=nn.Conv2d(2, 2, 1))
-    forecasts = [ds.flowcast.forecast(2, members=2, init_times=times, model=m) for m in (model, xf.load_model(tmp_path, network=build()))]
+    forecasts = [
+        ds.flowcast.forecast(2, members=2, init_times=times, model=m)
+        for m in (model, xf.load_model(tmp_path, network=build()))
+    ]
     assert forecasts[0].compute().identical(forecasts[1].compute())
 
 

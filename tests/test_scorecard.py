@@ -18,19 +18,37 @@ def test_a_scorecard_holds_the_single_scores():
         single = getattr(forecast.flowcast, name)(truth).t
         assert_close(card.t.sel(metric=name), single)
         assert card.t_units.sel(metric=name) == single.units
-    assert_close(card.t.sel(metric="rank_deviation"), abs(forecast.flowcast.rank_histogram(truth).t - 1 / 6).sum("rank"))
+    assert_close(
+        card.t.sel(metric="rank_deviation"),
+        abs(forecast.flowcast.rank_histogram(truth).t - 1 / 6).sum("rank"),
+    )
     assert "units" not in card.t.attrs
 
 
 def test_a_single_forecast_gets_the_scores_that_suit_it():
     forecast, truth = ensemble()
-    assert forecast.mean("member").flowcast.score(truth).metric.values.tolist() == ["rmse", "mae", "bias", "count"]
+    assert forecast.mean("member").flowcast.score(truth).metric.values.tolist() == [
+        "rmse",
+        "mae",
+        "bias",
+        "count",
+    ]
 
 
 def test_baselines():
     forecast, truth = ensemble(starts=200)
-    other = ensemble(3, starts=210, seed=1)[0].rename(init_time="time", member="number", lead_time="step")
-    card = forecast.flowcast.score(truth, baselines={"p": "persistence", "c": "climatology", "other": other, "flat": 0 * truth[0].drop_vars("time")})
+    other = ensemble(3, starts=210, seed=1)[0].rename(
+        init_time="time", member="number", lead_time="step"
+    )
+    card = forecast.flowcast.score(
+        truth,
+        baselines={
+            "p": "persistence",
+            "c": "climatology",
+            "other": other,
+            "flat": 0 * truth[0].drop_vars("time"),
+        },
+    )
     assert card.source.values.tolist() == ["forecast", "p", "c", "other", "flat"]
     persisted = truth[:200].rename(time="init_time").expand_dims(lead_time=forecast.lead_time)
     crps = card.sel(metric="crps")
@@ -38,7 +56,10 @@ def test_baselines():
     assert_close(crps.sel(source="other"), other[:200].flowcast.crps(truth).values)
     assert_close(crps.sel(source="c"), 1 / np.sqrt(np.pi), 0.04)
     assert_close(crps.sel(source="flat"), np.sqrt(2 / np.pi), 0.04)
-    assert_close(forecast.flowcast.skill(truth, other), 1 - crps.sel(source="forecast") / crps.sel(source="other"))
+    assert_close(
+        forecast.flowcast.skill(truth, other),
+        1 - crps.sel(source="forecast") / crps.sel(source="other"),
+    )
     with pytest.raises(xf.InputError, match="missing from the baseline"):
         forecast.flowcast.score(truth, baselines={"short": other[:100]})
 
@@ -55,8 +76,14 @@ def test_bands_cover_the_truth_95_times_in_100(starts, persistence):
     shared, own = (autoregression(starts, 500, persistence, seed).x for seed in (0, 1))
     shuffled = np.random.default_rng(0).permutation(starts)
     forecast, other = shared.isel(time=shuffled), 0.8 * shared + own + 0.5
-    card = forecast.flowcast.score(0 * shared, metrics=["bias", "rmse"], baselines={"other": other}, bootstrap=400, dim="time")
-    expected = {("forecast", "bias"): 0, ("forecast", "rmse"): 1, ("forecast - other", "bias"): -0.5}
+    card = forecast.flowcast.score(
+        0 * shared, metrics=["bias", "rmse"], baselines={"other": other}, bootstrap=400, dim="time"
+    )
+    expected = {
+        ("forecast", "bias"): 0,
+        ("forecast", "rmse"): 1,
+        ("forecast - other", "bias"): -0.5,
+    }
     for (source, metric), value in expected.items():
         band = card.sel(source=source, metric=metric)
         covered = (band.sel(bound="lower") <= value) & (value <= band.sel(bound="upper"))
@@ -65,7 +92,9 @@ def test_bands_cover_the_truth_95_times_in_100(starts, persistence):
 
 def test_paired_bands_are_narrower_than_separate_ones():
     forecast, truth = ensemble(starts=40)
-    card = forecast.flowcast.score(truth, baselines={"twin": forecast + 0.01}, bootstrap=True).sel(metric="crps")
+    card = forecast.flowcast.score(truth, baselines={"twin": forecast + 0.01}, bootstrap=True).sel(
+        metric="crps"
+    )
     width = card.sel(bound="upper") - card.sel(bound="lower")
     assert card.bound.values.tolist() == ["value", "lower", "upper"]
     assert (width.sel(source="forecast - twin") < 0.1 * width.sel(source="forecast")).all()
@@ -76,7 +105,10 @@ def test_a_single_score_is_lazy_where_its_input_is():
     forecast, truth = ensemble()
     eager = forecast.flowcast.crps(truth)
     assert eager.chunks is None
-    for inputs in ((forecast.chunk(member=2, init_time=(1, 3)), truth), (forecast, truth.chunk(time=2, lon=4))):
+    for inputs in (
+        (forecast.chunk(member=2, init_time=(1, 3)), truth),
+        (forecast, truth.chunk(time=2, lon=4)),
+    ):
         with no_computing():
             lazy = xf.scores.crps(*inputs)
         assert lazy.chunks
@@ -106,7 +138,14 @@ def test_plot_shows_each_source_with_units_and_plain_names():
     figure = card.flowcast.plot()
     figure.canvas.draw()
     panel = figure.axes[0]
-    assert (panel.get_ylabel(), panel.get_xlabel(), len(panel.collections)) == ("CRPS (K)", "lead (hours)", 2)
-    assert_close(panel.lines[1].get_ydata(), card["a$b^$"].sel(metric="crps", source="persistence", bound="value").values)
+    assert (panel.get_ylabel(), panel.get_xlabel(), len(panel.collections)) == (
+        "CRPS (K)",
+        "lead (hours)",
+        2,
+    )
+    assert_close(
+        panel.lines[1].get_ydata(),
+        card["a$b^$"].sel(metric="crps", source="persistence", bound="value").values,
+    )
     with pytest.raises(xf.InputError, match="Expected a scorecard"):
         forecast.flowcast.plot()

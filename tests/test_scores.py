@@ -28,13 +28,17 @@ def average(values):
 def brute_crps(forecast, observed, fair=True):
     forecast, count = forecast.astype("f8"), forecast.notnull().sum("member")
     pairs = abs(forecast - forecast.rename(member="other")).sum(["member", "other"])
-    return abs(forecast - observed).mean("member") - pairs / (2 * count * (count - fair).clip(min=1))
+    return abs(forecast - observed).mean("member") - pairs / (
+        2 * count * (count - fair).clip(min=1)
+    )
 
 
 @pytest.mark.parametrize("members", [1, 2, 3, 7, 16, 50, 1000])
 @pytest.mark.parametrize("fair", [True, False])
 def test_crps_of_float32_near_54000(members, fair):
-    forecast, truth = ensemble(members, 2, 1, 2, 3 if members > 50 else 37, dtype="f4", offset=54_000)
+    forecast, truth = ensemble(
+        members, 2, 1, 2, 3 if members > 50 else 37, dtype="f4", offset=54_000
+    )
     truth = truth.astype("f8") + 1e-3
     expected = brute_crps(forecast, verifying(forecast, truth), fair)
     assert_close(forecast.flowcast.crps(truth, fair=fair, dim=[]), expected)
@@ -43,7 +47,9 @@ def test_crps_of_float32_near_54000(members, fair):
 
 def test_crps_of_more_members_than_a_sorting_network_takes():
     members = xr.DataArray(stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)[::-1], dims="member")
-    assert_close(xf.scores.crps(members, xr.DataArray(0.7), fair=False), scoringrules.crps_normal(0.7, 0, 1))
+    assert_close(
+        xf.scores.crps(members, xr.DataArray(0.7), fair=False), scoringrules.crps_normal(0.7, 0, 1)
+    )
 
 
 def test_crps_agrees_with_three_peers(pair):
@@ -51,11 +57,31 @@ def test_crps_agrees_with_three_peers(pair):
     observed, weights = verifying(forecast, truth), band_areas(forecast.lat)
     plain, fair = (forecast.flowcast.crps(truth, fair=fair) for fair in (False, True))
     assert_close(plain, xs.crps_ensemble(observed, forecast, dim=AVERAGED, weights=weights))
-    assert_close(fair, peer_scores.probability.crps_for_ensemble(forecast, observed, "member", method="fair", reduce_dims=AVERAGED, weights=weights))
-    assert_close(fair, average(observed.copy(data=scoringrules.crps_ensemble(observed.values, forecast.values, 1, estimator="fair"))))
+    assert_close(
+        fair,
+        peer_scores.probability.crps_for_ensemble(
+            forecast, observed, "member", method="fair", reduce_dims=AVERAGED, weights=weights
+        ),
+    )
+    assert_close(
+        fair,
+        average(
+            observed.copy(
+                data=scoringrules.crps_ensemble(
+                    observed.values, forecast.values, 1, estimator="fair"
+                )
+            )
+        ),
+    )
 
 
-@given(st.integers(1, 70), st.integers(1, 150), st.permutations(range(5)), st.sampled_from(["f4", "f8", ">f4", "i2"]), st.booleans())
+@given(
+    st.integers(1, 70),
+    st.integers(1, 150),
+    st.permutations(range(5)),
+    st.sampled_from(["f4", "f8", ">f4", "i2"]),
+    st.booleans(),
+)
 def test_any_layout_with_missing_members(members, columns, order, dtype, lazy):
     forecast, truth = ensemble(members, 2, 2, 2, columns, seed=members)
     forecast, truth = (3 * forecast).round(1).astype(dtype), (3 * truth).round(1)
@@ -65,10 +91,18 @@ def test_any_layout_with_missing_members(members, columns, order, dtype, lazy):
     dims = [forecast.dims[n] for n in order]
     stored = forecast.transpose(*dims).copy(data=np.ascontiguousarray(forecast.transpose(*dims)))
     stored.values.flags.writeable = False
-    stored = stored.chunk(member=3, lon=40) if lazy else stored.isel(lon=slice(None, None, -1)).sortby("lat")
+    stored = (
+        stored.chunk(member=3, lon=40)
+        if lazy
+        else stored.isel(lon=slice(None, None, -1)).sortby("lat")
+    )
     options = {"dim": [], "skipna": True}
-    assert_close(stored.flowcast.crps(truth, **options).sortby("lon"), brute_crps(forecast, observed), 1e-4)
-    assert_close(stored.flowcast.bias(truth, **options).sortby("lon"), exact.mean("member") - observed)
+    assert_close(
+        stored.flowcast.crps(truth, **options).sortby("lon"), brute_crps(forecast, observed), 1e-4
+    )
+    assert_close(
+        stored.flowcast.bias(truth, **options).sortby("lon"), exact.mean("member") - observed
+    )
 
 
 def test_broadcast_members_have_exactly_no_spread(pair):
@@ -87,9 +121,16 @@ def test_errors_and_spread(pair):
     assert_close(forecast.flowcast.bias(truth), average(error))
     assert_close(forecast.flowcast.spread(), np.sqrt(variance))
     assert_close(forecast.flowcast.spread_skill(truth), np.sqrt(6 / 5 * variance) / rmse)
-    assert_close(forecast.flowcast.spread_skill(truth, corrected=False), np.sqrt(4 / 5 * variance) / rmse)
-    assert_close(forecast.flowcast.spread_skill(truth, ratio_first=True), average(forecast.std("member") / abs(error)))
-    as_map = np.sqrt(6 / 5 * forecast.var("member", ddof=1).mean("init_time") / (error**2).mean("init_time"))
+    assert_close(
+        forecast.flowcast.spread_skill(truth, corrected=False), np.sqrt(4 / 5 * variance) / rmse
+    )
+    assert_close(
+        forecast.flowcast.spread_skill(truth, ratio_first=True),
+        average(forecast.std("member") / abs(error)),
+    )
+    as_map = np.sqrt(
+        6 / 5 * forecast.var("member", ddof=1).mean("init_time") / (error**2).mean("init_time")
+    )
     assert_close(forecast.flowcast.spread_skill(truth, dim="init_time"), as_map)
 
 
@@ -116,16 +157,27 @@ def test_missing_truth_is_left_out_and_a_missing_member_is_not(pair):
     forecast[0, 0, 1, 2, 3] = np.nan
     spoiled = forecast.flowcast.score(truth[:-1]).drop_sel(metric="count")
     assert (spoiled.isnull() == (spoiled.lead_time == spoiled.lead_time[1])).all()
-    assert forecast.flowcast.rank_histogram(truth).isnull().all("rank").values.tolist() == [False, True, False]
-    assert_close(forecast.flowcast.crps(truth[:-1], skipna=True), average(brute_crps(forecast, observed)))
-    assert_close(forecast.flowcast.spread(skipna=True), np.sqrt(average(forecast.var("member", ddof=1))))
+    assert forecast.flowcast.rank_histogram(truth).isnull().all("rank").values.tolist() == [
+        False,
+        True,
+        False,
+    ]
+    assert_close(
+        forecast.flowcast.crps(truth[:-1], skipna=True), average(brute_crps(forecast, observed))
+    )
+    assert_close(
+        forecast.flowcast.spread(skipna=True), np.sqrt(average(forecast.var("member", ddof=1)))
+    )
 
 
 @pytest.mark.parametrize("deviation", [0.0, 0.5, 3.0])
 def test_crps_of_moments_is_the_integral(deviation):
     forecast = xr.DataArray([deviation, 1.0], {"moment": ["std", "mean"]})
     cdf = stats.norm(1, deviation or 1e-9).cdf
-    expected = integrate.quad(lambda x: cdf(x) ** 2, -40, 2.5, points=[1])[0] + integrate.quad(lambda x: (1 - cdf(x)) ** 2, 2.5, 40)[0]
+    expected = (
+        integrate.quad(lambda x: cdf(x) ** 2, -40, 2.5, points=[1])[0]
+        + integrate.quad(lambda x: (1 - cdf(x)) ** 2, 2.5, 40)[0]
+    )
     assert_close(xf.scores.crps(forecast, xr.DataArray(2.5)), expected)
 
 
@@ -136,16 +188,27 @@ def test_rank_histogram_agrees_with_xskillscore(pair):
 
 
 def test_ties_and_missing_members_share_out_ranks():
-    assert_close(xf.scores.rank_histogram(xr.DataArray([0, 0, 2.0], dims="member"), xr.DataArray(0)), np.array([1, 1, 1, 0]) / 3)
+    assert_close(
+        xf.scores.rank_histogram(xr.DataArray([0, 0, 2.0], dims="member"), xr.DataArray(0)),
+        np.array([1, 1, 1, 0]) / 3,
+    )
     lone = xr.DataArray([np.nan, np.nan, 2.0], dims="member")
-    assert_close(xf.scores.rank_histogram(lone, xr.DataArray(3), skipna=True), np.array([0, 0, 0.5, 0.5]))
+    assert_close(
+        xf.scores.rank_histogram(lone, xr.DataArray(3), skipna=True), np.array([0, 0, 0.5, 0.5])
+    )
 
 
 @pytest.mark.parametrize("fair", [False, True])
 def test_brier_agrees_with_scores(pair, fair):
     forecast, truth = pair
     expected = peer_scores.probability.brier_score_for_ensemble(
-        forecast, verifying(forecast, truth), "member", 0.3, fair_correction=fair, reduce_dims=AVERAGED, weights=band_areas(forecast.lat)
+        forecast,
+        verifying(forecast, truth),
+        "member",
+        0.3,
+        fair_correction=fair,
+        reduce_dims=AVERAGED,
+        weights=band_areas(forecast.lat),
     )
     assert_close(forecast.flowcast.brier(truth, 0.3, fair=fair), expected.squeeze("threshold"))
 
@@ -153,7 +216,9 @@ def test_brier_agrees_with_scores(pair, fair):
 def test_thresholds_may_be_fields_and_ties_are_not_events(pair):
     forecast, truth = pair
     level = truth.quantile(0.6, "time")
-    expected = average(((forecast > level).mean("member") - (verifying(forecast, truth) > level)) ** 2)
+    expected = average(
+        ((forecast > level).mean("member") - (verifying(forecast, truth) > level)) ** 2
+    )
     assert_close(forecast.flowcast.brier(truth, level), expected)
     tied = xr.DataArray(np.float32([0.1, 0.1]), dims="member", name="rain").to_dataset()
     assert tied.flowcast.brier(xr.Dataset({"rain": 0.1}), {"rain": 0.1}).rain == 0
@@ -183,7 +248,9 @@ def test_energy_score_agrees_with_scoringrules(pair):
     forecast, truth = pair
     root = np.sqrt(band_areas(forecast.lat) / band_areas(forecast.lat).mean())
     members = (forecast * root).transpose("init_time", "lead_time", ...).values.reshape(4, 3, 5, -1)
-    expected = scoringrules.es_ensemble((verifying(forecast, truth) * root).values.reshape(4, 3, -1), members).mean(0)
+    expected = scoringrules.es_ensemble(
+        (verifying(forecast, truth) * root).values.reshape(4, 3, -1), members
+    ).mean(0)
     assert_close(forecast.chunk(lat=2).flowcast.energy_score(truth, fair=False), expected)
     point, series = forecast.isel(lat=0, lon=[0]), truth.isel(lat=0, lon=[0])
     assert_close(point.flowcast.energy_score(series), point.flowcast.crps(series))
@@ -191,11 +258,17 @@ def test_energy_score_agrees_with_scoringrules(pair):
 
 def test_acc_with_a_climatology_by_day_and_hour(pair):
     forecast, truth = pair
-    normal = xr.DataArray(np.random.default_rng(1).normal(size=(4, 366, 5)), {"hour": [0, 6, 12, 18], "dayofyear": np.arange(1, 367), "lat": truth.lat})
+    normal = xr.DataArray(
+        np.random.default_rng(1).normal(size=(4, 366, 5)),
+        {"hour": [0, 6, 12, 18], "dayofyear": np.arange(1, 367), "lat": truth.lat},
+    )
     valid = (forecast.init_time + forecast.lead_time).dt
     here = normal.sel(dayofyear=valid.dayofyear, hour=valid.hour)
     ours, theirs = forecast.mean("member") - here, verifying(forecast, truth) - here
-    assert_close(forecast.flowcast.acc(truth, normal), average(ours * theirs) / np.sqrt(average(ours**2) * average(theirs**2)))
+    assert_close(
+        forecast.flowcast.acc(truth, normal),
+        average(ours * theirs) / np.sqrt(average(ours**2) * average(theirs**2)),
+    )
 
 
 def test_acc_takes_its_default_climatology_from_the_truth():
@@ -209,9 +282,17 @@ def test_acc_takes_its_default_climatology_from_the_truth():
 def test_spectrum_finds_a_wave_and_keeps_its_power():
     forecast, truth = ensemble(columns=16)
     power = forecast.roll(lon=3, roll_coords=True).flowcast.spectrum(truth)
-    assert_close(power.sel(source="forecast").sum("wavenumber"), average((forecast**2).mean("member")))
-    assert_close(power.sel(source="truth").sum("wavenumber"), average(verifying(forecast, truth) ** 2))
-    wave = (0 * truth + 2 * np.cos(3 * np.deg2rad(truth.lon))).assign_attrs(units="m s-1").flowcast.spectrum()
+    assert_close(
+        power.sel(source="forecast").sum("wavenumber"), average((forecast**2).mean("member"))
+    )
+    assert_close(
+        power.sel(source="truth").sum("wavenumber"), average(verifying(forecast, truth) ** 2)
+    )
+    wave = (
+        (0 * truth + 2 * np.cos(3 * np.deg2rad(truth.lon)))
+        .assign_attrs(units="m s-1")
+        .flowcast.spectrum()
+    )
     assert_close(wave, 2.0 * (np.arange(9) == 3))
     assert wave.units == "(m s-1)^2"
     lon = xr.DataArray(np.arange(90.0), dims="lon")
@@ -229,10 +310,20 @@ def test_vector_scores_average_over_leads_so_far():
     def so_far(values):
         return average(values).values.cumsum() / [1, 2, 3]
 
-    assert_close(forecast.flowcast.relative_mse(truth).relative_mse, so_far(norm(ours - theirs) / norm(theirs)))
+    assert_close(
+        forecast.flowcast.relative_mse(truth).relative_mse,
+        so_far(norm(ours - theirs) / norm(theirs)),
+    )
     cosine = so_far((ours * theirs).sum("variable") / norm(ours) / norm(theirs))
-    assert_close(forecast.flowcast.cosine_similarity(truth, components=["u", "v"]).cosine_similarity, cosine)
-    assert_close(forecast.to_dataarray().flowcast.cosine_similarity(truth.to_dataarray(), components="variable"), cosine)
+    assert_close(
+        forecast.flowcast.cosine_similarity(truth, components=["u", "v"]).cosine_similarity, cosine
+    )
+    assert_close(
+        forecast.to_dataarray().flowcast.cosine_similarity(
+            truth.to_dataarray(), components="variable"
+        ),
+        cosine,
+    )
 
 
 def test_compare_ensembles():
@@ -242,8 +333,12 @@ def test_compare_ensembles():
     assert_close(card.sel(metric="target_std_score"), theirs.std([*AVERAGED, "member"]))
     x, y, grid = ours.std("member"), theirs.std("member"), ["lat", "lon"]
     assert_close(card.sel(metric="std_mse"), ((x - y) ** 2).mean(AVERAGED))
-    assert_close(card.sel(metric="mean_mae"), abs(ours.mean("member") - theirs.mean("member")).mean(AVERAGED))
-    light = (2 * x.mean(grid) * y.mean(grid) + 0.04**2) / (x.mean(grid) ** 2 + y.mean(grid) ** 2 + 0.04**2)
+    assert_close(
+        card.sel(metric="mean_mae"), abs(ours.mean("member") - theirs.mean("member")).mean(AVERAGED)
+    )
+    light = (2 * x.mean(grid) * y.mean(grid) + 0.04**2) / (
+        x.mean(grid) ** 2 + y.mean(grid) ** 2 + 0.04**2
+    )
     structure = (2 * xr.cov(x, y, grid, ddof=0) + 0.12**2) / (x.var(grid) + y.var(grid) + 0.12**2)
     assert_close(card.sel(metric="std_ssim"), (light * structure).mean("init_time"))
     assert_close(ours.flowcast.compare_ensembles(ours).sel(metric="mean_ssim"), 1)

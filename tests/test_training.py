@@ -19,6 +19,7 @@ from xflowcast.model import core_of
 from xflowcast.storage.models import fingerprint
 from xflowcast.training import budget, loop
 from xflowcast.training.examples import Examples
+from xflowcast.training.windows import Windows
 
 
 def weights(model):
@@ -26,9 +27,11 @@ def weights(model):
 
 
 def examples_of(data, memory=10**9, validation=0.1, **options):
-    layout = core_of(data.flowcast.fit(method="persistence", perturber=False, history=2, **options)).layout
+    layout = core_of(
+        data.flowcast.fit(method="persistence", perturber=False, history=2, **options)
+    ).layout
     archive = Archive(Series.of(data), layout, memory)
-    return Examples(archive, *archive.survey(), validation=validation, needs_history=False, memory=memory)
+    return Examples(Windows(archive, validation, needs_history=False), *archive.survey(), memory)
 
 
 def test_seed_and_max_steps_fix_the_weights(ds):
@@ -43,9 +46,20 @@ def test_seed_and_max_steps_fix_the_weights(ds):
 
 def test_log_and_repr_tell_what_happened(model):
     log = model.log
-    assert log.groupby("stage", sort=False).step.max().to_dict() == {"perturber": 30, "flow matching": 30, "CRPS tuning": 30}
+    assert log.groupby("stage", sort=False).step.max().to_dict() == {
+        "perturber": 30,
+        "flow matching": 30,
+        "CRPS tuning": 30,
+    }
     assert np.isfinite(log[["training_loss", "validation_loss"]]).all(axis=None)
-    for fact in ("flow", "t (K)", "6 h", "periodic", f'sigma="auto" is {model.sigma:g}', "60 frames"):
+    for fact in (
+        "flow",
+        "t (K)",
+        "6 h",
+        "periodic",
+        f'sigma="auto" is {model.sigma:g}',
+        "60 frames",
+    ):
         assert fact in repr(model)
     assert model.sigma >= 0.01
 
@@ -74,7 +88,9 @@ def test_max_time_bounds_the_whole_call(ds, monkeypatch):
 
 def test_with_no_budget_training_ends_when_validation_stalls():
     noise = autoregression(30, 4, persistence=0)
-    log = quick_fit(noise, method="transport", sample_dims="run", perturber=False, max_steps=None).log
+    log = quick_fit(
+        noise, method="transport", sample_dims="run", perturber=False, max_steps=None
+    ).log
     assert log.step.iloc[-1] - log.step[log.validation_loss.idxmin()] > 0
     assert log.step.iloc[-1] > loop.LEAST_PATIENCE
 
@@ -85,12 +101,19 @@ def test_twenty_frames_are_enough():
 
 def test_validation_is_the_end_and_training_never_sees_it():
     counter = xr.DataArray(np.arange(100.0), {"time": np.arange(100)}, name="n")
-    examples = examples_of(counter.isel(time=np.random.default_rng(0).permutation(100)), validation=0.2)
+    examples = examples_of(
+        counter.isel(time=np.random.default_rng(0).permutation(100)), validation=0.2
+    )
     scaling = examples.climate.state
 
     def targets(part):
         batch = examples.sample(part, len(part.starts), 3)
-        return set(np.rint(batch.future[batch.weights > 0].numpy() * scaling.scale.item() + scaling.centre.item()))
+        return set(
+            np.rint(
+                batch.future[batch.weights > 0].numpy() * scaling.scale.item()
+                + scaling.centre.item()
+            )
+        )
 
     assert targets(examples.training) == set(range(1, 80))
     assert targets(examples.validation) == set(range(80, 100))
@@ -105,11 +128,16 @@ def test_validation_takes_whole_runs():
 @pytest.mark.parametrize("memory", [10**9, 2000])
 def test_windows_pair_frames_by_timestamp_within_one_run(memory):
     time = np.delete(np.arange(90), [5, 6, 20, 47])
-    data = xr.DataArray(time + 1000.0 * np.arange(6).reshape(2, 3, 1), {"time": time}, ("a", "b", "time"), name="n")
+    data = xr.DataArray(
+        time + 1000.0 * np.arange(6).reshape(2, 3, 1), {"time": time}, ("a", "b", "time"), name="n"
+    )
     examples = examples_of(data.isel(time=slice(None, None, -1)), memory, sample_dims=["a", "b"])
     scaling, seen = examples.climate.state, set()
     for _, batch in zip(range(200), examples.batches(16, 1, (0,), 0), strict=False):
-        before, now, after = (torch.cat([batch.start.past, batch.future], 1).flatten(1).T * scaling.scale.item() + scaling.centre.item()).round()
+        before, now, after = (
+            torch.cat([batch.start.past, batch.future], 1).flatten(1).T * scaling.scale.item()
+            + scaling.centre.item()
+        ).round()
         assert (after - now == 1).all()
         assert torch.equal(now - before, batch.start.known[:, 0].double().to(now.dtype))
         seen |= set(now.tolist())
@@ -125,7 +153,9 @@ def test_streamed_statistics_equal_numpy(ds):
 
 def test_streamed_batches_can_be_entered_anywhere(ds):
     examples = examples_of(ds, memory=10_000)
-    fresh = [batch.future for _, batch in zip(range(9), examples.batches(4, 1, (0,), 0), strict=False)]
+    fresh = [
+        batch.future for _, batch in zip(range(9), examples.batches(4, 1, (0,), 0), strict=False)
+    ]
     assert torch.equal(next(examples.batches(4, 1, (0,), 7)).future, fresh[7])
 
 
@@ -133,7 +163,9 @@ def test_loss_is_weighted_by_area_and_masked(ds):
     examples = examples_of(ds.where(ds.lon > 0))
     weights = examples.sample(examples.training, 1, 1).weights[0, 0, 0].numpy()
     assert (weights[:, 0] == 0).all()
-    assert_close(weights[:, 1] / weights[0, 1], np.cos(np.deg2rad(ds.lat.values)) / np.cos(np.deg2rad(75)))
+    assert_close(
+        weights[:, 1] / weights[0, 1], np.cos(np.deg2rad(ds.lat.values)) / np.cos(np.deg2rad(75))
+    )
 
 
 class Exploding(nn.Conv2d):
@@ -162,8 +194,12 @@ def test_ctrl_c_returns_the_best_model_so_far(ds, times, monkeypatch):
     with pytest.warns(xf.XflowcastWarning, match="interrupted"):
         model = quick_fit(ds, max_steps=1000, perturber=False)
     assert model.log.step.tolist() == [25, 50]
-    card = ds.flowcast.forecast(1, members=8, init_times=times, model=model).flowcast.score(ds, baselines="persistence")
-    assert card.t.sel(metric="rmse", source="forecast") < 0.9 * card.t.sel(metric="rmse", source="persistence")
+    card = ds.flowcast.forecast(1, members=8, init_times=times, model=model).flowcast.score(
+        ds, baselines="persistence"
+    )
+    assert card.t.sel(metric="rmse", source="forecast") < 0.9 * card.t.sel(
+        metric="rmse", source="persistence"
+    )
 
 
 FIT = """
@@ -175,22 +211,34 @@ quick_fit(waves(), max_steps=60, perturber=False, checkpoint=sys.argv[1]).save(s
 
 
 def test_checkpoint_survives_kill_and_ends_at_the_same_weights(ds, tmp_path):
-    command = [sys.executable, "-c", FIT.format(threads=torch.get_num_threads()), tmp_path / "progress", tmp_path / "model"]
+    command = [
+        sys.executable,
+        "-c",
+        FIT.format(threads=torch.get_num_threads()),
+        tmp_path / "progress",
+        tmp_path / "model",
+    ]
     with subprocess.Popen(command, cwd=Path(__file__).parent) as process:
-        while not (tmp_path / "progress/checkpoint.safetensors").exists() and process.poll() is None:
+        while (
+            not (tmp_path / "progress/checkpoint.safetensors").exists() and process.poll() is None
+        ):
             time.sleep(0.01)
         process.send_signal(signal.SIGKILL)
     assert not (tmp_path / "model").exists()
 
     updates, update = [], loop.Optimiser.update
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(loop.Optimiser, "update", lambda *arguments: updates.append(1) or update(*arguments))
+        patch.setattr(
+            loop.Optimiser, "update", lambda *arguments: updates.append(1) or update(*arguments)
+        )
         resumed = quick_fit(ds, max_steps=60, perturber=False, checkpoint=tmp_path / "progress")
     assert 0 < len(updates) <= 120 - 25
     assert weights(resumed) == weights(quick_fit(ds, max_steps=60, perturber=False))
 
 
-@pytest.mark.parametrize("change", [{"seed": 1}, {"max_steps": 4}, {"validation": 0.3}, {"history": 1}])
+@pytest.mark.parametrize(
+    "change", [{"seed": 1}, {"max_steps": 4}, {"validation": 0.3}, {"history": 1}]
+)
 def test_checkpoint_of_another_fit_is_refused(ds, tmp_path, change):
     quick_fit(ds, perturber=False, checkpoint=tmp_path)
     with pytest.raises(xf.ModelFileError, match="other data or arguments"):
@@ -202,7 +250,12 @@ def test_fine_tuning_adapts_a_copy(model, ds):
     before = weights(model)
     tuned = quick_fit(westward, start_from=model, max_steps=40)
     assert weights(model) == before
-    errors = [westward.flowcast.forecast(1, members=4, init_times=ds.time[1:], model=m).flowcast.rmse(westward).t for m in (model, tuned)]
+    errors = [
+        westward.flowcast.forecast(1, members=4, init_times=ds.time[1:], model=m)
+        .flowcast.rmse(westward)
+        .t
+        for m in (model, tuned)
+    ]
     assert errors[1] < 0.9 * errors[0]
 
 
@@ -215,10 +268,25 @@ quick_fit(waves(), max_steps=4).save(sys.argv[1] + os.environ["RANK"])
 
 def test_two_processes_under_torchrun_train_one_model(ds, tmp_path):
     (tmp_path / "fit.py").write_text(TEAM)
-    launch = ["--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    launch = [
+        "--nproc-per-node=2",
+        "--rdzv-backend=c10d",
+        "--rdzv-endpoint=127.0.0.1:0",
+        "--local-addr=127.0.0.1",
+    ]
     loopback = "lo0" if sys.platform == "darwin" else "lo"
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent), "GLOO_SOCKET_IFNAME": loopback}
-    command = [sys.executable, "-m", "torch.distributed.run", *launch, tmp_path / "fit.py", tmp_path / "rank"]
+    environment = os.environ | {
+        "PYTHONPATH": str(Path(__file__).parent),
+        "GLOO_SOCKET_IFNAME": loopback,
+    }
+    command = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        *launch,
+        tmp_path / "fit.py",
+        tmp_path / "rank",
+    ]
     subprocess.run(command, env=environment, check=True, timeout=120)
     first, second = (weights(xf.load_model(tmp_path / f"rank{rank}")) for rank in range(2))
     assert first == second

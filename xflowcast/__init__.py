@@ -8,7 +8,13 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from xflowcast import accessor, scores, systems  # noqa: F401  (accessor registers itself)
-from xflowcast.errors import InputError, ModelFileError, TrainingError, XflowcastError, XflowcastWarning
+from xflowcast.errors import (
+    InputError,
+    ModelFileError,
+    TrainingError,
+    XflowcastError,
+    XflowcastWarning,
+)
 from xflowcast.options import set_options
 from xflowcast.storage.opening import open_dataset
 from xflowcast.training.fit import fit
@@ -25,7 +31,6 @@ __all__ = [
     "TrainingError",
     "XflowcastError",
     "XflowcastWarning",
-
     "fit",
     "forecast",
     "load_model",
@@ -37,7 +42,12 @@ __all__ = [
 ]
 
 # These need torch, which takes seconds to import and which scoring does without.
-_DEFERRED = {"Model": "model", "load_model": "model", "forecast": "ensemble.calls", "perturb": "ensemble.calls"}
+_DEFERRED = {
+    "Model": "model",
+    "load_model": "model",
+    "forecast": "ensemble.calls",
+    "perturb": "ensemble.calls",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -28,7 +28,9 @@ class LogEntry:
     validation_loss: float | None
 
     def summary(self) -> str:
-        held_out = "" if self.validation_loss is None else f", validation {self.validation_loss:.4g}"
+        held_out = (
+            "" if self.validation_loss is None else f", validation {self.validation_loss:.4g}"
+        )
         return f"step {self.step}, loss {self.training_loss:.4g}{held_out}"
 
 
@@ -72,7 +74,13 @@ class Core:
         module: nn.Module | None,
     ) -> Core:
         propagator = METHODS[method](domain, blueprint, module)
-        return cls(method, blueprint, climate, propagator, Perturber(domain, blueprint) if perturber else None)
+        return cls(
+            method,
+            blueprint,
+            climate,
+            propagator,
+            Perturber(domain, blueprint) if perturber else None,
+        )
 
     @property
     def layout(self) -> Layout:

@@ -30,13 +30,19 @@ def parse_device(device: DeviceLike) -> torch.device | None:
     except (RuntimeError, TypeError):
         parsed = None
     if parsed is None or parsed.type not in NOMINAL_SPEED:
-        raise InputError(f"Expected device to be 'cpu', 'cuda', 'cuda:N' or 'mps', but got {device!r}.")
+        raise InputError(
+            f"Expected device to be 'cpu', 'cuda', 'cuda:N' or 'mps', but got {device!r}."
+        )
     return parsed
 
 
 def choose_device(device: DeviceLike) -> torch.device:
     """Return the device asked for, or the first of CUDA, MPS and CPU that is present."""
-    counts = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
+    counts = {
+        "cuda": torch.cuda.device_count(),
+        "mps": int(torch.backends.mps.is_available()),
+        "cpu": 1,
+    }
     present = [kind for kind, count in counts.items() if count]
     chosen = parse_device(device) or torch.device(present[0])
     if chosen.type == "cuda" and chosen.index is None and "LOCAL_RANK" in os.environ:

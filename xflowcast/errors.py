@@ -1,5 +1,8 @@
 """The errors and warnings that xflowcast raises on purpose."""
 
+import sys
+import warnings
+
 
 class XflowcastError(ValueError):
     """Base of every error that names a cause and a fix."""
@@ -19,3 +22,14 @@ class TrainingError(XflowcastError):
 
 class XflowcastWarning(UserWarning):
     """The call goes ahead, but with less than it was designed to have."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the line from which the user called the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (
+        "xflowcast",
+        "functools",
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, XflowcastWarning, stacklevel=level)

@@ -71,7 +71,10 @@ class Model:
 
     def __repr__(self) -> str:
         core, layout, report = self._core, self._core.layout, self._core.report
-        rows = {"variables" if role == "state" else role: "; ".join(map(str, group)) for role, group in layout.groups.items()}
+        rows = {
+            "variables" if role == "state" else role: "; ".join(map(str, group))
+            for role, group in layout.groups.items()
+        }
         rows["grid"] = layout.describe_grid()
         if layout.sample_dims:
             rows["runs"] = ", ".join(layout.sample_dims)
@@ -80,11 +83,18 @@ class Model:
             weights = sum(weight.numel() for weight in core.modules.parameters())
             rows["network"] = f"{core.blueprint}; {weights:,} weights in all"
         rows["perturber"] = f'flow, sigma="auto" is {core.sigma:g}' if core.perturber else "none"
-        rows["data"] = f"{report.frames:,} frames, {report.dropped_frames:,} more dropped as unusable"
+        rows["data"] = (
+            f"{report.frames:,} frames, {report.dropped_frames:,} more dropped as unusable"
+        )
         updates = {entry.stage: entry.step for entry in report.log}
         stages = "".join(f", {stage} {count:,} steps" for stage, count in updates.items())
-        rows["training"] = f"{report.seconds:.0f} s on {report.device}{stages}" + ", interrupted" * report.interrupted
-        return "\n".join([f"<xflowcast.Model {core.method!r}>", *(f"  {k:10} {v}" for k, v in rows.items())])
+        rows["training"] = (
+            f"{report.seconds:.0f} s on {report.device}{stages}"
+            + ", interrupted" * report.interrupted
+        )
+        return "\n".join(
+            [f"<xflowcast.Model {core.method!r}>", *(f"  {k:10} {v}" for k, v in rows.items())]
+        )
 
 
 def load_model(path: str | PathLike[str], *, network: nn.Module | None = None) -> Model:

@@ -46,11 +46,17 @@ def fill_state(climate: Climate, scaled: np.ndarray, known: np.ndarray) -> Tenso
 
 
 def build_situation(
-    climate: Climate, past: Tensor, known: np.ndarray, clock: np.ndarray, drivers: Mapping[str, np.ndarray]
+    climate: Climate,
+    past: Tensor,
+    known: np.ndarray,
+    clock: np.ndarray,
+    drivers: Mapping[str, np.ndarray],
 ) -> Situation:
     """Join filled frames with scaled drivers, by role. See `Situation` for the shapes."""
     layout = climate.layout
-    filled = {role: fill_holes(as_tensor(values), layout.is_grid) for role, values in drivers.items()}
+    filled = {
+        role: fill_holes(as_tensor(values), layout.is_grid) for role, values in drivers.items()
+    }
     frames = clock.shape[1] - layout.history + 1
     forcings = filled.get("forcings", past.new_zeros(len(past), frames, 0, *layout.plane))
     held = [filled[role] for role in ("statics", "inputs") if role in filled]

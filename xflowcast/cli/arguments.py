@@ -38,20 +38,32 @@ def pair(value: str) -> tuple[str, str]:
 
 
 def build_parser() -> Parser:
-    parser = Parser(prog="xflowcast", description="Calibrated ensemble forecasts, and their scores.")
+    parser = Parser(
+        prog="xflowcast", description="Calibrated ensemble forecasts, and their scores."
+    )
     parser.add_argument("--version", action="version", version=xf.__version__)
     choices = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(run: Callable[..., None], computes: bool = True) -> Callable[..., Any]:
         # An option that is not given is not passed on, so the functions' defaults hold.
         summary = str(run.__doc__).splitlines()[0]
-        sub = choices.add_parser(run.__name__, help=summary, description=summary, argument_default=SUPPRESS)
+        sub = choices.add_parser(
+            run.__name__, help=summary, description=summary, argument_default=SUPPRESS
+        )
         sub.set_defaults(run=run)
         if computes:
             shared = sub.add_argument_group("computing")
-            shared.add_argument("--scheduler", metavar="ADDRESS", help="a dask.distributed scheduler")
+            shared.add_argument(
+                "--scheduler", metavar="ADDRESS", help="a dask.distributed scheduler"
+            )
             shared.add_argument("--memory", metavar="SIZE", help="memory budget (default 512MB)")
-            shared.add_argument("--quiet", dest="progress", action="store_false", default=True, help="no progress bars")
+            shared.add_argument(
+                "--quiet",
+                dest="progress",
+                action="store_false",
+                default=True,
+                help="no progress bars",
+            )
         return sub.add_argument
 
     add = command(commands.fit)
@@ -59,10 +71,21 @@ def build_parser() -> Parser:
     add("model", type=Path, help="folder to save the model in")
     add("--start", help="first time to train on")
     add("--end", help="last time to train on")
-    add("--variables", nargs="+", metavar="NAME", help="what to predict (default: all that vary in time)")
+    add(
+        "--variables",
+        nargs="+",
+        metavar="NAME",
+        help="what to predict (default: all that vary in time)",
+    )
     add("--forcings", nargs="+", metavar="NAME", help="variables that are read and never predicted")
     add("--sample-dims", nargs="+", metavar="DIM", help="dimensions of independent runs")
-    add("--transforms", nargs="+", type=pair, metavar="NAME=sqrt|log", help="keep variables in range")
+    add(
+        "--transforms",
+        nargs="+",
+        type=pair,
+        metavar="NAME=sqrt|log",
+        help="keep variables in range",
+    )
     add("--method", help="flow (default), transport, persistence or climatology")
     add("--network", help="unet or mlp (default: follows the data)")
     add("--history", type=int, help="frames that go into a step")
@@ -90,7 +113,13 @@ def build_parser() -> Parser:
     add("--forcings", metavar="PATH", help="forcings that cover the forecast")
     add("--solver", help="a torchdiffeq method")
     add("--solver-steps", type=int)
-    add("--moments", dest="output", action="store_const", const="moments", help="store mean and deviation only")
+    add(
+        "--moments",
+        dest="output",
+        action="store_const",
+        const="moments",
+        help="store mean and deviation only",
+    )
     add("--overwrite", action="store_true", help="replace the store")
     add("--seed", type=int)
     add("--device", help="cpu, cuda or mps")
@@ -145,8 +174,12 @@ def _cluster(address: str | None) -> AbstractContextManager[object]:
     try:
         from distributed import Client
     except ImportError as error:
-        raise InputError("--scheduler needs dask.distributed. Install it with pip install distributed.") from error
+        raise InputError(
+            "--scheduler needs dask.distributed. Install it with pip install distributed."
+        ) from error
     try:
         return Client(address, timeout=CONNECTION_SECONDS)
     except (OSError, ValueError) as error:
-        raise InputError(f"Expected a dask scheduler at {address}, but could not connect: {error}") from error
+        raise InputError(
+            f"Expected a dask scheduler at {address}, but could not connect: {error}"
+        ) from error

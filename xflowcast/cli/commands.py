@@ -62,7 +62,9 @@ def forecast(
     """Forecast from many starts into a zarr store."""
     states, loaded = xf.open_dataset(data), xf.load_model(model)
     series = Series.of(states)
-    times = series.times[_frames_between(series, start, end)][:: limits.check_count("--every", every, limits.STEPS)]
+    times = series.times[_frames_between(series, start, end)][
+        :: limits.check_count("--every", every, limits.STEPS)
+    ]
     drivers = None if forcings is None else xf.open_dataset(forcings)
     if sigma is not None:
         shared = {name: options[name] for name in ("members", "seed", "device") if name in options}
@@ -73,16 +75,28 @@ def forecast(
 
 
 def score(
-    forecast: str, truth: str, *, variables: list[str] | None = None, names: Pairs = (), output: Path | None = None, **options: Any
+    forecast: str,
+    truth: str,
+    *,
+    variables: list[str] | None = None,
+    names: Pairs = (),
+    output: Path | None = None,
+    **options: Any,
 ) -> None:
     """Score a forecast against the truth."""
     if output is not None and (output.suffix not in (".csv", ".nc") or not output.parent.is_dir()):
-        raise InputError(f"Expected --output to be a .csv or .nc file in a folder that exists, but got {output}.")
+        raise InputError(
+            f"Expected --output to be a .csv or .nc file in a folder that exists, but got {output}."
+        )
     if (record := Record.read(forecast)) and not record.finished:
-        raise InputError(f"{forecast} is unfinished. Run the command that began it again, then score it.")
+        raise InputError(
+            f"{forecast} is unfinished. Run the command that began it again, then score it."
+        )
     predicted = xf.open_dataset(forecast)
     if unknown := [name for name in variables or () if name not in predicted.data_vars]:
-        raise InputError(f"Expected --variables among {list(predicted.data_vars)}, but got {unknown}.")
+        raise InputError(
+            f"Expected --variables among {list(predicted.data_vars)}, but got {unknown}."
+        )
     chosen = predicted[variables] if variables else predicted
     card: xr.Dataset = chosen.flowcast.score(xf.open_dataset(truth), names=dict(names), **options)
     if output is None:

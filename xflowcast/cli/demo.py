@@ -36,7 +36,9 @@ def demo(
     _announce(f"Opening {data}" if data else "Simulating a chaotic jet")
     series = Series.of(xf.open_dataset(data) if data else xf.systems.zonal_jet(SIMULATED_FRAMES))
     if len(series.times) < LEAST_FRAMES:
-        raise InputError(f"The demo expects at least {LEAST_FRAMES} frames, to train and to test on, but got {len(series.times)}.")
+        raise InputError(
+            f"The demo expects at least {LEAST_FRAMES} frames, to train and to test on, but got {len(series.times)}."
+        )
     truth, times = series.data.isel({series.dim: np.argsort(series.times)}), np.sort(series.times)
     split = int(TRAINING_SHARE * len(times))
     train = truth.isel({series.dim: slice(split)})
@@ -55,7 +57,9 @@ def demo(
     forecast = ensemble.flowcast.forecast(steps=steps, model=model)
     baselines = {
         "persistence": "persistence",
-        "climatology": truth.flowcast.forecast(steps=steps, members=MEMBERS, init_times=starts, model=climate),
+        "climatology": truth.flowcast.forecast(
+            steps=steps, members=MEMBERS, init_times=starts, model=climate
+        ),
     }
     card = forecast.flowcast.score(truth, baselines=baselines, skipna=True, progress=progress)
     print(as_text(_side_by_side(card)))
@@ -73,8 +77,12 @@ def demo(
 def _side_by_side(card: xr.Dataset) -> xr.Dataset:
     """Put each source's CRPS, and the spread/skill of the two ensembles, along `metric`."""
     columns = {f"CRPS {source}": ("crps", source) for source in ("forecast", *BASELINES)}
-    columns |= {f"spread/skill {source}": ("spread_skill", source) for source in ("forecast", "climatology")}
-    metrics, sources = (xr.Variable("column", list(labels)) for labels in zip(*columns.values(), strict=True))
+    columns |= {
+        f"spread/skill {source}": ("spread_skill", source) for source in ("forecast", "climatology")
+    }
+    metrics, sources = (
+        xr.Variable("column", list(labels)) for labels in zip(*columns.values(), strict=True)
+    )
     picked = card.sel(metric=metrics, source=sources).drop_vars(["metric", "source"])
     return picked.rename(column="metric").assign_coords(metric=list(columns))
 

@@ -14,8 +14,12 @@ def as_text(card: xr.Dataset) -> str:
     for name in card.data_vars:
         units = dict(zip(card["metric"].values, card[f"{name}_units"].values, strict=True))
         wide = card[name].reset_coords(drop=True).to_dataset("metric")
-        table = (wide.to_dataframe() if wide.dims else wide.expand_dims("row").to_dataframe()).reset_index(drop=not wide.dims)
-        table = _readable(table).rename(columns={m: f"{m} ({u})" for m, u in units.items() if u not in ("", "1")})
+        table = (
+            wide.to_dataframe() if wide.dims else wide.expand_dims("row").to_dataframe()
+        ).reset_index(drop=not wide.dims)
+        table = _readable(table).rename(
+            columns={m: f"{m} ({u})" for m, u in units.items() if u not in ("", "1")}
+        )
         tables.append(f"{name}\n{table.to_string(index=False, float_format=_number)}")
     return "\n\n".join(tables)
 
@@ -26,7 +30,9 @@ def as_csv(card: xr.Dataset) -> str:
     for name in card.data_vars:
         rows = card[name].reset_coords(drop=True).to_dataframe("value").reset_index()
         rows.insert(0, "variable", str(name))
-        parts.append(rows.assign(units=card[f"{name}_units"].sel(metric=rows["metric"].to_numpy()).values))
+        parts.append(
+            rows.assign(units=card[f"{name}_units"].sel(metric=rows["metric"].to_numpy()).values)
+        )
     table = _readable(pd.concat(parts))
     table = table[[*table.columns.drop(["value", "units"]), "value", "units"]]
     return table.map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n")
@@ -39,7 +45,9 @@ def _number(value: float) -> str:
 def _readable(table: pd.DataFrame) -> pd.DataFrame:
     """Give durations as hours."""
     durations = [column for column in table if table[column].dtype.kind == "m"]
-    in_hours = table.assign(**{str(column): table[column] / pd.Timedelta(hours=1) for column in durations})
+    in_hours = table.assign(
+        **{str(column): table[column] / pd.Timedelta(hours=1) for column in durations}
+    )
     return in_hours.rename(columns={column: f"{column} (h)" for column in durations})
 
 

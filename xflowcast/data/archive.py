@@ -65,11 +65,16 @@ class Archive:
         """Yield sorted frames a block at a time, with their values as (frame, *state)."""
         for block in self.blocks(frames):
             index = np.unravel_index(block, (*self.runs.values(), self.shape[1]))
-            needed, positions = zip(*(np.unique(i, return_inverse=True) for i in index), strict=True)
+            needed, positions = zip(
+                *(np.unique(i, return_inverse=True) for i in index), strict=True
+            )
             runs = dict(zip(self.runs, needed[:-1], strict=True))
             picks = Picks(self.series.dim, self.order[needed[-1], None], len(needed[-1]))
             sizes = {dim: len(chosen) for dim, chosen in runs.items()}
-            yield block, self.packers[role].within(runs).pack(sizes, picks).compute()[(*positions, 0)]
+            yield (
+                block,
+                self.packers[role].within(runs).pack(sizes, picks).compute()[(*positions, 0)],
+            )
 
     def standing_for(self, role: str, frames: np.ndarray) -> np.ndarray:
         """Return the frames to read for a role. A static field is read once for each run."""
@@ -87,10 +92,14 @@ class Archive:
             moments = Moments(shape, layout.clock.size if role == "state" else 1)
             present[role] = np.ones((len(self), shape[0]), bool)
             piece = max(SURVEY_VALUES // prod(shape), 8)
-            for block, values in self.read(role, np.unique(self.standing_for(role, np.arange(len(self))))):
+            for block, values in self.read(
+                role, np.unique(self.standing_for(role, np.arange(len(self))))
+            ):
                 present[role][block] = present_channels(values)
                 for part in (slice(first, first + piece) for first in range(0, len(block), piece)):
-                    moments.add(transformed(fields, values[part]), self.clock_around(block[part], 0)[:, -1])
+                    moments.add(
+                        transformed(fields, values[part]), self.clock_around(block[part], 0)[:, -1]
+                    )
             arrays |= {f"{role}.mean": moments.mean, f"{role}.deviation": moments.deviation}
             if role == "state":
                 arrays["cycle"] = moments.cycle
@@ -98,7 +107,9 @@ class Archive:
             raise InputError(f"Expected values in {state.names}, but all of them are missing.")
 
         places = read_places(self.series.data, state.plane)
-        arrays["places"] = np.full((2, *layout.plane), np.nan) if places is None else state.pack_map(places)
+        arrays["places"] = (
+            np.full((2, *layout.plane), np.nan) if places is None else state.pack_map(places)
+        )
         arrays["area"] = state.pack_map(area_weights(self.series.data, state.plane)[0])
         arrays["change"] = np.ones(Climate.shapes(layout)["change"])
         if known is not None:

@@ -44,7 +44,10 @@ def candidates(data: Labelled, role: str) -> list[str]:
     keys, usual = _ROLES[role]
     # Only coordinates are shown to cf-xarray, so that a pressure field is never taken for a level.
     marks = tuple(
-        (str(name), tuple((key, text) for key in _MARKS if isinstance(text := c.attrs.get(key), str)))
+        (
+            str(name),
+            tuple((key, text) for key in _MARKS if isinstance(text := c.attrs.get(key), str)),
+        )
         for name, c in data.coords.variables.items()
     )
     marked = [name for key in keys for table in _cf_tables(marks) for name in table.get(key, [])]
@@ -54,7 +57,9 @@ def candidates(data: Labelled, role: str) -> list[str]:
 
 
 @lru_cache(maxsize=64)
-def _cf_tables(marks: tuple[tuple[str, tuple[tuple[str, str], ...]], ...]) -> list[dict[str, list[str]]]:
+def _cf_tables(
+    marks: tuple[tuple[str, tuple[tuple[str, str], ...]], ...],
+) -> list[dict[str, list[str]]]:
     """Ask cf-xarray once for each set of attributes: it takes as long as a small score."""
     cf = xr.Dataset(coords={name: ((), 0, dict(attrs)) for name, attrs in marks}).cf
     return [cf.axes, cf.coordinates, cf.standard_names]

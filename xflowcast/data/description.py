@@ -55,17 +55,38 @@ def describe(
     if step is not None:
         chosen = parse_step(step, series.times)
     else:
-        chosen = infer_step(series.times) if is_series else Step(1, "number" if series.calendar == "number" else "seconds")
+        chosen = (
+            infer_step(series.times)
+            if is_series
+            else Step(1, "number" if series.calendar == "number" else "seconds")
+        )
     clock = Clock.covering(series.times, chosen)
-    layout = build_layout(series, roles, step=chosen, clock=clock, history=1, horizon=1, transforms={})
+    layout = build_layout(
+        series, roles, step=chosen, clock=clock, history=1, horizon=1, transforms={}
+    )
     archive = Archive(series, layout, OPTIONS.memory)
 
     times = np.sort(series.times)
-    gaps = times[:-1][(archive.neighbours(np.array([1]))[:-1, 0] < 0) & (archive.ticks[:-1] + chosen.size <= archive.ticks[-1])]
-    cycles = [name for name, followed in (("hour of day", clock.daily), ("season", clock.yearly)) if followed]
+    gaps = times[:-1][
+        (archive.neighbours(np.array([1]))[:-1, 0] < 0)
+        & (archive.ticks[:-1] + chosen.size <= archive.ticks[-1])
+    ]
+    cycles = [
+        name
+        for name, followed in (("hour of day", clock.daily), ("season", clock.yearly))
+        if followed
+    ]
     rows = [
-        ("time", f"{series.dim} {summarise(times, 3)}, {series.calendar}", "attrs['axis'] = 'T' on a coordinate"),
-        ("step", str(chosen) if is_series else "none: one time can start a forecast, but not train", "step="),
+        (
+            "time",
+            f"{series.dim} {summarise(times, 3)}, {series.calendar}",
+            "attrs['axis'] = 'T' on a coordinate",
+        ),
+        (
+            "step",
+            str(chosen) if is_series else "none: one time can start a forecast, but not train",
+            "step=",
+        ),
         ("gaps", f"after {summarise(gaps)}" if gaps.size else "none", ""),
         ("clock", " and ".join(cycles) or "no cycle is covered", ""),
         ("grid", layout.describe_grid(), "standard_name or axis attributes"),
@@ -73,11 +94,23 @@ def describe(
         ("predicted", _listed(layout.state), "variables="),
         ("forcings", _listed(layout.forcings + layout.inputs), "forcings=, inputs="),
         ("static", _listed(layout.statics), "drop_vars"),
-        ("left out", _listed(f"{name} ({why})" for name, why in roles.left_out.items()), "variables="),
+        (
+            "left out",
+            _listed(f"{name} ({why})" for name, why in roles.left_out.items()),
+            "variables=",
+        ),
         ("mask", _mask(archive), ""),
-        ("weights", area_weights(series.data, roles.plane)[1], "CF bounds or cell_measures; weights= in a score"),
+        (
+            "weights",
+            area_weights(series.data, roles.plane)[1],
+            "CF bounds or cell_measures; weights= in a score",
+        ),
     ]
-    return Description("\n".join(f"{name:10} {value}" + f"  [change with {how}]" * bool(how) for name, value, how in rows))
+    return Description(
+        "\n".join(
+            f"{name:10} {value}" + f"  [change with {how}]" * bool(how) for name, value, how in rows
+        )
+    )
 
 
 def _listed(items: Iterable[object]) -> str:
@@ -87,5 +120,8 @@ def _listed(items: Iterable[object]) -> str:
 def _mask(archive: Archive) -> str:
     frames = np.unique(np.linspace(0, len(archive) - 1, SAMPLED_FRAMES).astype(int))
     missing = sum(np.isnan(values).sum(0) for _, values in archive.read("state", frames))
-    always, sometimes = np.mean(missing == len(frames)), np.mean((missing > 0) & (missing < len(frames)))
+    always, sometimes = (
+        np.mean(missing == len(frames)),
+        np.mean((missing > 0) & (missing < len(frames))),
+    )
     return f"{always:.1%} of points always missing and {sometimes:.1%} sometimes, in {len(frames)} sampled frames"

@@ -76,7 +76,9 @@ class Axis:
         circular = self.kind == "longitude"
         found = match(np.array(single.labels or [np.nan]), np.array(self.labels), circular=circular)
         if found[0] == ABSENT:
-            raise InputError(f"The grids differ: expected {single} among {self}. Select the same one from both.")
+            raise InputError(
+                f"The grids differ: expected {single} among {self}. Select the same one from both."
+            )
         return int(found[0])
 
     def check_distinct(self) -> None:
@@ -94,7 +96,9 @@ def read_places(data: xr.Dataset, plane: Plane) -> xr.Variable | None:
     if plane.latitude is None or plane.longitude is None:
         return None
     sizes = {dim: data.sizes[dim] for dim in plane.dims}
-    both = [data[name].variable.set_dims(sizes).values for name in (plane.latitude, plane.longitude)]
+    both = [
+        data[name].variable.set_dims(sizes).values for name in (plane.latitude, plane.longitude)
+    ]
     return xr.Variable(("place", *plane.dims), np.stack(both).astype("f8"))
 
 

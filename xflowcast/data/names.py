@@ -48,9 +48,9 @@ def find_variable(wanted: str, available: list[str]) -> str | None:
     """Return the name under which a variable is available: itself, or its only other spelling."""
     if wanted in available:
         return wanted
-    spellings = [name for name in available if _canonical(name) == _canonical(wanted)]
+    spellings = [name for name in available if canonical(name) == canonical(wanted)]
     return spellings[0] if len(spellings) == 1 else None
 
 
-def _canonical(name: str) -> str:
+def canonical(name: str) -> str:
     return _LONG_NAMES.get(name.casefold(), name.casefold())

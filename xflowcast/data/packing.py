@@ -13,6 +13,7 @@ from functools import partial
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from xflowcast.data.axes import Plane, find_plane
 from xflowcast.data.gather import gather
@@ -28,6 +29,8 @@ from xflowcast.errors import InputError
 
 # These describe stored values, and would be wrong, or would mask data, on new ones.
 _STALE_ATTRS = ("actual_range", "valid_range", "valid_min", "valid_max")
+# Bytes. Values from a file opened without chunks have no name that is the same in every process.
+READ_AT_ONCE = 2**28
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,17 @@ class Spelling:
     give: tuple[np.ndarray, ...]
     conversion: Conversion
     plane: tuple[int, int]
+
+    @property
+    def token(self) -> str:
+        return str(
+            tokenize(
+                self.name,
+                repr(self.conversion),
+                self.plane,
+                [x.tolist() for x in (*self.take, *self.give)],
+            )
+        )
 
     def to_model(self, block: np.ndarray) -> np.ndarray:
         screen(block, self.name)
@@ -114,17 +128,31 @@ class Packer:
         for field, spelling in zip(self.fields, self.spellings, strict=True):
             frames = self._read(spelling, outer, picks, inner)
             sizes = (field.channels, *self.layout.plane)
-            packed.append(_reshaping(spelling.to_model, frames, len(spelling.dims), sizes, frames.dtype))
+            packed.append(
+                _reshaping(
+                    f"pack-{tokenize(frames.name, spelling.token)}",
+                    spelling.to_model,
+                    frames,
+                    len(spelling.dims),
+                    sizes,
+                    frames.dtype,
+                )
+            )
         return da.concatenate(packed, axis=-3).rechunk({-3: -1})
 
     def unpack(self, packed: da.Array, dims: tuple[str, ...]) -> dict[str, xr.Variable]:
         """Return the caller's variables, lazily, from (*dims, channel, row, column)."""
         variables = {}
-        for (_, channels), spelling in zip(channel_slices(self.fields), self.spellings, strict=True):
+        for (_, channels), spelling in zip(
+            channel_slices(self.fields), self.spellings, strict=True
+        ):
             source = self.data[spelling.name].variable
             dtype = floating(source.dtype)
             sizes = tuple(map(len, spelling.give))
-            array = _reshaping(partial(spelling.to_caller, channels, dtype), packed, 3, sizes, dtype)
+            name = f"unpack-{tokenize(packed.name, spelling.token, channels, dtype)}"
+            array = _reshaping(
+                name, partial(spelling.to_caller, channels, dtype), packed, 3, sizes, dtype
+            )
             attrs = {key: value for key, value in source.attrs.items() if key not in _STALE_ATTRS}
             variables[spelling.name] = xr.Variable((*dims, *spelling.dims), array, attrs)
         return variables
@@ -147,7 +175,11 @@ class Packer:
             used = np.unique(np.where(frames == ABSENT, frames.max(initial=0), frames))
             frames = np.where(frames == ABSENT, ABSENT, np.searchsorted(used, frames))
             variable = variable.isel({picks.dim: used}, missing_dims="ignore")
-            variable = variable.chunk({d: "auto" if d in self.leading else -1 for d in variable.dims})
+            if variable.nbytes <= READ_AT_ONCE:
+                variable = variable.compute()
+            variable = variable.chunk(
+                {d: "auto" if d in self.leading else -1 for d in variable.dims}
+            )
         sizes = {**outer, picks.dim: variable.sizes.get(picks.dim, 1)}
         sizes |= {dim: self.data.sizes[dim] for dim in inner}
         sizes |= dict(zip(spelling.dims, map(len, spelling.give), strict=True))
@@ -186,7 +218,9 @@ class Packer:
         for axis, dim in zip(self.layout.grid, self.plane.dims, strict=True):
             if dim not in array.dims and self.fields == self.layout.state:
                 raise InputError(f"Expected {name!r} on {axis}, but it has {list(array.dims)}.")
-            pairs.append((axis, Axis.read(self.data, dim) if dim in array.dims else replace(axis, name=dim)))
+            pairs.append(
+                (axis, Axis.read(self.data, dim) if dim in array.dims else replace(axis, name=dim))
+            )
         for _, theirs in pairs:
             theirs.check_distinct()
         return Spelling(
@@ -200,7 +234,12 @@ class Packer:
 
 
 def _reshaping(
-    function: Callable[[np.ndarray], np.ndarray], array: da.Array, taken: int, sizes: tuple[int, ...], dtype: np.dtype
+    name: str,
+    function: Callable[[np.ndarray], np.ndarray],
+    array: da.Array,
+    taken: int,
+    sizes: tuple[int, ...],
+    dtype: np.dtype,
 ) -> da.Array:
     """Apply a function that turns the last `taken` axes of each block into new ones."""
     kept, new = range(array.ndim - taken), range(array.ndim, array.ndim + len(sizes))
@@ -211,6 +250,7 @@ def _reshaping(
         tuple(range(array.ndim)),
         new_axes=dict(zip(new, sizes, strict=True)),
         concatenate=True,
+        name=name,
         meta=np.empty((0,) * (len(kept) + len(new)), dtype),
     )
     return result

@@ -13,7 +13,7 @@ from xflowcast.data.axes import Plane, candidates, find_dimension, find_plane
 from xflowcast.data.clock import Clock
 from xflowcast.data.grid import Axis
 from xflowcast.data.layout import Field, Fields, Layout
-from xflowcast.data.names import LAG, MOMENT
+from xflowcast.data.names import LAG, MOMENT, canonical
 from xflowcast.data.series import Series
 from xflowcast.data.step import Step
 from xflowcast.data.transforms import Transform, TransformLike
@@ -114,8 +114,10 @@ def build_layout(
 
     def describe(names: tuple[str, ...]) -> Fields:
         fields = []
-        for name in sorted(names):
-            extra = sorted(str(d) for d in data[name].dims if d not in leading and data.sizes[d] > 1)
+        for name in sorted(names, key=lambda name: (canonical(name), name)):
+            extra = sorted(
+                str(d) for d in data[name].dims if d not in leading and data.sizes[d] > 1
+            )
             axes = tuple(_ordered_axis(data, dim) for dim in extra)
             transform = Transform.parse(transforms.get(name), name)
             fields.append(Field(name, units_of(data[name]), axes, transform))

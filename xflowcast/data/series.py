@@ -144,7 +144,9 @@ class Series:
         """Return, in order, the frames in a slice of labels or in a period such as "2018"."""
         order = np.argsort(self.times)
         try:
-            frames = np.atleast_1d(xr.DataArray(order, {"time": self.times[order]}).sel(time=period).values)
+            frames = np.atleast_1d(
+                xr.DataArray(order, {"time": self.times[order]}).sel(time=period).values
+            )
         except (KeyError, TypeError, ValueError):
             frames = order[:0]
         if frames.size == 0:

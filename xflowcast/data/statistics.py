@@ -78,7 +78,9 @@ class Scaling:
     scale: np.ndarray
 
     @classmethod
-    def of_state(cls, fields: Fields, mean: np.ndarray, deviation: np.ndarray, gridded: bool) -> Scaling:
+    def of_state(
+        cls, fields: Fields, mean: np.ndarray, deviation: np.ndarray, gridded: bool
+    ) -> Scaling:
         """Remove the mean map. A grid has one scale for each channel, so gradients keep meaning."""
         scale = np.sqrt(_map_mean(deviation**2, deviation > 0)) if gridded else deviation
         return cls(fields, mean, deviation, mean, np.where(scale > 0, scale, 1.0))
@@ -89,7 +91,9 @@ class Scaling:
         known = ~np.isnan(mean)
         centre = _map_mean(mean, known)
         scale = np.sqrt(_map_mean(deviation**2 + (mean - centre) ** 2, known))
-        return cls(fields, mean, deviation, centre, np.where(scale > 1e-9 * abs(centre), scale, 1.0))
+        return cls(
+            fields, mean, deviation, centre, np.where(scale > 1e-9 * abs(centre), scale, 1.0)
+        )
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         """Scale (..., channel, row, column). Points outside the training mask become NaN."""
@@ -108,14 +112,18 @@ class Scaling:
     def bounds(self) -> np.ndarray:
         """Return the lower and upper limits of scaled values, as (2, channel, row, column)."""
         ends = [field.transform.bounds for field in self.fields for _ in range(field.channels)]
-        return np.asarray((np.array(ends).T[..., None, None] - np.nan_to_num(self.centre)) / self.scale)
+        return np.asarray(
+            (np.array(ends).T[..., None, None] - np.nan_to_num(self.centre)) / self.scale
+        )
 
 
 def transformed(fields: Fields, values: np.ndarray) -> np.ndarray:
     """Apply each field's transform to (..., channel, row, column), in float64."""
     values = values.astype("f8")
     for field, channels in channel_slices(fields):
-        values[..., channels, :, :] = field.transform.forward(values[..., channels, :, :], field.name)
+        values[..., channels, :, :] = field.transform.forward(
+            values[..., channels, :, :], field.name
+        )
     return values
 
 

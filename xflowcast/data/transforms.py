@@ -30,7 +30,9 @@ class Transform:
             case "log":
                 return cls("log")
             case (int() | float() | None as lower, int() | float() | None as upper):
-                low, high = (None if end is None or np.isinf(end) else end for end in (lower, upper))
+                low, high = (
+                    None if end is None or np.isinf(end) else end for end in (lower, upper)
+                )
                 if (-np.inf if lower is None else lower) < (np.inf if upper is None else upper):
                     return cls("identity", low, high)
         raise InputError(
@@ -52,7 +54,9 @@ class Transform:
     def inverse(self, values: np.ndarray) -> np.ndarray:
         if self.function == "identity":
             return values
-        return np.asarray(np.square(values.clip(min=0)) if self.function == "sqrt" else np.exp(values))
+        return np.asarray(
+            np.square(values.clip(min=0)) if self.function == "sqrt" else np.exp(values)
+        )
 
     @property
     def bounds(self) -> tuple[float, float]:

@@ -93,7 +93,13 @@ def perturb(
             f"{starts.member!r}. Select one of them, or call forecast on them as they are."
         )
     plan = Plan.within(OPTIONS.memory, core.layout, (*starts.shape, len(labels)))
-    job = Perturbation(starts.identities(seed, "perturb", labels), size, bool(anchored), noise, parse_device(device))
+    job = Perturbation(
+        starts.identities(seed, "perturb", labels),
+        size,
+        bool(anchored),
+        noise,
+        parse_device(device),
+    )
     with_lag = history and core.layout.history > 1
     if with_lag:
         starts.warn_of_missing_history(core.propagator.needs_history)
@@ -156,7 +162,9 @@ def forecast(
     limits.check_choice("output", output, ("members", "moments"))
     chosen = Solver.parse(solver, solver_steps)
     if chosen is not None and not core.propagator.has_solver:
-        raise InputError(f"{core.method!r} solves no ODE, but got a solver. Leave solver= and solver_steps= out.")
+        raise InputError(
+            f"{core.method!r} solves no ODE, but got a solver. Leave solver= and solver_steps= out."
+        )
     starts = Starts(data, core.climate, init_times)
     labels = _choose_members(members, starts, core)
     limits.check_count("starts times steps", len(starts.times) * steps, limits.VALID_TIMES)
@@ -179,7 +187,9 @@ def _choose_sigma(sigma: object, core: Core) -> float:
     if isinstance(sigma, str) and sigma == "auto":
         return core.sigma
     if isinstance(sigma, bool) or not isinstance(sigma, Real) or not 0 <= float(sigma) < math.inf:
-        raise InputError(f"Expected sigma to be 'auto' or a number of at least 0, but got {sigma!r}. Try sigma=0.2.")
+        raise InputError(
+            f"Expected sigma to be 'auto' or a number of at least 0, but got {sigma!r}. Try sigma=0.2."
+        )
     return float(sigma)
 
 
@@ -191,7 +201,9 @@ def _choose_members(members: int | range | None, starts: Starts, core: Core) -> 
     own = np.atleast_1d(data[starts.member or MEMBER].values)
     if members is not None:
         asked = member_labels(members)
-        if len(asked) != len(own) or (isinstance(members, range) and not np.array_equal(asked, own)):
+        if len(asked) != len(own) or (
+            isinstance(members, range) and not np.array_equal(asked, own)
+        ):
             raise InputError(
                 f"members={members} contradicts the input, whose {len(own)} members are "
                 f"{summarise(own)}. Leave members out, or select from the input."

@@ -18,11 +18,15 @@ from xflowcast.ensemble.starts import Starts
 from xflowcast.errors import InputError
 
 
-def pack_drivers(starts: Starts, climate: Climate, plan: Plan, forcings: Labelled | None) -> dict[str, da.Array]:
+def pack_drivers(
+    starts: Starts, climate: Climate, plan: Plan, forcings: Labelled | None
+) -> dict[str, da.Array]:
     """Return (*runs, start, frame, channel, row, column) for each role that the model has."""
     layout, drivers = starts.layout, {}
     if forcings is not None and not layout.forcings:
-        raise InputError("The model was fitted with no forcings, but got some. Leave forcings= out.")
+        raise InputError(
+            "The model was fitted with no forcings, but got some. Leave forcings= out."
+        )
     if layout.forcings:
         drivers["forcings"] = _forcings(starts, plan, forcings)
     if layout.statics:
@@ -33,8 +37,12 @@ def pack_drivers(starts: Starts, climate: Climate, plan: Plan, forcings: Labelle
                 f"A model with inputs= cannot be rolled out, so it expects at most steps="
                 f"{layout.horizon}, but got {sum(plan.frames)}. Fit it with a longer horizon."
             )
-        drivers["inputs"] = _pack(starts, layout.inputs, starts.series, starts.frames[:, None], plan)
-    return {role: array.rechunk((*plan.chunks[:-1], -1, -1, -1, -1)) for role, array in drivers.items()}
+        drivers["inputs"] = _pack(
+            starts, layout.inputs, starts.series, starts.frames[:, None], plan
+        )
+    return {
+        role: array.rechunk((*plan.chunks[:-1], -1, -1, -1, -1)) for role, array in drivers.items()
+    }
 
 
 def check_forcing_values(climate: Climate, forcings: np.ndarray) -> None:
@@ -46,14 +54,20 @@ def check_forcing_values(climate: Climate, forcings: np.ndarray) -> None:
         )
 
 
-def _pack(starts: Starts, fields: Fields, series: Series, frames: np.ndarray, plan: Plan) -> da.Array:
+def _pack(
+    starts: Starts, fields: Fields, series: Series, frames: np.ndarray, plan: Plan
+) -> da.Array:
     packer = Packer(starts.layout, fields, series.data, (series.dim, *starts.runs))
     runs = {}
-    for dim in (dim for dim in starts.runs if dim in series.data.dims and series is not starts.series):
+    for dim in (
+        dim for dim in starts.runs if dim in series.data.dims and series is not starts.series
+    ):
         wanted = starts.series.data[dim].values
         runs[dim] = match(wanted, series.data[dim].values)
         if ABSENT in runs[dim]:
-            raise InputError(f"The forcings lack {dim} {summarise(wanted[runs[dim] == ABSENT])}. Add those runs.")
+            raise InputError(
+                f"The forcings lack {dim} {summarise(wanted[runs[dim] == ABSENT])}. Add those runs."
+            )
     return packer.within(runs).pack(starts.runs, Picks(series.dim, frames, plan.starts))
 
 
@@ -69,7 +83,9 @@ def _forcings(starts: Starts, plan: Plan, given: Labelled | None) -> da.Array:
     offsets = np.arange(1 + -(-sum(plan.frames) // layout.horizon) * layout.horizon) * step.size
     frames = series.locate(starts.ticks[:, None] + offsets, step)
     if ABSENT in frames:
-        lacking = np.unique(calendars.shift(starts.times[:, None], offsets, step.unit)[frames == ABSENT])
+        lacking = np.unique(
+            calendars.shift(starts.times[:, None], offsets, step.unit)[frames == ABSENT]
+        )
         raise InputError(
             f"Expected the forcings {names} from each start to the end of its forecast, but "
             f"{summarise(lacking)} are missing. Pass forcings= with those times, or earlier init_times=."
@@ -84,7 +100,9 @@ def _statics(starts: Starts, climate: Climate, plan: Plan) -> da.Array:
         if find_variable(field.name, [str(name) for name in starts.series.data.data_vars]):
             packed.append(_pack(starts, (field,), starts.series, starts.frames[:, None], plan))
         elif scaling.deviation[channels].any():
-            raise InputError(f"The model needs the static variable {field.name!r} of each run. Add it to the data.")
+            raise InputError(
+                f"The model needs the static variable {field.name!r} of each run. Add it to the data."
+            )
         else:
             stored = da.from_array(scaling.mean[channels], chunks=-1)
             chunks = (*plan.chunks[:-1], 1, *stored.shape)

@@ -8,12 +8,23 @@ import xarray as xr
 
 from xflowcast.data import calendars
 from xflowcast.data.axes import candidates
-from xflowcast.data.names import FILLED, INIT_TIME, LAG, LEAD_TIME, MEMBER, MOMENT, STANDARD_NAMES, VALID_TIME
+from xflowcast.data.names import (
+    FILLED,
+    INIT_TIME,
+    LAG,
+    LEAD_TIME,
+    MEMBER,
+    MOMENT,
+    STANDARD_NAMES,
+    VALID_TIME,
+)
 from xflowcast.data.roles import REFERENCES, bookkeeping
 from xflowcast.ensemble.starts import Starts
 
 
-def label_perturbed(starts: Starts, states: da.Array, members: np.ndarray, with_lag: bool) -> xr.Dataset:
+def label_perturbed(
+    starts: Starts, states: da.Array, members: np.ndarray, with_lag: bool
+) -> xr.Dataset:
     """Put (*runs, start, member, history, *state) in place of the input's predicted variables."""
     source, dim, layout = starts.series.data, starts.series.dim, starts.layout
     dims = (*starts.dims, MEMBER, LAG) if with_lag else (*starts.dims, MEMBER)
@@ -22,7 +33,9 @@ def label_perturbed(starts: Starts, states: da.Array, members: np.ndarray, with_
     coords = {MEMBER: _coordinate(MEMBER, members)}
     if with_lag:
         lags, attrs = layout.step.labels(np.arange(1 - layout.history, 1))
-        coords[LAG] = xr.Variable(LAG, lags, attrs | {"long_name": "time of the frame, from the start"})
+        coords[LAG] = xr.Variable(
+            LAG, lags, attrs | {"long_name": "time of the frame, from the start"}
+        )
     rest = source.drop_vars([*variables, MEMBER, LAG], errors="ignore").isel({dim: starts.frames})
     rest = rest.assign({name: array.variable.chunk() for name, array in rest.data_vars.items()})
     result = rest.assign({name: _in_order(v, first, source[name]) for name, v in variables.items()})
@@ -30,7 +43,9 @@ def label_perturbed(starts: Starts, states: da.Array, members: np.ndarray, with_
     return _without_packing(result.squeeze(starts.scalars), source)
 
 
-def label_forecast(starts: Starts, frames: da.Array, members: np.ndarray, holes: da.Array) -> xr.Dataset:
+def label_forecast(
+    starts: Starts, frames: da.Array, members: np.ndarray, holes: da.Array
+) -> xr.Dataset:
     """Label (*runs, start, member, lead, *state)."""
     source, step = starts.series.data, starts.layout.step
     first = (INIT_TIME, MEMBER, LEAD_TIME)
@@ -43,12 +58,22 @@ def label_forecast(starts: Starts, frames: da.Array, members: np.ndarray, holes:
         INIT_TIME: _coordinate(INIT_TIME, starts.times),
         MEMBER: _coordinate(MEMBER, members),
         LEAD_TIME: _coordinate(LEAD_TIME, leads, **lead_attrs),
-        VALID_TIME: xr.Variable((INIT_TIME, LEAD_TIME), valid, {"standard_name": STANDARD_NAMES[VALID_TIME]}),
-        FILLED: xr.Variable((*starts.runs, INIT_TIME), holes, {"long_name": "missing values in the start"}),
+        VALID_TIME: xr.Variable(
+            (INIT_TIME, LEAD_TIME), valid, {"standard_name": STANDARD_NAMES[VALID_TIME]}
+        ),
+        FILLED: xr.Variable(
+            (*starts.runs, INIT_TIME), holes, {"long_name": "missing values in the start"}
+        ),
     }
-    ordered = {name: _in_order(variables[name], first, source[name]) for name in source.data_vars if name in variables}
+    ordered = {
+        name: _in_order(variables[name], first, source[name])
+        for name in source.data_vars
+        if name in variables
+    }
     result = xr.Dataset(ordered, _fixed_coordinates(starts) | coords, source.attrs)
-    return _without_packing(result.squeeze([dim for dim in starts.scalars if dim in starts.runs]), source)
+    return _without_packing(
+        result.squeeze([dim for dim in starts.scalars if dim in starts.runs]), source
+    )
 
 
 def as_moments(forecast: xr.Dataset) -> xr.Dataset:
@@ -56,7 +81,9 @@ def as_moments(forecast: xr.Dataset) -> xr.Dataset:
     ddof, variables = min(forecast.sizes[MEMBER] - 1, 1), {}
     for name, array in forecast.data_vars.items():
         members, axis = array.data.astype("f8"), array.get_axis_num(MEMBER)
-        both = da.stack([members.mean(axis), members.std(axis, ddof=ddof)], axis).astype(array.dtype)
+        both = da.stack([members.mean(axis), members.std(axis, ddof=ddof)], axis).astype(
+            array.dtype
+        )
         dims = [MOMENT if dim == MEMBER else dim for dim in array.dims]
         variables[name] = xr.Variable(dims, both.rechunk({axis: -1}), array.attrs, array.encoding)
     moments = xr.Variable(MOMENT, ["mean", "std"], {"members": forecast.sizes[MEMBER]})
@@ -77,7 +104,9 @@ def _fixed_coordinates(starts: Starts) -> dict[str, xr.Variable]:
     source = starts.series.data
     moving = {starts.series.dim, starts.member, LAG}
     roles = ("time", "init_time", "lead_time", "member")
-    outdated = {name for role in roles for name in candidates(source, role) if not source[name].ndim}
+    outdated = {
+        name for role in roles for name in candidates(source, role) if not source[name].ndim
+    }
     described = [name for name in bookkeeping(source) if name not in starts.packer.names]
     names = [str(name) for name in (*source.coords, *described) if name not in outdated]
     return {name: source[name].variable for name in names if not moving & set(source[name].dims)}

@@ -30,12 +30,25 @@ class Perturbation:
 
     def lazily(self, snapshot: Snapshot, past: da.Array, plan: Plan) -> da.Array:
         """Turn (*runs, start, 1, history, *state) into the same with members."""
-        token = tokenize(snapshot.name, past.name, plan, self.identities.token, self.sigma, self.anchored, self.law)
+        token = tokenize(
+            snapshot.name,
+            past.name,
+            repr(plan),
+            self.identities.token,
+            self.sigma,
+            self.anchored,
+            self.law,
+        )
         name, job = f"perturb-{token}", f"perturbation-{token}"
         tasks: dict[Any, Any] = {job: self}
         for index, where in plan.blocks():
             source = (past.name, *index[:-1], 0, 0, 0, 0, 0)
-            tasks[(name, *index, 0, 0, 0, 0)] = (partial(_perturb, where), snapshot.name, job, source)
+            tasks[(name, *index, 0, 0, 0, 0)] = (
+                partial(_perturb, where),
+                snapshot.name,
+                job,
+                source,
+            )
         return snapshot.array(name, tasks, [past], (*plan.chunks, *past.chunks[-4:]), past.dtype)
 
 
@@ -60,8 +73,12 @@ def _perturb(where: Where, snapshot: Snapshot, job: Perturbation, block: np.ndar
         for batch in snapshot.batches(keys.size, device):
             rows = owners[batch]
             offsets = as_tensor(job.sigma * noise.draw(keys.ravel()[batch], window, job.law))
-            moved = perturber.perturb(encoded, torch.from_numpy(rows).to(device), offsets.to(device), job.anchored)
+            moved = perturber.perturb(
+                encoded, torch.from_numpy(rows).to(device), offsets.to(device), job.anchored
+            )
             # Holes stay holes, and frames that could not be used stay as they are.
             real = ~np.isnan(scaled[rows]) & (known & known[:, -1:])[rows, :, None, None, None]
-            np.copyto(flat[batch], climate.state.decode(moved.cpu().numpy(), original[rows]), where=real)
+            np.copyto(
+                flat[batch], climate.state.decode(moved.cpu().numpy(), original[rows]), where=real
+            )
     return result.reshape(*keys.shape, *window)

@@ -38,7 +38,9 @@ class Plan:
             sizes.insert(0, _even(length, max(room, 1)))
             room //= sizes[0]
         frames = max(states // (prod(sizes) * layout.horizon), 1) * layout.horizon
-        count = prod(-(-n // size) for n, size in zip((*shape, steps), (*sizes, frames), strict=True))
+        count = prod(
+            -(-n // size) for n, size in zip((*shape, steps), (*sizes, frames), strict=True)
+        )
         if count > limits.CHUNKS:
             raise InputError(
                 f"This ensemble needs {count:,} chunks, past the limit of {limits.CHUNKS:,}. Make "

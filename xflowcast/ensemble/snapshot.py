@@ -42,13 +42,24 @@ class Snapshot:
         return self._placed[device]
 
     def array(
-        self, name: str, tasks: dict[Any, Any], inputs: list[da.Array], chunks: tuple[Any, ...], dtype: np.dtype
+        self,
+        name: str,
+        tasks: dict[Any, Any],
+        inputs: list[da.Array],
+        chunks: tuple[Any, ...],
+        dtype: np.dtype,
     ) -> da.Array:
         """Return the array of some tasks, which find the model under the key `self.name`."""
         graph = HighLevelGraph.from_collections(name, tasks, dependencies=inputs)
         layers = {**graph.layers, self.name: MaterializedLayer({self.name: self})}
-        needs = {**graph.dependencies, self.name: set(), name: {self.name, *graph.dependencies[name]}}
-        return da.Array(HighLevelGraph(layers, needs), name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+        needs = {
+            **graph.dependencies,
+            self.name: set(),
+            name: {self.name, *graph.dependencies[name]},
+        }
+        return da.Array(
+            HighLevelGraph(layers, needs), name, chunks, meta=np.empty((0,) * len(chunks), dtype)
+        )
 
     def batches(self, count: int, device: torch.device) -> list[slice]:
         """Split members into near-equal batches of the size at which the device is fastest."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -24,7 +23,7 @@ from xflowcast.data.packing import Packer, Picks
 from xflowcast.data.series import Series
 from xflowcast.ensemble import noise
 from xflowcast.ensemble.plan import Plan, Where
-from xflowcast.errors import InputError, XflowcastWarning
+from xflowcast.errors import InputError, warn
 
 TICKS_IN_STEP = 100  # starts closer than this share of a step have the same noise
 
@@ -71,14 +70,20 @@ class Starts:
         series = Series.of(given)
         data = _plain_lag(series.data)
         if MOMENT in data.dims:
-            raise InputError("Expected states to start from, but got moments. Select moment='mean'.")
-        scalars = [name for name in layout.sample_dims if name in data.coords and not data[name].ndim]
+            raise InputError(
+                "Expected states to start from, but got moments. Select moment='mean'."
+            )
+        # A model that learned from the members of a simulation takes them as members again.
+        sample_dims = [dim for dim in layout.sample_dims if dim != MEMBER]
+        scalars = [name for name in sample_dims if name in data.coords and not data[name].ndim]
         data = data.expand_dims(scalars)
         self.scalars = scalars + [series.dim] * series.is_snapshot
         self.series = replace(series, data=data)
-        self.runs = {dim: data.sizes[dim] for dim in layout.sample_dims if dim in data.dims}
+        self.runs = {dim: data.sizes[dim] for dim in sample_dims if dim in data.dims}
         self.member = find_dimension(data, "member", ignore=(series.dim, *self.runs))
-        self._inner = tuple(dim for dim in (self.member, LAG) if dim is not None and dim in data.dims)
+        self._inner = tuple(
+            dim for dim in (self.member, LAG) if dim is not None and dim in data.dims
+        )
         if empty := [dim for dim in (*self.runs, *self._inner) if data.sizes[dim] == 0]:
             raise InputError(f"Dimension {empty[0]!r} is empty. Check the selection on it.")
         self.packer = Packer(layout, layout.state, data, (series.dim, *self.runs, *self._inner))
@@ -105,12 +110,20 @@ class Starts:
         limits.check_count("seed", seed, limits.LABEL, least=0)
         when = np.rint(self.ticks / self.layout.step.size * TICKS_IN_STEP)
         labels = (*(self.series.data[dim].values for dim in self.runs), when, members)
-        return Identities(int(seed), purpose, tuple(map(noise.label_keys, labels)), self.ticks, self.series.calendar)
+        return Identities(
+            int(seed),
+            purpose,
+            tuple(map(noise.label_keys, labels)),
+            self.ticks,
+            self.series.calendar,
+        )
 
     def past(self, plan: Plan) -> da.Array:
         """Return (*runs, start, member or 1, history, *state), with NaN for absent frames."""
         start, has_lag = len(self.runs), LAG in self._inner
-        picks = Picks(self.series.dim, self.frames[:, None] if has_lag else self._history, plan.starts)
+        picks = Picks(
+            self.series.dim, self.frames[:, None] if has_lag else self._history, plan.starts
+        )
         packed = self.packer.pack(self.runs, picks, self._inner)
         if self.member is None:
             packed = da.expand_dims(packed, start + 2)
@@ -128,20 +141,24 @@ class Starts:
         lacking = np.broadcast_to((self._history == ABSENT).any(1), self.times.shape)
         if lacking.any():
             outcome = "give NaN" if needs_history else "run with less skill"
-            warnings.warn(
+            warn(
                 f"The model reads {self.layout.history} frames, {self.layout.step} apart, but the "
                 f"starts {summarise(self.times[lacking])} lack earlier ones and will {outcome}. To "
-                "avoid that, pass the whole series and choose the starts with init_times=.",
-                XflowcastWarning,
-                stacklevel=4,
+                "avoid that, pass the whole series and choose the starts with init_times=."
             )
 
 
 def member_labels(members: int | range) -> np.ndarray:
     if not isinstance(members, range):
         return np.arange(limits.check_count("members", members, limits.MEMBERS))
-    if not members or min(members[0], members[-1]) < 0 or max(members[0], members[-1]) > limits.LABEL:
-        raise InputError(f"Expected members to list numbers from 0 up, like range(50, 100), but got {members}.")
+    if (
+        not members
+        or min(members[0], members[-1]) < 0
+        or max(members[0], members[-1]) > limits.LABEL
+    ):
+        raise InputError(
+            f"Expected members to list numbers from 0 up, like range(50, 100), but got {members}."
+        )
     limits.check_count("members", len(members), limits.MEMBERS)
     return np.array(members)
 
@@ -151,7 +168,9 @@ def _plain_lag(data: xr.Dataset) -> xr.Dataset:
     if LAG not in data.coords or data[LAG].ndim:
         return data
     if data[LAG].values.astype("f8") != 0:
-        raise InputError(f"Expected the latest frame, at lag 0, but got only lag {data[LAG].values}. Keep all lags.")
+        raise InputError(
+            f"Expected the latest frame, at lag 0, but got only lag {data[LAG].values}. Keep all lags."
+        )
     return data.drop_vars(LAG)
 
 

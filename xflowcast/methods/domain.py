@@ -19,7 +19,9 @@ class Tensors:
 
     def to(self, device: torch.device) -> Self:
         values = {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
-        moved = {name: v.to(device) for name, v in values.items() if isinstance(v, Tensor | Tensors)}
+        moved = {
+            name: v.to(device) for name, v in values.items() if isinstance(v, Tensor | Tensors)
+        }
         return replace(self, **moved)  # type: ignore[type-var]
 
 
@@ -70,8 +72,10 @@ class Domain(Tensors):
 
     def normal(self, clock: Tensor) -> Tensor:
         """Turn (..., clock feature) into (..., *state)."""
-        with torch.autocast(clock.device.type, enabled=False):
-            return torch.tensordot(clock, self.cycle, 1)
+        # With out=, the product keeps its precision under autocast.
+        normal = self.cycle.new_empty(clock.shape[:-1].numel(), self.active.numel())
+        torch.mm(clock.flatten(0, -2), self.cycle.flatten(1), out=normal)
+        return normal.view(*clock.shape[:-1], *self.active.shape)
 
     def settle(self, frames: Tensor, last: Tensor) -> Tensor:
         """Keep new frames in bounds, and inactive points at their last value."""

@@ -49,7 +49,9 @@ def drivers_size(domain: Domain) -> int:
 
 def stack(*parts: Tensor) -> Tensor:
     """Join fields, with or without a frame axis, into (batch, channel, row, column)."""
-    return torch.cat([part.flatten(1, -3) for part in parts], 1).clamp(-LARGEST_INPUT, LARGEST_INPUT)
+    return torch.cat([part.flatten(1, -3) for part in parts], 1).clamp(
+        -LARGEST_INPUT, LARGEST_INPUT
+    )
 
 
 def context(domain: Domain, start: Situation) -> Tensor:

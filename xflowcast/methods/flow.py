@@ -11,7 +11,13 @@ from torch import Tensor, nn
 from xflowcast.methods import features
 from xflowcast.methods.base import Method, Stage, trajectories
 from xflowcast.methods.domain import Domain
-from xflowcast.methods.losses import fair_crps, gaussian_crps, mean_log, neighbour_differences, weighted_mean
+from xflowcast.methods.losses import (
+    fair_crps,
+    gaussian_crps,
+    mean_log,
+    neighbour_differences,
+    weighted_mean,
+)
 from xflowcast.methods.noise_flow import TIME_FEATURES, NoiseFlow, spread_times
 from xflowcast.methods.situation import Batch, Situation
 from xflowcast.methods.solvers import Solver
@@ -62,7 +68,9 @@ class Networks(nn.Module):
             *features.drivers(domain, start),
         )
         context = features.context(domain, start)
-        change, local = self.guess(fields, context).float().unflatten(1, (2, domain.horizon, -1)).unbind(1)
+        change, local = (
+            self.guess(fields, context).float().unflatten(1, (2, domain.horizon, -1)).unbind(1)
+        )
         log_scale = LOG_SCALE_GAIN * self.log_scale[start.known.amin(1).long()]
         log_scale = log_scale + LOCAL_RANGE * (local / LOCAL_RANGE).tanh()
         anomaly = anomalies[:, -1:] + change * domain.change
@@ -101,7 +109,16 @@ class Flow(Method):
     def stages(self) -> list[Stage]:
         horizon = self.domain.horizon
         return [
-            Stage("flow matching", self.matched, self._matching_loss, 0.6, horizon, 5e-3, 1, self._hand_over),
+            Stage(
+                "flow matching",
+                self.matched,
+                self._matching_loss,
+                0.6,
+                horizon,
+                5e-3,
+                1,
+                self._hand_over,
+            ),
             Stage("CRPS tuning", self.tuned, self._crps_loss, 0.25, TUNED_STEPS * horizon, 1e-3, 2),
         ]
 
@@ -114,17 +131,23 @@ class Flow(Method):
         noise = noise * active
         if solver is not None:
             error = solver.integrate(
-                lambda flow_time, x: flow.velocity(x, flow_time, guess.given, guess.context) * active,
+                lambda flow_time, x: (
+                    flow.velocity(x, flow_time, guess.given, guess.context) * active
+                ),
                 noise,
             )
             return guess.frames + guess.scale * error, None
         # The first half of the path is followed in closed form, and the second in one step.
         halfway = noise.new_full((len(noise),), 0.5)
         error = 0.5**0.5 * (noise + flow.correction(noise, halfway, guess.given, guess.context))
-        error, memory = (error, None) if self.training else self._calibrate(error, start.memory, guess)
+        error, memory = (
+            (error, None) if self.training else self._calibrate(error, start.memory, guess)
+        )
         return guess.frames + guess.scale * error, memory
 
-    def _calibrate(self, error: Tensor, memory: Tensor | None, guess: Guess) -> tuple[Tensor, Tensor]:
+    def _calibrate(
+        self, error: Tensor, memory: Tensor | None, guess: Guess
+    ) -> tuple[Tensor, Tensor]:
         """Resize the broad and the fine part of the error, and let the broad part persist.
 
         A model's real errors repeat from step to step. Fresh noise at every step would match

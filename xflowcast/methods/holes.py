@@ -25,7 +25,8 @@ def _fill_from_coarser(planes: Tensor) -> Tensor:
     if planes.shape[-2:] == (1, 1) or known.all():
         return planes.nan_to_num()
     total, share = (
-        functional.avg_pool2d(x, 3, stride=2, padding=1) for x in (planes.nan_to_num(), known.float())
+        functional.avg_pool2d(x, 3, stride=2, padding=1)
+        for x in (planes.nan_to_num(), known.float())
     )
     coarse = _fill_from_coarser(total / share)
     around = functional.interpolate(coarse, planes.shape[-2:], mode="bilinear", align_corners=True)

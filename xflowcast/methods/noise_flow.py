@@ -32,15 +32,19 @@ class NoiseFlow(nn.Module):
         super().__init__()
         self.network = network
 
-    def correction(self, scaled: Tensor, flow_time: Tensor, given: Tensor, context: Tensor) -> Tensor:
+    def correction(
+        self, scaled: Tensor, flow_time: Tensor, given: Tensor, context: Tensor
+    ) -> Tensor:
         fields = torch.cat([features.stack(scaled), given], 1)
         output: Tensor = self.network(fields, with_flow_time(context, flow_time))
         return output.float().reshape(scaled.shape)
 
     def velocity(self, x: Tensor, flow_time: Tensor, given: Tensor, context: Tensor) -> Tensor:
-        t = per_example(flow_time, x)
-        size = _size_at(t)
-        return ((2 * t - 1) * x / size + self.correction(x / size, flow_time, given, context)) / size
+        size = _size_at(per_example(flow_time, x))
+        return (
+            gaussian_velocity(x, flow_time)
+            + self.correction(x / size, flow_time, given, context) / size
+        )
 
     def errors(
         self, data: Tensor, noise: Tensor, flow_time: Tensor, given: Tensor, context: Tensor
@@ -49,6 +53,11 @@ class NoiseFlow(nn.Module):
         t = per_example(flow_time, data)
         velocity = self.velocity(torch.lerp(noise, data, t), flow_time, given, context)
         return ((velocity - (data - noise)) * _size_at(t)).square()
+
+
+def gaussian_velocity(x: Tensor, flow_time: Tensor) -> Tensor:
+    t = per_example(flow_time, x)
+    return (2 * t - 1) / _size_at(t) ** 2 * x
 
 
 def _size_at(flow_time: Tensor) -> Tensor:

@@ -11,9 +11,15 @@ from xflowcast.methods import features
 from xflowcast.methods.base import Learner, Stage
 from xflowcast.methods.domain import Domain
 from xflowcast.methods.losses import weighted_mean
-from xflowcast.methods.noise_flow import TIME_FEATURES, NoiseFlow, per_example, spread_times
+from xflowcast.methods.noise_flow import (
+    TIME_FEATURES,
+    NoiseFlow,
+    gaussian_velocity,
+    per_example,
+    spread_times,
+)
 from xflowcast.methods.situation import Batch, Situation
-from xflowcast.methods.solvers import Solver
+from xflowcast.methods.solvers import Solver, Velocity
 from xflowcast.networks.blueprint import Blueprint
 
 ACCURATE = Solver("midpoint", 8)
@@ -63,14 +69,20 @@ class Perturber(Learner):
     def encode(self, start: Situation) -> Encoded:
         window = self._window(start)
         latent = self._follow(window, window.values, ACCURATE, to_noise=True)
-        return Encoded(start.past, window, latent, self._follow(window, latent, ANCHORED, to_noise=False))
+        return Encoded(
+            start.past, window, latent, self._follow(window, latent, ANCHORED, to_noise=False)
+        )
 
     def perturb(self, encoded: Encoded, rows: Tensor, offsets: Tensor, anchored: bool) -> Tensor:
         """Add offsets to the latents of the starts in `rows`, and return their frames."""
         window, past = encoded.window.take(rows), encoded.past[rows]
         latent = encoded.latent[rows] + offsets * window.free
         decoded = self._follow(window, latent, ANCHORED if anchored else ACCURATE, to_noise=False)
-        shift = decoded - (encoded.decoded[rows] if anchored else window.values)
+        shift = (
+            (decoded - encoded.decoded[rows]) / ANCHORED_GAIN
+            if anchored
+            else decoded - window.values
+        )
         latest = shift[:, -1:]
         earlier = latest - shift[:, :-1] * features.tendency_scale(self.domain)
         return self.domain.settle(past + torch.cat([earlier, latest], 1), past)
@@ -79,18 +91,18 @@ class Perturber(Learner):
         domain = self.domain
         normal = domain.normal(start.clock[:, : domain.history])
         anomalies = start.past - normal
-        values = torch.cat([features.tendencies(domain, anomalies, start.known), anomalies[:, -1:]], 1)
+        values = torch.cat(
+            [features.tendencies(domain, anomalies, start.known), anomalies[:, -1:]], 1
+        )
         free = start.known[:, :, None, None, None] * domain.active
         given = features.stack(*features.climate(domain, normal[:, -1]))
         return Window(values * free, free, given, features.context(domain, start))
 
     def _follow(self, window: Window, values: Tensor, solver: Solver, *, to_noise: bool) -> Tensor:
-        def velocity(progress: Tensor, x: Tensor) -> Tensor:
-            distance = progress if to_noise else 1 - progress
-            pace = per_example((-2 if to_noise else 2) * distance, x) * window.free
-            return pace * self.flow.velocity(x, _flow_time(distance), window.given, window.context)
+        def velocity(flow_time: Tensor, x: Tensor) -> Tensor:
+            return window.free * self.flow.velocity(x, flow_time, window.given, window.context)
 
-        return solver.integrate(velocity, values)
+        return solver.integrate(_paced(velocity, to_noise), values)
 
     def _loss(self, batch: Batch) -> Tensor:
         window = self._window(batch.start.hide_history())
@@ -103,3 +115,21 @@ class Perturber(Learner):
 def _flow_time(distance: Tensor) -> Tensor:
     """Crowd steps near the data, where the fine scales of a smooth field change fastest."""
     return 1 - distance**2
+
+
+def _paced(velocity: Velocity, to_noise: bool) -> Velocity:
+    """Turn a velocity in flow time into one in the solver's progress, toward noise or from it."""
+
+    def paced(progress: Tensor, x: Tensor) -> Tensor:
+        distance = progress if to_noise else 1 - progress
+        return per_example((-2 if to_noise else 2) * distance, x) * velocity(
+            _flow_time(distance), x
+        )
+
+    return paced
+
+
+# Euler steps shrink even a unit Gaussian. Undoing that keeps the meaning of sigma.
+ANCHORED_GAIN = ANCHORED.integrate(
+    _paced(lambda t, x: gaussian_velocity(x, t), False), torch.ones(1)
+).item()

@@ -13,7 +13,7 @@ from xflowcast import limits
 from xflowcast.errors import InputError
 
 FIXED_STEP = ("euler", "midpoint", "heun2", "heun3", "rk4")
-ADAPTIVE = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
+ADAPTIVE = ("dopri5", "dopri8", "bosh3", "adaptive_heun")
 TOLERANCE = 1e-4
 DEFAULT_STEPS = 8
 

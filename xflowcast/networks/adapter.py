@@ -52,7 +52,9 @@ class Adapter(nn.Module):
         self.module.eval()
         try:
             with torch.no_grad():
-                shape = tuple(self._call(torch.zeros(2, width, *grid), torch.zeros(2, EMBEDDING)).shape)
+                shape = tuple(
+                    self._call(torch.zeros(2, width, *grid), torch.zeros(2, EMBEDDING)).shape
+                )
         except Exception as error:  # it is the user's code, and may raise anything
             raise InputError(f"{expected}, but it raised: {error}") from error
         if len(shape) < 2 or (shape[0], *shape[2:]) != (2, *grid):

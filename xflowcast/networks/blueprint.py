@@ -42,12 +42,21 @@ class Blueprint:
         limits.check_count("width", self.width, limits.WIDTH)
         if not isinstance(self.dropout, int | float) or not 0 <= self.dropout < 1:
             raise InputError(f"Expected dropout from 0 to below 1, but got {self.dropout!r}.")
+        # NumPy's numbers are welcome here, but not in JSON.
+        vars(self).update(
+            width=int(self.width), attention=bool(self.attention), dropout=float(self.dropout)
+        )
         if self.attention and self.name != "unet":
             raise InputError(f"Only 'unet' has attention, but got {self.name!r}. Leave it out.")
 
     def __str__(self) -> str:
         extras = ", attention" * self.attention + f", dropout {self.dropout:g}" * (self.dropout > 0)
         return "your own module" if self.own else f"{self.name}, width {self.width}{extras}"
+
+    @property
+    def weight_decay(self) -> float:
+        """Dropout is the sign of scarce data, where a strong decay also delays overfitting."""
+        return 0.5 if self.dropout else 0.05
 
     @property
     def gains_from_bfloat16(self) -> bool:
@@ -88,7 +97,9 @@ def choose_blueprint(
             f"name, width, attention and dropout, but got {network!r}."
         )
     is_grid = len(grid) == 2 and prod(grid) >= SMALLEST_GRID
-    name = limits.check_choice("the network", given.get("name", "unet" if is_grid else "mlp"), WIDTHS)
+    name = limits.check_choice(
+        "the network", given.get("name", "unet" if is_grid else "mlp"), WIDTHS
+    )
     points = prod(grid) if name == "unet" else 1
     affordable = operations / (EXAMPLES_WANTED * OPERATIONS[name] * points)
     supported = values / (VALUES_PER_WEIGHT * WEIGHTS[name])

@@ -102,7 +102,9 @@ class UNet(nn.Module):
         embedded = self.embed(context)
         fields = torch.cat([fields, self.maps.expand(len(fields), -1, -1, -1)], dim=1)
         fields = fields.contiguous(memory_format=torch.channels_last)
-        hidden, linear = self.stem(wrap(fields, 1) if self.periodic else fields).split(self.sizes, 1)
+        hidden, linear = self.stem(wrap(fields, 1) if self.periodic else fields).split(
+            self.sizes, 1
+        )
         hidden = hidden.contiguous(memory_format=torch.channels_last)
 
         skips = []

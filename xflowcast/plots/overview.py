@@ -24,7 +24,9 @@ def overview(forecast: xr.Dataset, truth: xr.Dataset, card: xr.Dataset, title: s
     plane = find_plane(first, (INIT_TIME, MEMBER, LEAD_TIME)).dims
     drawn = (MEMBER, LEAD_TIME, *(plane if len(plane) == 2 else ()))
     place = {dim: 0 for dim in first.dims if dim not in drawn}
-    members, real = (data[name].isel(place).transpose(*drawn).compute() for data in (first, observed))
+    members, real = (
+        data[name].isel(place).transpose(*drawn).compute() for data in (first, observed)
+    )
 
     figure = plt.figure(figsize=(11, 6.4), layout="constrained")
     figure.suptitle(literal(title))
@@ -41,12 +43,27 @@ def overview(forecast: xr.Dataset, truth: xr.Dataset, card: xr.Dataset, title: s
 def _maps(figure: FigureBase, members: xr.DataArray, real: xr.DataArray, label: str) -> None:
     leads, axis = lead_axis(members[LEAD_TIME])
     last, real = members.isel({LEAD_TIME: -1}), real.isel({LEAD_TIME: -1})
-    fields = {"truth": real, "ensemble mean": last.mean(MEMBER), "member 0": last[0], "member 1": last[1]}
+    fields = {
+        "truth": real,
+        "ensemble mean": last.mean(MEMBER),
+        "member 0": last[0],
+        "member 1": last[1],
+    }
     panels = figure.subplots(2, 2, sharex=True, sharey=True)
     for panel, (title, field) in zip(panels.flat, fields.items(), strict=True):
-        field = field.reset_coords(drop=True).sortby([dim for dim in field.dims if dim in field.coords])
+        field = field.reset_coords(drop=True).sortby(
+            [dim for dim in field.dims if dim in field.coords]
+        )
         y, x = (field[dim] for dim in field.dims)
-        mesh = panel.pcolormesh(x, y, field, vmin=float(real.min()), vmax=float(real.max()), cmap="RdYlBu_r", shading="gouraud")
+        mesh = panel.pcolormesh(
+            x,
+            y,
+            field,
+            vmin=float(real.min()),
+            vmax=float(real.max()),
+            cmap="RdYlBu_r",
+            shading="gouraud",
+        )
         panel.set_title(f"{title}, {axis} {leads[-1]:g}", fontsize="medium")
         panel.set(xlabel=literal(x.name), ylabel=literal(y.name))
         panel.label_outer()

@@ -19,11 +19,19 @@ from xflowcast.scores.naming import Naming
 
 MOST_ROWS = 24
 SHOWN_FIRST = ("crps", "rmse", "spread_skill")
-TITLES = {"crps": "CRPS", "rmse": "RMSE", "mae": "MAE", "acc": "ACC", "spread_skill": "spread / skill"}
+TITLES = {
+    "crps": "CRPS",
+    "rmse": "RMSE",
+    "mae": "MAE",
+    "acc": "ACC",
+    "spread_skill": "spread / skill",
+}
 IDEALS = {"spread_skill": 1.0, "bias": 0.0}
 
 
-def plot(scorecard: Labelled, metrics: Names = None, *, figure: FigureBase | None = None) -> FigureBase:
+def plot(
+    scorecard: Labelled, metrics: Names = None, *, figure: FigureBase | None = None
+) -> FigureBase:
     """Draw a scorecard by lead: a column for each metric, and a row for each variable and level.
 
     Parameters
@@ -40,7 +48,11 @@ def plot(scorecard: Labelled, metrics: Names = None, *, figure: FigureBase | Non
     Figure
     """
     card = as_dataset(scorecard)
-    card = card.expand_dims("metric") if "metric" in card.coords and "metric" not in card.dims else card
+    card = (
+        card.expand_dims("metric")
+        if "metric" in card.coords and "metric" not in card.dims
+        else card
+    )
     leads = Naming.of(card, {}).lead_dims(card)
     if "metric" not in card.dims or not leads:
         raise InputError(
@@ -48,17 +60,28 @@ def plot(scorecard: Labelled, metrics: Names = None, *, figure: FigureBase | Non
             "with forecast.flowcast.score(truth); for other data, use xarray's own plot."
         )
     held = card["metric"].values.tolist()
-    shown = as_names(metrics) or (SHOWN_FIRST if set(SHOWN_FIRST) <= set(held) else [m for m in held if m != "count"] or held)
+    shown = as_names(metrics) or (
+        SHOWN_FIRST if set(SHOWN_FIRST) <= set(held) else [m for m in held if m != "count"] or held
+    )
     if unknown := [name for name in shown if name not in held]:
         raise InputError(f"Expected metrics among the scorecard's, {held}, but got {unknown}.")
     rows = _rows(card, {"metric", "source", "bound", *leads})
-    figure = figure or plt.figure(figsize=(3.6 * len(shown), 0.3 + 2.7 * len(rows)), layout="constrained")
+    figure = figure or plt.figure(
+        figsize=(3.6 * len(shown), 0.3 + 2.7 * len(rows)), layout="constrained"
+    )
     panels = figure.subplots(len(rows), len(shown), sharex=True, squeeze=False)
     for panel, ((title, row), metric) in zip(panels.flat, product(rows, shown), strict=True):
         units = card.get(f"{row.name}_units")
         _draw(panel, row.sel(metric=metric), leads[0])
         panel.set_title(literal(title), fontsize="medium")
-        panel.set_ylabel(with_units(TITLES.get(metric, metric.replace("_", " ")), None if units is None else units.broadcast_like(card["metric"]).sel(metric=metric).item()))
+        panel.set_ylabel(
+            with_units(
+                TITLES.get(metric, metric.replace("_", " ")),
+                None
+                if units is None
+                else units.broadcast_like(card["metric"]).sel(metric=metric).item(),
+            )
+        )
         if metric in IDEALS:
             panel.axhline(IDEALS[metric], color="0.6", linewidth=0.8, zorder=0)
     for panel in panels[-1]:
@@ -70,9 +93,14 @@ def plot(scorecard: Labelled, metrics: Names = None, *, figure: FigureBase | Non
 
 
 def _rows(card: xr.Dataset, drawn: set[str]) -> list[tuple[str, xr.DataArray]]:
-    splits = {name: {dim: n for dim, n in array.sizes.items() if dim not in drawn} for name, array in card.data_vars.items()}
+    splits = {
+        name: {dim: n for dim, n in array.sizes.items() if dim not in drawn}
+        for name, array in card.data_vars.items()
+    }
     if (count := sum(int(np.prod(list(sizes.values()))) for sizes in splits.values())) > MOST_ROWS:
-        raise InputError(f"This scorecard needs {count:,} rows of panels, past the limit of {MOST_ROWS}. Select some variables or levels.")
+        raise InputError(
+            f"This scorecard needs {count:,} rows of panels, past the limit of {MOST_ROWS}. Select some variables or levels."
+        )
     rows = []
     for name, sizes in splits.items():
         for index in np.ndindex(*sizes.values()):
@@ -90,10 +118,21 @@ def _sources(card: Labelled) -> list[str]:
 
 def _draw(panel: Axes, values: xr.DataArray, lead: str) -> None:
     x = lead_axis(values[lead])[0]
-    curves = [values.sel(source=name) for name in _sources(values)] if "source" in values.dims else [values]
+    curves = (
+        [values.sel(source=name) for name in _sources(values)]
+        if "source" in values.dims
+        else [values]
+    )
     for n, curve in enumerate(curves):
         central = curve.sel(bound="value") if "bound" in curve.dims else curve
         panel.plot(x, central, "--" if n else "o-", color=f"C{n}", markersize=3)
         if "bound" in curve.dims:
-            panel.fill_between(x, curve.sel(bound="lower"), curve.sel(bound="upper"), color=f"C{n}", alpha=0.15, linewidth=0)
+            panel.fill_between(
+                x,
+                curve.sel(bound="lower"),
+                curve.sel(bound="upper"),
+                color=f"C{n}",
+                alpha=0.15,
+                linewidth=0,
+            )
     panel.spines[["top", "right"]].set_visible(False)

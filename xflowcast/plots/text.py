@@ -24,5 +24,7 @@ def lead_axis(lead: xr.DataArray) -> tuple[np.ndarray, str]:
     if unit != "seconds":
         return values, with_units("lead", None if unit == "number" else unit)
     lengths = {"days": DAY, "hours": 3600, "minutes": 60}
-    name, size = next(((name, size) for name, size in lengths.items() if values.max() > 3 * size), ("seconds", 1))
+    name, size = next(
+        ((name, size) for name, size in lengths.items() if values.max() > 3 * size), ("seconds", 1)
+    )
     return values / size, f"lead ({name})"

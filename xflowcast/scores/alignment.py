@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
-from xflowcast.data import calendars
-from xflowcast.data.axes import Labelled, Plane, candidates, find_plane
+from xflowcast.data.axes import Labelled, candidates, find_plane
 from xflowcast.data.grid import Axis, check_places, read_places
-from xflowcast.data.labels import ABSENT, locate, summarise
+from xflowcast.data.labels import ABSENT
 from xflowcast.data.names import MEMBER, find_variable
-from xflowcast.data.roles import bookkeeping
-from xflowcast.data.series import UNNAMED, Series, as_dataset
+from xflowcast.data.series import UNNAMED, as_dataset
 from xflowcast.data.units import Conversion, conversion, units_of
 from xflowcast.errors import InputError
 from xflowcast.scores.forecast import Forecast, is_lazy, ordered_moments
-from xflowcast.scores.naming import Naming, Times, read_leads, valid_times
+from xflowcast.scores.naming import Naming
 from xflowcast.scores.operands import ENSEMBLE, Chunks, as_dask, choose_chunks, take_frames
 from xflowcast.scores.timing import match_frames
 
@@ -54,7 +50,9 @@ class Aligned:
 
     @property
     def ensemble_size(self) -> float:
-        drawn = [frames.sizes[ENSEMBLE] for frames in self.frames.values() if ENSEMBLE in frames.dims]
+        drawn = [
+            frames.sizes[ENSEMBLE] for frames in self.frames.values() if ENSEMBLE in frames.dims
+        ]
         return drawn[0] if drawn else self.naming.ensemble_size(self.data)
 
     def complete(self) -> Aligned:
@@ -73,12 +71,20 @@ class Aligned:
             shape = like.members(name)
             taken = self.take(name, choose_chunks(shape, (ENSEMBLE,)))
             taken = taken.set_dims({**shape.sizes, ENSEMBLE: taken.sizes.get(ENSEMBLE, 1)})
-            variables[name] = xr.Variable([dim if d == ENSEMBLE else d for d in taken.dims], taken.data, like.data[name].attrs)
-        data = like.data.drop_dims(like.naming.ensemble or []).drop_vars(dim, errors="ignore").assign(variables)
+            variables[name] = xr.Variable(
+                [dim if d == ENSEMBLE else d for d in taken.dims], taken.data, like.data[name].attrs
+            )
+        data = (
+            like.data.drop_dims(like.naming.ensemble or [])
+            .drop_vars(dim, errors="ignore")
+            .assign(variables)
+        )
         if self.naming.moment:
             data = data.assign_coords({dim: self.data[dim].variable})
         member = None if self.naming.moment else dim
-        return replace(like, data=data, naming=replace(like.naming, member=member, moment=self.naming.moment))
+        return replace(
+            like, data=data, naming=replace(like.naming, member=member, moment=self.naming.moment)
+        )
 
     def counterpart(self, name: str) -> str:
         available = [str(other) for other in self.data.data_vars]
@@ -95,33 +101,57 @@ class Aligned:
         """Return the counterpart of a forecast variable, lazily, in that variable's units."""
         theirs = self.data[self.counterpart(name)]
         if theirs.dtype.kind not in "iufb":
-            raise InputError(f"Expected {theirs.name!r} in {self.what} to be numeric, but got {theirs.dtype}.")
+            raise InputError(
+                f"Expected {theirs.name!r} in {self.what} to be numeric, but got {theirs.dtype}."
+            )
         convert = conversion(units_of(theirs), units_of(self.forecast.data[name]), name)
         variable = self.place(theirs.variable, name, chunks)
         if convert == Conversion():
             return variable
         # A standard deviation is a difference, and takes no offset.
-        offset = xr.Variable(ENSEMBLE, [convert.offset, 0]) if self.naming.moment else convert.offset
+        offset = (
+            xr.Variable(ENSEMBLE, [convert.offset, 0]) if self.naming.moment else convert.offset
+        )
         return variable.astype("f8") * convert.factor + offset
 
     def place(self, variable: xr.Variable, name: str, chunks: Chunks) -> xr.Variable:
         """Move one of this data's variables onto the labels of a forecast variable."""
         ours = self.forecast.members(name)
-        renamed = {dim: f"their {dim}" for dim in self.frames} | {dim: own for dim, (own, _) in self.axes.items()}
+        renamed = {dim: f"their {dim}" for dim in self.frames} | {
+            dim: own for dim, (own, _) in self.axes.items()
+        }
         renamed[str(self.naming.ensemble)] = ENSEMBLE
         orders = {own: order for dim, (own, order) in self.axes.items() if dim in variable.dims}
-        variable = xr.Variable([renamed.get(str(dim), dim) for dim in variable.dims], variable._data)
-        variable = variable.isel({dim: int(order[0]) for dim, order in orders.items() if dim not in ours.dims and len(order) == 1})
-        shuffled = {d: order for d, order in orders.items() if d in variable.dims and not np.array_equal(order, np.arange(variable.sizes[d]))}
-        own_chunks = {dim: sizes for dim, sizes in chunks.items() if dim not in (*shuffled, ENSEMBLE)}
+        variable = xr.Variable(
+            [renamed.get(str(dim), dim) for dim in variable.dims], variable._data
+        )
+        variable = variable.isel(
+            {
+                dim: int(order[0])
+                for dim, order in orders.items()
+                if dim not in ours.dims and len(order) == 1
+            }
+        )
+        shuffled = {
+            d: order
+            for d, order in orders.items()
+            if d in variable.dims and not np.array_equal(order, np.arange(variable.sizes[d]))
+        }
+        own_chunks = {
+            dim: sizes for dim, sizes in chunks.items() if dim not in (*shuffled, ENSEMBLE)
+        }
         for dim, frames in self.frames.items():
             if renamed[dim] in variable.dims:
                 shared = set(frames.dims) & set(variable.dims)
                 if shared:
-                    raise InputError(f"Expected the forecast's times to be the same along {sorted(map(str, shared))}. Score one at a time.")
+                    raise InputError(
+                        f"Expected the forecast's times to be the same along {sorted(map(str, shared))}. Score one at a time."
+                    )
                 variable = take_frames(variable, renamed[dim], frames, own_chunks)
         variable = as_dask(variable, own_chunks).isel(shuffled)
-        variable = variable.squeeze([dim for dim, size in variable.sizes.items() if size == 1 and dim not in ours.dims])
+        variable = variable.squeeze(
+            [dim for dim, size in variable.sizes.items() if size == 1 and dim not in ours.dims]
+        )
         self._check_dims(variable, ours)
         return variable
 
@@ -132,7 +162,11 @@ class Aligned:
                 "from it, or rename it to the forecast's dimension."
             )
         valid = self.forecast.valid if self.frames else None
-        covered = {ENSEMBLE, *theirs.dims, *(self.forecast.naming.lead_dims(self.forecast.data) if valid else ())}
+        covered = {
+            ENSEMBLE,
+            *theirs.dims,
+            *(self.forecast.naming.lead_dims(self.forecast.data) if valid else ()),
+        }
         lacking = [str(dim) for dim, size in ours.sizes.items() if dim not in covered and size > 1]
         if lacking and not self.broadcast:
             raise InputError(
@@ -143,7 +177,13 @@ class Aligned:
 
 
 def align(
-    forecast: Forecast, given: Labelled, what: str, *, ensemble: bool = False, broadcast: bool = False, frames: dict[str, xr.Variable] | None = None
+    forecast: Forecast,
+    given: Labelled,
+    what: str,
+    *,
+    ensemble: bool = False,
+    broadcast: bool = False,
+    frames: dict[str, xr.Variable] | None = None,
 ) -> Aligned:
     """Match data to a forecast: by valid time if it is a time series, else by start and lead.
 
@@ -152,13 +192,18 @@ def align(
     """
     data = original = as_dataset(given, what)
     naming = Naming.of(data, forecast.names)
+    if naming.member in forecast.data.dims and naming.member != forecast.naming.member:
+        naming = replace(naming, member=None)  # runs of a simulation, each with its own forecast
     if naming.ensemble and not ensemble:
         if data.sizes[naming.ensemble] > 1:
             raise InputError(
                 f"Expected {what} to have one value at each point, but it has {data.sizes[naming.ensemble]} "
                 f"along {naming.ensemble!r}. Select one, or check the order of the arguments."
             )
-        data, naming = data.squeeze(naming.ensemble, drop=True), replace(naming, member=None, moment=None)
+        data, naming = (
+            data.squeeze(naming.ensemble, drop=True),
+            replace(naming, member=None, moment=None),
+        )
     data = ordered_moments(data, naming)
     if frames is None:
         data, frames = match_frames(forecast, data, naming, what)
@@ -171,9 +216,16 @@ def align(
     return aligned
 
 
-def _match_axes(forecast: Forecast, data: xr.Dataset, done: set[str]) -> dict[str, tuple[str, np.ndarray]]:
+def _match_axes(
+    forecast: Forecast, data: xr.Dataset, done: set[str]
+) -> dict[str, tuple[str, np.ndarray]]:
     ours, axes = forecast.data, {}
-    scalars = [str(n) for role in _SPATIAL_ROLES for n in candidates(data, role) if n not in data.dims and not data[n].ndim]
+    scalars = [
+        str(n)
+        for role in _SPATIAL_ROLES
+        for n in candidates(data, role)
+        if n not in data.dims and not data[n].ndim
+    ]
     for dim in (*(str(dim) for dim in data.dims if dim not in done), *scalars):
         own = _own_name(forecast, data, dim)
         if own is None:
@@ -193,14 +245,23 @@ def _match_axes(forecast: Forecast, data: xr.Dataset, done: set[str]) -> dict[st
 def _own_name(forecast: Forecast, data: xr.Dataset, dim: str) -> str | None:
     """Return the forecast's dimension, or scalar coordinate, that corresponds to another's."""
     ours = forecast.data
-    present = [str(n) for n in (*ours.dims, *(n for n, c in ours.coords.variables.items() if not c.ndim))]
+    present = [
+        str(n) for n in (*ours.dims, *(n for n, c in ours.coords.variables.items() if not c.ndim))
+    ]
     present = [name for name in present if name != forecast.naming.ensemble]
     alike = [name for name in present if name.casefold() == dim.casefold()]
-    alike += [name for role in _SPATIAL_ROLES if dim in candidates(data, role) for name in candidates(ours, role)]
+    alike += [
+        name
+        for role in _SPATIAL_ROLES
+        if dim in candidates(data, role)
+        for name in candidates(ours, role)
+    ]
     return dim if dim in present else next((name for name in alike if name in present), None)
 
 
-def _check_points(forecast: Forecast, data: xr.Dataset, axes: dict[str, tuple[str, np.ndarray]]) -> None:
+def _check_points(
+    forecast: Forecast, data: xr.Dataset, axes: dict[str, tuple[str, np.ndarray]]
+) -> None:
     """Compare latitudes and longitudes that are not themselves dimensions."""
     plane = forecast.plane
     theirs = {own: (dim, order) for dim, (own, order) in axes.items()}
@@ -208,7 +269,12 @@ def _check_points(forecast: Forecast, data: xr.Dataset, axes: dict[str, tuple[st
         return
     dims = tuple(theirs[dim][0] for dim in plane.dims)
     other = find_plane(data, [str(dim) for dim in data.dims if dim not in dims])
-    expected, given = read_places(forecast.data, plane), read_places(data, replace(other, dims=dims))
+    expected, given = (
+        read_places(forecast.data, plane),
+        read_places(data, replace(other, dims=dims)),
+    )
     if expected is not None and given is not None:
         grid = tuple(Axis.read(forecast.data, dim) for dim in plane.dims)
-        check_places(grid, expected.values, given.isel(dict(theirs[dim] for dim in plane.dims)).values)
+        check_places(
+            grid, expected.values, given.isel(dict(theirs[dim] for dim in plane.dims)).values
+        )

@@ -9,10 +9,13 @@ from scipy.special import ndtri, stdtrit
 
 LEVEL = 0.95
 LARGEST_CORRELATION = 0.97
+SKEW_REACH = 2.0
 BATCH_VALUES = 2**22
 
 
-def bands(statistic: Callable[[np.ndarray], np.ndarray], sums: np.ndarray, resamples: int, seed: int) -> np.ndarray:
+def bands(
+    statistic: Callable[[np.ndarray], np.ndarray], sums: np.ndarray, resamples: int, seed: int
+) -> np.ndarray:
     """Return (value, lower, upper) of a statistic of sums, given (start, ..., sum) in order of time.
 
     A plain block bootstrap is too narrow on the few dozen independent starts that people have.
@@ -21,7 +24,13 @@ def bands(statistic: Callable[[np.ndarray], np.ndarray], sums: np.ndarray, resam
     count, value = len(sums), statistic(sums.sum(0))
     correlation = _lag_correlation(statistic(sums.sum(0) - sums))  # each start's influence
     typical = float(np.median(correlation))
-    length = int(np.clip(np.ceil((1.5 * count) ** (1 / 3) * (2 * typical / (1 - typical**2)) ** (2 / 3)), 1, max(count // 4, 1)))
+    length = int(
+        np.clip(
+            np.ceil((1.5 * count) ** (1 / 3) * (2 * typical / (1 - typical**2)) ** (2 / 3)),
+            1,
+            max(count // 4, 1),
+        )
+    )
 
     random = np.random.default_rng(seed)
     firsts = random.integers(count, size=(resamples, -(-count // length), 1))
@@ -29,9 +38,16 @@ def bands(statistic: Callable[[np.ndarray], np.ndarray], sums: np.ndarray, resam
     repeats = np.stack([np.bincount(row, minlength=count) for row in drawn]).astype("f8")
     batches = np.array_split(repeats, min(-(-resamples * sums[0].size // BATCH_VALUES), resamples))
     resampled = np.concatenate([statistic(np.tensordot(batch, sums, 1)) for batch in batches])
-    with np.errstate(invalid="ignore"):
-        ends = np.quantile(np.where(np.isnan(resampled), value, resampled), [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
-        return np.stack([value, *(value + (ends - value) * _widening(correlation, count, length))])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        departures = np.where(np.isnan(resampled), value, resampled) - value
+        ends = np.quantile(departures, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
+        # A skewed score's sample most often misses its long tail, and then also looks too certain.
+        # So the band reaches further on that side.
+        skewness = np.nan_to_num(
+            np.mean((departures - departures.mean(0)) ** 3, 0) / departures.std(0) ** 3
+        )
+        ends *= 1 + SKEW_REACH * np.stack([-skewness, skewness]).clip(0, 2)
+        return np.stack([value, *(value + ends * _widening(correlation, count, length))])
 
 
 def _lag_correlation(series: np.ndarray) -> np.ndarray:
@@ -51,4 +67,8 @@ def _widening(correlation: np.ndarray, count: int, length: int) -> np.ndarray:
 
     seen = inflation(length) - inflation(count) * length / count
     freedom = np.maximum(count / np.maximum(length, inflation(count)) - 1, 2)
-    return np.asarray(np.sqrt(inflation(count) / seen) * stdtrit(freedom, (1 + LEVEL) / 2) / ndtri((1 + LEVEL) / 2))
+    return np.asarray(
+        np.sqrt(inflation(count) / seen)
+        * stdtrit(freedom, (1 + LEVEL) / 2)
+        / ndtri((1 + LEVEL) / 2)
+    )

@@ -28,10 +28,16 @@ def _overall(prefix: str, role: str) -> list[Metric]:
 
     def sums(points: Points) -> list[np.ndarray]:
         ensemble = points.ensembles[role]
-        return [points.total(ensemble.mean), points.total(ensemble.variance(0) + ensemble.mean**2), points.weight]
+        return [
+            points.total(ensemble.mean),
+            points.total(ensemble.variance(0) + ensemble.mean**2),
+            points.weight,
+        ]
 
     def deviation(sums: np.ndarray) -> np.ndarray:
-        return np.asarray(np.sqrt((sums[..., 1] / sums[..., 2] - (sums[..., 0] / sums[..., 2]) ** 2).clip(min=0)))
+        return np.asarray(
+            np.sqrt((sums[..., 1] / sums[..., 2] - (sums[..., 0] / sums[..., 2]) ** 2).clip(min=0))
+        )
 
     return [
         Metric(f"{prefix}mean_score", "", "same", Needs.MOMENTS, sums, 3),
@@ -44,11 +50,16 @@ def _distance(statistic: Statistic, power: int, points: Points) -> list[np.ndarr
     return [points.total(np.abs(difference) ** power), points.weight]
 
 
-def _ssim(statistic: Statistic, dims: tuple[str, ...], data_range: float | None, points: Points) -> list[np.ndarray]:
+def _ssim(
+    statistic: Statistic, dims: tuple[str, ...], data_range: float | None, points: Points
+) -> list[np.ndarray]:
     axes = points.axes(dims)
     mean = partial(points.field_mean, axes=axes)
     x, y = statistic(points.forecast), statistic(points.ensembles["reference"])
-    top, bottom = (reduce(y, axes, where=points.scored, initial=end, keepdims=True) for reduce, end in ((np.max, -np.inf), (np.min, np.inf)))
+    top, bottom = (
+        reduce(y, axes, where=points.scored, initial=end, keepdims=True)
+        for reduce, end in ((np.max, -np.inf), (np.min, np.inf))
+    )
     first, second = ((k * (data_range or top - bottom)) ** 2 for k in _SSIM_CONSTANTS)
     dx, dy = x - mean(x), y - mean(y)
     light = (2 * mean(x) * mean(y) + first) / (mean(x) ** 2 + mean(y) ** 2 + first)
@@ -58,7 +69,12 @@ def _ssim(statistic: Statistic, dims: tuple[str, ...], data_range: float | None,
 
 @documented
 def compare_ensembles(
-    forecast: Data, target: Labelled, *, data_range: float | None = None, progress: bool = True, **options: Unpack[Options]
+    forecast: Data,
+    target: Labelled,
+    *,
+    data_range: float | None = None,
+    progress: bool = True,
+    **options: Unpack[Options],
 ) -> Data:
     """Compare two ensembles, which may differ in size. It is computed at once, in one pass.
 
@@ -86,17 +102,35 @@ def compare_ensembles(
     evaluation = Evaluation.of(forecast, None, options, target, needs_truth=False)
     aligned = align(evaluation.forecast, target, "the target", ensemble=True)
     if aligned.naming.ensemble is None:
-        raise InputError("Expected the target to have members or moments. To compare with the truth, use score.")
+        raise InputError(
+            "Expected the target to have members or moments. To compare with the truth, use score."
+        )
 
     def define(subject: Subject) -> list[Metric]:
         subject.require_members("compare_ensembles")
-        metrics, dims = _overall("", "forecast") + _overall("target_", "reference"), subject.field_dims()
+        metrics, dims = (
+            _overall("", "forecast") + _overall("target_", "reference"),
+            subject.field_dims(),
+        )
         for name, statistic in _FIELDS.items():
             metrics += [
-                Metric(f"{name}_mse", "", "squared", Needs.MOMENTS, partial(_distance, statistic, 2)),
-                Metric(f"{name}_mae", "", "difference", Needs.MOMENTS, partial(_distance, statistic, 1)),
-                Metric(f"{name}_ssim", "", "1", Needs.MOMENTS, partial(_ssim, statistic, dims, data_range), whole=dims),
+                Metric(
+                    f"{name}_mse", "", "squared", Needs.MOMENTS, partial(_distance, statistic, 2)
+                ),
+                Metric(
+                    f"{name}_mae", "", "difference", Needs.MOMENTS, partial(_distance, statistic, 1)
+                ),
+                Metric(
+                    f"{name}_ssim",
+                    "",
+                    "1",
+                    Needs.MOMENTS,
+                    partial(_ssim, statistic, dims, data_range),
+                    whole=dims,
+                ),
             ]
         return metrics
 
-    return tabulate({"forecast": evaluation.adding("reference", aligned)}, define, progress=progress)
+    return tabulate(
+        {"forecast": evaluation.adding("reference", aligned)}, define, progress=progress
+    )

@@ -18,7 +18,9 @@ def rmse_metric(subject: Subject) -> Metric:
     def sums(points: Points) -> list[np.ndarray]:
         return [points.squared_error, points.weight]
 
-    return Metric("rmse", "root mean squared error", "difference", Needs.MOMENTS, sums, finish=root_mean)
+    return Metric(
+        "rmse", "root mean squared error", "difference", Needs.MOMENTS, sums, finish=root_mean
+    )
 
 
 def mae_metric(subject: Subject) -> Metric:
@@ -102,7 +104,9 @@ def bias(forecast: Data, truth: Labelled, **options: Unpack[Options]) -> Data:
 
 
 @documented
-def acc(forecast: Data, truth: Labelled, climatology: Labelled | None = None, **options: Unpack[Options]) -> Data:
+def acc(
+    forecast: Data, truth: Labelled, climatology: Labelled | None = None, **options: Unpack[Options]
+) -> Data:
     """Anomaly correlation of the ensemble mean: uncentred, with the ratio taken last.
 
     Parameters
@@ -120,4 +124,6 @@ def acc(forecast: Data, truth: Labelled, climatology: Labelled | None = None, **
     Dataset or DataArray
         On the dimensions that are left, from -1 to 1.
     """
-    return with_climatology(Evaluation.of(forecast, truth, options), climatology).evaluate(acc_metric)
+    return with_climatology(Evaluation.of(forecast, truth, options), climatology).evaluate(
+        acc_metric
+    )

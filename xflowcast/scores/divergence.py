@@ -23,7 +23,10 @@ LEAST_TO_DEBIAS = 4  # with fewer reference members, 1 / variance has no mean
 
 
 def _gaussian(forecast: Ensemble, reference: Ensemble, debias: bool) -> np.ndarray:
-    ratio, distance = forecast.variance() / reference.variance(), (forecast.mean - reference.mean) ** 2 / reference.variance()
+    ratio, distance = (
+        forecast.variance() / reference.variance(),
+        (forecast.mean - reference.mean) ** 2 / reference.variance(),
+    )
     if not debias:
         return np.asarray((ratio + distance - 1 - np.log(ratio)) / 2)
     # Each term is replaced by its unbiased estimate from normal samples.
@@ -45,10 +48,16 @@ def _histogram(forecast: Ensemble, reference: Ensemble, bins: int) -> np.ndarray
     deviation, below = np.sqrt(reference.variance()), [0.0, 0.0]
     for edge in ndtri(np.arange(1, bins + 1) / bins):
         limit = reference.mean + edge * deviation
-        upto = [(x.values <= limit).sum(x.axis, keepdims=True) / x.count for x in (forecast, reference)]
+        upto = [
+            (x.values <= limit).sum(x.axis, keepdims=True) / x.count for x in (forecast, reference)
+        ]
         share = upto[0] - below[0]
         # Half a member stands in for none, or one stray forecast member would give infinity.
-        expected = 1 / bins if reference.is_moments else np.maximum(upto[1] - below[1], 0.5 / reference.count)
+        expected = (
+            1 / bins
+            if reference.is_moments
+            else np.maximum(upto[1] - below[1], 0.5 / reference.count)
+        )
         total, below = total + xlogy(share, share / expected), upto
     return np.asarray(np.where(np.isnan(deviation), np.nan, total))
 
@@ -111,7 +120,9 @@ def error_accumulation(
     limits.check_choice("beyond", beyond, ("raise", "hold"))
     limits.check_count("bins", bins, MOST_BINS, least=2)
     evaluation = Evaluation.of(forecast, None, options, reference, needs_truth=False)
-    aligned = _covering(align(evaluation.forecast, reference, "the reference", ensemble=True), beyond)
+    aligned = _covering(
+        align(evaluation.forecast, reference, "the reference", ensemble=True), beyond
+    )
     size, is_gaussian = aligned.ensemble_size, estimator == "gaussian"
     least = LEAST_TO_DEBIAS if debias and is_gaussian else 2
     if size < least:
@@ -129,7 +140,16 @@ def error_accumulation(
 
     def define(subject: Subject) -> Metric:
         subject.require_members("error_accumulation", moments_will_do=is_gaussian)
-        used = f"histogram of {bins} bins" if not is_gaussian else "Gaussian" + ", debiased" * debias
-        return Metric("error_accumulation", "KL divergence from the reference", "nats", Needs.MOMENTS, sums, attrs={"estimator": used})
+        used = (
+            f"histogram of {bins} bins" if not is_gaussian else "Gaussian" + ", debiased" * debias
+        )
+        return Metric(
+            "error_accumulation",
+            "KL divergence from the reference",
+            "nats",
+            Needs.MOMENTS,
+            sums,
+            attrs={"estimator": used},
+        )
 
     return evaluation.adding("reference", aligned).evaluate(define)

@@ -84,7 +84,11 @@ class Subject:
         """Return the dimensions of one field: the grid, or else all that are not time or members."""
         forecast, dims = self.forecast, map(str, self.forecast.members(self.name).dims)
         skipped = (ENSEMBLE, *forecast.time_dims, *candidates(forecast.data, "level"))
-        return tuple(dim for dim in dims if dim in forecast.plane.dims or not (forecast.plane.dims or dim in skipped))
+        return tuple(
+            dim
+            for dim in dims
+            if dim in forecast.plane.dims or not (forecast.plane.dims or dim in skipped)
+        )
 
 
 @dataclass(frozen=True)
@@ -100,21 +104,41 @@ class Evaluation(Generic[Data]):
     operands: Mapping[str, Aligned] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, given: Data, truth: Labelled | None, options: Options, *others: Labelled, needs_truth: bool = True) -> Evaluation[Data]:
+    def of(
+        cls,
+        given: Data,
+        truth: Labelled | None,
+        options: Options,
+        *others: Labelled,
+        needs_truth: bool = True,
+    ) -> Evaluation[Data]:
         if unknown := sorted(options.keys() - Options.__annotations__.keys()):
             raise TypeError(f"got unexpected keyword arguments {unknown}")
         weights, period = check_weights(options.get("weights", "auto")), options.get("period")
         if period is not None:
             limits.check_choice("period", period, PERIODS)
-        named = [as_dataset(data) for data in (given, truth, *others) if data is not None and options.get("names")]
+        named = [
+            as_dataset(data)
+            for data in (given, truth, *others)
+            if data is not None and options.get("names")
+        ]
         forecast = Forecast.of(given, check_names(options.get("names") or None, *named), period)
-        evaluation = cls(given, forecast, options.get("dim"), weights, bool(options.get("skipna")), is_lazy(forecast.data))
+        evaluation = cls(
+            given,
+            forecast,
+            options.get("dim"),
+            weights,
+            bool(options.get("skipna")),
+            is_lazy(forecast.data),
+        )
         if truth is None and not needs_truth:
             return evaluation
         return evaluation.adding("truth", align(forecast, truth, "the truth"))  # type: ignore[arg-type]
 
     def adding(self, name: str, operand: Aligned) -> Evaluation[Data]:
-        return replace(self, operands={**self.operands, name: operand}, is_lazy=self.is_lazy or operand.is_lazy)
+        return replace(
+            self, operands={**self.operands, name: operand}, is_lazy=self.is_lazy or operand.is_lazy
+        )
 
     def subject(self, name: str) -> Subject:
         naming = self.forecast.naming
@@ -130,9 +154,14 @@ class Evaluation(Generic[Data]):
             return tuple(dim for dim in dims if dim not in kept)
         if self.dim is ...:
             return tuple(dims)
-        asked = [dim if dim in forecast.data.dims or dim not in ROLES else getattr(naming, dim) or dim for dim in limits.as_names(self.dim)]
+        asked = [
+            dim if dim in forecast.data.dims or dim not in ROLES else getattr(naming, dim) or dim
+            for dim in limits.as_names(self.dim)
+        ]
         if unknown := [dim for dim in asked if dim not in forecast.data.dims]:
-            raise InputError(f"Expected dim among the forecast's {list(forecast.data.dims)}, but got {unknown}.")
+            raise InputError(
+                f"Expected dim among the forecast's {list(forecast.data.dims)}, but got {unknown}."
+            )
         return tuple(dim for dim in dims if dim in asked)
 
     def sums(self, name: str, metrics: Sequence[Metric], reduced: tuple[str, ...]) -> xr.Variable:
@@ -140,7 +169,14 @@ class Evaluation(Generic[Data]):
         whole = tuple(dim for metric in metrics for dim in metric.whole)
         members = self.forecast.members(name)
         chunks = choose_chunks(members, (ENSEMBLE, *whole))
-        weights = choose_weights(self.weights, self.forecast, self.operands.get("truth"), name, (*self.reduced(name), *whole), chunks)
+        weights = choose_weights(
+            self.weights,
+            self.forecast,
+            self.operands.get("truth"),
+            name,
+            (*self.reduced(name), *whole),
+            chunks,
+        )
         variables = {"forecast": members, "weights": weights}
         variables |= {role: operand.take(name, chunks) for role, operand in self.operands.items()}
         subject = self.subject(name)
@@ -149,16 +185,29 @@ class Evaluation(Generic[Data]):
             ensembles["reference"] = (reference.naming.moment is not None, reference.ensemble_size)
         summing = Summing(metrics, tuple(chunks), reduced, tuple(variables), ensembles, self.skipna)
         kept = [dim for dim in chunks if dim not in (*reduced, ENSEMBLE)]
-        return xr.Variable((*kept, "sum"), summing.lazily([conform(v, chunks) for v in variables.values()]))
+        return xr.Variable(
+            (*kept, "sum"), summing.lazily([conform(v, chunks) for v in variables.values()])
+        )
 
-    def evaluate(self, define: Callable[[Subject], Metric], also_reduce: tuple[str, ...] = ()) -> Data:
+    def evaluate(
+        self, define: Callable[[Subject], Metric], also_reduce: tuple[str, ...] = ()
+    ) -> Data:
         """Return one score of every variable, which is lazy if any input is."""
         metrics = {name: define(self.subject(name)) for name in self.forecast.variables}
-        sums = {name: self.sums(name, [metric], self.reduced(name) + also_reduce) for name, metric in metrics.items()}
+        sums = {
+            name: self.sums(name, [metric], self.reduced(name) + also_reduce)
+            for name, metric in metrics.items()
+        }
         if not self.is_lazy:
-            arrays = dask.compute(*(variable.data for variable in sums.values()), scheduler="threads")
-            sums = {name: sums[name].copy(data=array) for name, array in zip(sums, arrays, strict=True)}
-        variables = {name: self.finished(name, metric, sums[name]) for name, metric in metrics.items()}
+            arrays = dask.compute(
+                *(variable.data for variable in sums.values()), scheduler="threads"
+            )
+            sums = {
+                name: sums[name].copy(data=array) for name, array in zip(sums, arrays, strict=True)
+            }
+        variables = {
+            name: self.finished(name, metric, sums[name]) for name, metric in metrics.items()
+        }
         result: Data = self.labelled(variables, next(iter(metrics.values())).coords)
         return result
 
@@ -179,10 +228,16 @@ class Evaluation(Generic[Data]):
         else:
             values = metric.value(sums.values)
         units = metric.units_from(units_of(self.forecast.data[name]))
-        attrs = {"long_name": metric.long_name, **({"units": units} if units else {}), **metric.attrs}
+        attrs = {
+            "long_name": metric.long_name,
+            **({"units": units} if units else {}),
+            **metric.attrs,
+        }
         return xr.Variable((*sums.dims[:-1], *extra), values, attrs)
 
-    def labelled(self, variables: Mapping[str, xr.Variable], coords: Mapping[str, xr.Variable]) -> Any:
+    def labelled(
+        self, variables: Mapping[str, xr.Variable], coords: Mapping[str, xr.Variable]
+    ) -> Any:
         dims = {dim for variable in variables.values() for dim in variable.dims}
         kept = {
             name: xr.Variable(c.dims, c.values, {k: v for k, v in c.attrs.items() if k != "bounds"})
@@ -190,5 +245,3 @@ class Evaluation(Generic[Data]):
             if set(c.dims) <= dims and (c.chunks is None) and name not in coords
         }
         return same_kind(xr.Dataset(variables, {**kept, **coords}), self.given)
-
-

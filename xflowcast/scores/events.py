@@ -33,12 +33,22 @@ def _forecast_and_outcome(points: Points) -> tuple[np.ndarray, np.ndarray]:
     happened = points.truth > threshold.astype(points.truth.dtype)
     if forecast.is_moments:
         excess = forecast.mean - threshold
-        return np.where(forecast.variance() == 0, excess > 0, ndtr(excess / np.sqrt(forecast.variance()))), happened
-    above = (forecast.values > threshold.astype(forecast.values.dtype)).sum(forecast.axis, keepdims=True)
+        return np.where(
+            forecast.variance() == 0, excess > 0, ndtr(excess / np.sqrt(forecast.variance()))
+        ), happened
+    above = (forecast.values > threshold.astype(forecast.values.dtype)).sum(
+        forecast.axis, keepdims=True
+    )
     return above / forecast.count, happened
 
 
-def _evaluate(forecast: Data, truth: Labelled, threshold: Threshold, options: Options, define: Callable[[Subject], Metric]) -> Data:
+def _evaluate(
+    forecast: Data,
+    truth: Labelled,
+    threshold: Threshold,
+    options: Options,
+    define: Callable[[Subject], Metric],
+) -> Data:
     evaluation = Evaluation.of(forecast, truth, options)
     if isinstance(threshold, Real) and not np.isnan(float(threshold)):
         levels: Labelled = xr.DataArray(float(threshold))
@@ -56,14 +66,27 @@ def _evaluate(forecast: Data, truth: Labelled, threshold: Threshold, options: Op
         metric = define(subject)
         subject.require_members(metric.name)
         value = threshold.get(subject.name) if isinstance(threshold, dict) else threshold
-        return replace(metric, attrs={**metric.attrs, "event": f"above {value if isinstance(value, Real) else 'a field'}"})
+        return replace(
+            metric,
+            attrs={
+                **metric.attrs,
+                "event": f"above {value if isinstance(value, Real) else 'a field'}",
+            },
+        )
 
     placed = align(evaluation.forecast, levels, "the threshold", broadcast=True)
     return evaluation.adding("threshold", placed).evaluate(described)
 
 
 @documented
-def brier(forecast: Data, truth: Labelled, threshold: Threshold, *, fair: bool = False, **options: Unpack[Options]) -> Data:
+def brier(
+    forecast: Data,
+    truth: Labelled,
+    threshold: Threshold,
+    *,
+    fair: bool = False,
+    **options: Unpack[Options],
+) -> Data:
     """Mean squared error of the probability that a value is above a threshold.
 
     Parameters
@@ -89,12 +112,26 @@ def brier(forecast: Data, truth: Labelled, threshold: Threshold, *, fair: bool =
             values -= probability * (1 - probability) / np.maximum(points.forecast.count - 1, 1)
         return [points.total(values), points.weight]
 
-    metric = Metric("brier", "Brier score", "1", Needs.NOTHING, sums, attrs={"estimator": "fair" if fair else "plain"})
+    metric = Metric(
+        "brier",
+        "Brier score",
+        "1",
+        Needs.NOTHING,
+        sums,
+        attrs={"estimator": "fair" if fair else "plain"},
+    )
     return _evaluate(forecast, truth, threshold, options, lambda subject: metric)
 
 
 @documented
-def reliability(forecast: Data, truth: Labelled, threshold: Threshold, *, bins: int = 10, **options: Unpack[Options]) -> Data:
+def reliability(
+    forecast: Data,
+    truth: Labelled,
+    threshold: Threshold,
+    *,
+    bins: int = 10,
+    **options: Unpack[Options],
+) -> Data:
     """How often an event happened when it was given each probability.
 
     Parameters
@@ -120,18 +157,29 @@ def reliability(forecast: Data, truth: Labelled, threshold: Threshold, *, bins: 
 
     def finish(sums: np.ndarray) -> np.ndarray:
         happened, probability, weight = np.split(sums, 3, axis=-1)
-        return np.stack([happened / weight, probability / weight, weight / weight.sum(-1, keepdims=True)], -1)
+        return np.stack(
+            [happened / weight, probability / weight, weight / weight.sum(-1, keepdims=True)], -1
+        )
 
     coords = {
         "probability": xr.Variable("probability", (np.arange(bins) + 0.5) / bins),
         "statistic": xr.Variable("statistic", ["observed_frequency", "mean_probability", "share"]),
     }
-    metric = Metric("reliability", "reliability", "1", Needs.NOTHING, sums, 3 * bins, finish, coords)
+    metric = Metric(
+        "reliability", "reliability", "1", Needs.NOTHING, sums, 3 * bins, finish, coords
+    )
     return _evaluate(forecast, truth, threshold, options, lambda subject: metric)
 
 
 @documented
-def roc(forecast: Data, truth: Labelled, threshold: Threshold, *, curve: bool = False, **options: Unpack[Options]) -> Data:
+def roc(
+    forecast: Data,
+    truth: Labelled,
+    threshold: Threshold,
+    *,
+    curve: bool = False,
+    **options: Unpack[Options],
+) -> Data:
     """Area under the relative operating characteristic of an event, or the curve itself.
 
     Parameters
@@ -156,20 +204,30 @@ def roc(forecast: Data, truth: Labelled, threshold: Threshold, *, curve: bool = 
         def sums(points: Points) -> list[np.ndarray]:
             probability, happened = _forecast_and_outcome(points)
             index = np.floor(probability * levels + 1e-9)
-            return [points.histogram(index, levels + 2, outcome) for outcome in (happened, ~happened)]
+            return [
+                points.histogram(index, levels + 2, outcome) for outcome in (happened, ~happened)
+            ]
 
         def rates(sums: np.ndarray) -> np.ndarray:
-            at_or_above = np.stack(np.split(sums, 2, axis=-1), -1)[..., ::-1, :].cumsum(-2)[..., ::-1, :]
+            at_or_above = np.stack(np.split(sums, 2, axis=-1), -1)[..., ::-1, :].cumsum(-2)[
+                ..., ::-1, :
+            ]
             return np.asarray(at_or_above / at_or_above[..., :1, :])
 
         def area(sums: np.ndarray) -> np.ndarray:
             return np.asarray(-np.trapezoid(*np.moveaxis(rates(sums), -1, 0)))
 
         coords = {
-            "probability": xr.Variable("probability", np.append(np.arange(levels + 1) / levels, np.inf)),
+            "probability": xr.Variable(
+                "probability", np.append(np.arange(levels + 1) / levels, np.inf)
+            ),
             "statistic": xr.Variable("statistic", ["hit_rate", "false_alarm_rate"]),
         }
-        metric = Metric("roc", "area under the ROC curve", "1", Needs.NOTHING, sums, 2 * levels + 4, area)
-        return replace(metric, long_name="ROC curve", finish=rates, coords=coords) if curve else metric
+        metric = Metric(
+            "roc", "area under the ROC curve", "1", Needs.NOTHING, sums, 2 * levels + 4, area
+        )
+        return (
+            replace(metric, long_name="ROC curve", finish=rates, coords=coords) if curve else metric
+        )
 
     return _evaluate(forecast, truth, threshold, options, define)

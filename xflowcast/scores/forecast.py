@@ -33,18 +33,30 @@ class Forecast:
         if LAG in data.dims and data[LAG].values[-1].astype("f8") == 0:
             data = data.isel({LAG: -1}, drop=True)
         if empty := [dim for dim, size in data.sizes.items() if size == 0]:
-            raise InputError(f"The forecast is empty along {empty}. Check the selection that made it.")
+            raise InputError(
+                f"The forecast is empty along {empty}. Check the selection that made it."
+            )
         naming = Naming.of(data, names)
-        return cls(ordered_moments(data, naming), naming, names, period, isinstance(given, xr.DataArray))
+        return cls(
+            ordered_moments(data, naming), naming, names, period, isinstance(given, xr.DataArray)
+        )
 
     @cached_property
     def variables(self) -> list[str]:
         """What is scored. Beside an ensemble, variables with no members are its inputs."""
         skipped = bookkeeping(self.data) if len(self.data.data_vars) > 1 else {}
-        found = [str(n) for n, v in self.data.data_vars.items() if n not in skipped and v.dtype.kind in "iufb"]
+        found = [
+            str(n)
+            for n, v in self.data.data_vars.items()
+            if n not in skipped and v.dtype.kind in "iufb"
+        ]
         if not found:
-            raise InputError(f"Expected numeric variables to score, but got {list(self.data.data_vars)}.")
-        moving = [name for name in found if set(self.time_dims) & set(self.data[name].dims)] or found
+            raise InputError(
+                f"Expected numeric variables to score, but got {list(self.data.data_vars)}."
+            )
+        moving = [
+            name for name in found if set(self.time_dims) & set(self.data[name].dims)
+        ] or found
         return [name for name in moving if self.naming.ensemble in self.data[name].dims] or moving
 
     @cached_property
@@ -64,7 +76,10 @@ class Forecast:
         variable = self.data.variables[name]
         if self.naming.ensemble not in variable.dims:
             return variable.set_dims((ENSEMBLE, *variable.dims))
-        return xr.Variable([ENSEMBLE if dim == self.naming.ensemble else dim for dim in variable.dims], variable._data)
+        return xr.Variable(
+            [ENSEMBLE if dim == self.naming.ensemble else dim for dim in variable.dims],
+            variable._data,
+        )
 
 
 def ordered_moments(data: xr.Dataset, naming: Naming) -> xr.Dataset:
@@ -72,7 +87,9 @@ def ordered_moments(data: xr.Dataset, naming: Naming) -> xr.Dataset:
         return data
     labels = data[naming.moment].values.tolist()
     if sorted(map(str, labels)) != ["mean", "std"] or naming.member:
-        raise InputError(f"Expected 'moment' to be ['mean', 'std'] in place of members, but got {labels}.")
+        raise InputError(
+            f"Expected 'moment' to be ['mean', 'std'] in place of members, but got {labels}."
+        )
     return data if labels[0] == "mean" else data.isel({naming.moment: slice(None, None, -1)})
 
 

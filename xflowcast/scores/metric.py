@@ -60,4 +60,10 @@ class Metric:
         if units is None or self.units == "same":
             return units
         units = difference_units(units)
-        return units if self.units == "difference" else f"{units}^2" if units.isidentifier() else f"({units})^2"
+        return (
+            units
+            if self.units == "difference"
+            else f"{units}^2"
+            if units.isidentifier()
+            else f"({units})^2"
+        )

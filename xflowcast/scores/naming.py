@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -14,7 +13,7 @@ from xflowcast.data.axes import candidates, find_dimension, find_time
 from xflowcast.data.calendars import DAY, Unit, holds_dates
 from xflowcast.data.labels import summarise
 from xflowcast.data.names import INIT_TIME, LEAD_TIME, MEMBER, MOMENT, VALID_TIME
-from xflowcast.errors import InputError, XflowcastWarning
+from xflowcast.errors import InputError, warn
 
 ROLES = (INIT_TIME, LEAD_TIME, MEMBER, VALID_TIME)
 _IRI = {INIT_TIME: "S", LEAD_TIME: "L", MEMBER: "M"}
@@ -44,13 +43,17 @@ class Naming:
     @classmethod
     def of(cls, data: xr.Dataset, names: Mapping[str, str]) -> Naming:
         """Use the names given where the data has them, and recognise the rest."""
-        given = {role: name for role, name in names.items() if name in data.coords or name in data.dims}
+        given = {
+            role: name for role, name in names.items() if name in data.coords or name in data.dims
+        }
 
         def find(role: str, *others: str) -> str | None:
             known = [role, *candidates(data, role), _IRI[role], *others]
             present = [name for name in known if name in data.coords or name in data.dims]
             free = [name for name in present if name not in given.values()]
-            return given.get(role) or min(free, key=lambda name: name not in data.dims, default=None)
+            return given.get(role) or min(
+                free, key=lambda name: name not in data.dims, default=None
+            )
 
         spans = [str(name) for name, c in data.coords.variables.items() if c.dtype.kind == "m"]
         dated = [str(name) for name, c in data.coords.variables.items() if holds_dates(c)]
@@ -58,21 +61,29 @@ class Naming:
         member = find(MEMBER, *["sample"] * (lead == "time"))  # GenCast
         moving = set(data[lead].dims) if lead else set()
         valid = given.get(VALID_TIME) or next(
-            (n for n in (VALID_TIME, *dated) if n in data.coords and n != init and (n == VALID_TIME or moving & set(data[n].dims))),
+            (
+                n
+                for n in (VALID_TIME, *dated)
+                if n in data.coords
+                and n != init
+                and (n == VALID_TIME or moving & set(data[n].dims))
+            ),
             None,
         )
-        time = None if init else find_time(data.drop_vars([n for n in (lead, valid) if n], errors="ignore"))
+        time = (
+            None
+            if init
+            else find_time(data.drop_vars([n for n in (lead, valid) if n], errors="ignore"))
+        )
         if time and lead and (valid or data[time].attrs.get("standard_name") != "time"):
             init = time
         elif time and not valid:
             valid = time
             if lead and data[lead].ndim:
-                warnings.warn(
+                warn(
                     f"{time!r} has the standard name 'time', so it is read as the valid time of each "
                     f"lead. Say which it is with names={{'init_time': {time!r}}} or "
-                    f"names={{'valid_time': {time!r}}}.",
-                    XflowcastWarning,
-                    stacklevel=6,
+                    f"names={{'valid_time': {time!r}}}."
                 )
         if valid is None and init is None and lead is None:
             valid = find_dimension(data, "time")
@@ -110,7 +121,9 @@ def read_leads(lead: xr.DataArray) -> tuple[np.ndarray, Unit]:
     if lead.dtype.kind == "m":
         return calendars.to_ticks(lead.values, "seconds"), "seconds"
     if lead.dtype.kind not in "iuf":
-        raise InputError(f"Expected {lead.name!r} to hold timedeltas or numbers, but got {summarise(lead.values.ravel())}.")
+        raise InputError(
+            f"Expected {lead.name!r} to hold timedeltas or numbers, but got {summarise(lead.values.ravel())}."
+        )
     units = str(lead.attrs.get("units", "")).strip().casefold()
     for spellings, (size, unit) in _LEAD_UNITS.items():
         if units in spellings or (len(units) > 2 and units.removesuffix("s") in spellings):
@@ -120,9 +133,16 @@ def read_leads(lead: xr.DataArray) -> tuple[np.ndarray, Unit]:
 
 def valid_times(data: xr.Dataset, naming: Naming) -> Times | None:
     """Return when each value is valid, or None if the labels do not say."""
-    labelled = [name if name in data.coords else None for name in (naming.init_time, naming.lead_time, naming.valid_time)]
+    labelled = [
+        name if name in data.coords else None
+        for name in (naming.init_time, naming.lead_time, naming.valid_time)
+    ]
     init, lead, stated = (None if name is None else data[name] for name in labelled)
-    if stated is not None and (init is None or lead is None or (holds_dates(init.variable) and read_leads(lead)[1] == "number")):
+    if stated is not None and (
+        init is None
+        or lead is None
+        or (holds_dates(init.variable) and read_leads(lead)[1] == "number")
+    ):
         return Times(stated.variable.to_base_variable(), calendars.finest_unit(stated.values))
     if init is None or (lead is None and naming.lead_time):
         return None
@@ -138,7 +158,9 @@ def _add(init: xr.DataArray, lead: xr.DataArray) -> Times:
     offsets, unit = read_leads(lead)
     if calendars.calendar_of(init.values) == "number":
         # Plain starts count in the leads' units: years, for a decadal forecast.
-        if lead.dtype.kind == "m" or (unit != "years" and unit != "number" and lead.attrs["units"] != init.attrs.get("units")):
+        if lead.dtype.kind == "m" or (
+            unit != "years" and unit != "number" and lead.attrs["units"] != init.attrs.get("units")
+        ):
             raise InputError(
                 f"Expected dates in {init.name!r}, to go with leads that have units, but got plain "
                 "numbers. Decode the starts, or remove the leads' units if both count alike."
@@ -154,12 +176,17 @@ def _add(init: xr.DataArray, lead: xr.DataArray) -> Times:
         offsets = np.floor(offsets)  # 0.5 months is the middle of the start's own month
     sizes = {**init.sizes, **lead.sizes}
     starts, shifts = init.variable.set_dims(sizes), xr.Variable(lead.dims, offsets).set_dims(sizes)
-    return Times(xr.Variable(starts.dims, calendars.shift(starts.values, shifts.values, unit)), unit)
+    return Times(
+        xr.Variable(starts.dims, calendars.shift(starts.values, shifts.values, unit)), unit
+    )
 
 
 def _check_agreement(added: Times, stated: xr.DataArray) -> None:
     sizes = {**added.labels.sizes, **stated.sizes}
-    ours, theirs = (calendars.to_ticks(x.set_dims(sizes).values, added.unit) for x in (added.labels, stated.variable))
+    ours, theirs = (
+        calendars.to_ticks(x.set_dims(sizes).values, added.unit)
+        for x in (added.labels, stated.variable)
+    )
     if (np.abs(ours - theirs) > (1e-6 * np.abs(ours) if added.unit == "number" else 0.5)).any():
         raise InputError(
             f"Expected {stated.name!r} to be the start plus the lead, but they disagree, so one of "
@@ -171,8 +198,12 @@ def check_names(names: object, *datasets: xr.Dataset) -> Mapping[str, str]:
     if names is None:
         return {}
     if not isinstance(names, Mapping) or not set(names) <= set(ROLES):
-        raise InputError(f"Expected names to be a dict with keys among {list(ROLES)}, but got {names!r}.")
+        raise InputError(
+            f"Expected names to be a dict with keys among {list(ROLES)}, but got {names!r}."
+        )
     present = {name for data in datasets for name in (*data.dims, *data.coords)}
     if absent := [name for name in names.values() if name not in present]:
-        raise InputError(f"names= mentions {absent}, but the data has only {sorted(map(str, present))}.")
+        raise InputError(
+            f"names= mentions {absent}, but the data has only {sorted(map(str, present))}."
+        )
     return names

@@ -37,7 +37,9 @@ def as_dask(variable: xr.Variable, chunks: Chunks) -> xr.Variable:
     if variable.chunks is None:
         own = tuple(chunks.get(str(dim), -1) for dim in variable.dims)
         meta = np.empty((0,) * variable.ndim, variable.dtype)
-        array = da.from_array(_Views(variable), own, name=False, asarray=False, fancy=False, meta=meta)
+        array = da.from_array(
+            _Views(variable), own, name=False, asarray=False, fancy=False, meta=meta
+        )
     else:
         array = variable.data
     return xr.Variable(variable.dims, array.astype(floating(variable.dtype)))
@@ -50,18 +52,25 @@ def choose_chunks(forecast: xr.Variable, whole: tuple[str, ...]) -> Chunks:
         most = int(np.clip(forecast.size // LEAST_BLOCKS, LEAST_BLOCK_VALUES, BLOCK_VALUES))
         current = {dim: (size,) for dim, size in zip(dims, forecast.shape, strict=True)}
         strides = getattr(forecast._data, "strides", range(forecast.ndim, 0, -1))
-        dims = [dim for _, dim in sorted(zip(strides, dims, strict=True), key=lambda pair: -abs(pair[0]))]
+        dims = [
+            dim
+            for _, dim in sorted(zip(strides, dims, strict=True), key=lambda pair: -abs(pair[0]))
+        ]
     else:
         current = dict(zip(dims, forecast.chunks, strict=True))
         most = max(prod(map(max, forecast.chunks)), 4 * BLOCK_VALUES)
     chunks = current | {dim: (forecast.sizes[dim],) for dim in whole}
     for dim in (dim for dim in dims if dim not in whole):
         size = max(max(chunks[dim]) * most // prod(map(max, chunks.values())), 1)
-        chunks[dim] = tuple(min(size, n - first) for n in chunks[dim] for first in range(0, n, size))
+        chunks[dim] = tuple(
+            min(size, n - first) for n in chunks[dim] for first in range(0, n, size)
+        )
     return chunks
 
 
-def take_frames(variable: xr.Variable, dim: str, frames: xr.Variable, chunks: Chunks) -> xr.Variable:
+def take_frames(
+    variable: xr.Variable, dim: str, frames: xr.Variable, chunks: Chunks
+) -> xr.Variable:
     """Replace a dimension by those of `frames`, with NaN where one is ABSENT."""
     if variable.chunks is None:
         used = frames.values[frames.values != ABSENT]
@@ -76,7 +85,9 @@ def take_frames(variable: xr.Variable, dim: str, frames: xr.Variable, chunks: Ch
     rows = frames.values.reshape(frames.shape[0] if frames.ndim else 1, -1)
     together = chunks.get(str(frames.dims[0]), (1,))[0] if frames.ndim else 1
     picked = gather(array, axis, rows, together)
-    return xr.Variable(dims, picked.reshape(*array.shape[:axis], *frames.shape, *array.shape[axis + 1 :]))
+    return xr.Variable(
+        dims, picked.reshape(*array.shape[:axis], *frames.shape, *array.shape[axis + 1 :])
+    )
 
 
 def conform(variable: xr.Variable, chunks: Chunks) -> da.Array:
@@ -85,6 +96,8 @@ def conform(variable: xr.Variable, chunks: Chunks) -> da.Array:
     array = lazy.transpose(*(dim for dim in chunks if dim in lazy.dims)).data
     if lazy.ndim < len(chunks):
         array = array[tuple(slice(None) if dim in lazy.dims else None for dim in chunks)]
-    wanted = [sizes if dim in lazy.dims and dim != ENSEMBLE else -1 for dim, sizes in chunks.items()]
+    wanted = [
+        sizes if dim in lazy.dims and dim != ENSEMBLE else -1 for dim, sizes in chunks.items()
+    ]
     result: da.Array = array.rechunk(tuple(wanted))
     return result

@@ -54,7 +54,9 @@ class Ensemble:
 
     def variance(self, ddof: int = 1) -> np.ndarray:
         if self.is_moments:
-            return np.asarray(self._moment(1) ** 2 * (1 - 1 / self.count) / (1 - ddof / np.asarray(self.count)))
+            return np.asarray(
+                self._moment(1) ** 2 * (1 - 1 / self.count) / (1 - ddof / np.asarray(self.count))
+            )
         return np.asarray(self.summary.squares / (self.count - ddof))
 
     def _moment(self, index: int) -> np.ndarray:
@@ -83,7 +85,10 @@ class Points:
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
-        return tuple(1 if axis == self.forecast.axis else n for axis, n in enumerate(self.forecast.values.shape))
+        return tuple(
+            1 if axis == self.forecast.axis else n
+            for axis, n in enumerate(self.forecast.values.shape)
+        )
 
     @cached_property
     def error(self) -> np.ndarray:
@@ -129,7 +134,10 @@ class Points:
     def pair_total(self, values: np.ndarray) -> list[np.ndarray]:
         """Sum something that needs two members, and its weight. `skipna` passes over single ones."""
         enough = self.forecast.present > 1 if self.forecast.skipna else None
-        return [self.total(values, enough), self.weight if enough is None else self.total(1.0, enough)]
+        return [
+            self.total(values, enough),
+            self.weight if enough is None else self.total(1.0, enough),
+        ]
 
     @cached_property
     def weight(self) -> np.ndarray:
@@ -143,10 +151,17 @@ class Points:
         total = (np.where(self.scored, values, 0.0) * self.weights).sum(axes, keepdims=True)
         return np.asarray(total / self.weights.sum(axes, keepdims=True))
 
-    def histogram(self, bins: np.ndarray, size: int, values: np.ndarray | float = 1.0) -> np.ndarray:
+    def histogram(
+        self, bins: np.ndarray, size: int, values: np.ndarray | float = 1.0
+    ) -> np.ndarray:
         """Return the weighted sum of values in each of `size` numbered bins."""
         out = np.zeros((prod(self._reduced_shape), size))
-        tally(self._cells, self._flat(bins), self._flat(np.where(self.scored, self.weights * values, 0.0)), out)
+        tally(
+            self._cells,
+            self._flat(bins),
+            self._flat(np.where(self.scored, self.weights * values, 0.0)),
+            out,
+        )
         return out.reshape(*self._reduced_shape, size)
 
     def rank_histogram(self) -> np.ndarray:

@@ -37,12 +37,21 @@ def crps_metric(subject: Subject, fair: bool = True) -> Metric:
         import xskillscore
 
         error, deviation = points.error, np.sqrt(points.forecast.variance())
-        smooth = xskillscore.crps_gaussian(xr.DataArray(error), 0.0, xr.DataArray(deviation), dim=[])
+        smooth = xskillscore.crps_gaussian(
+            xr.DataArray(error), 0.0, xr.DataArray(deviation), dim=[]
+        )
         return [points.total(np.where(deviation == 0, np.abs(error), smooth.values)), points.weight]
 
     estimator = "Gaussian" if subject.is_moments else "fair" if fair else "plain"
     sums = of_moments if subject.is_moments else of_members
-    return Metric("crps", "continuous ranked probability score", "difference", Needs.CRPS, sums, attrs={"estimator": estimator})
+    return Metric(
+        "crps",
+        "continuous ranked probability score",
+        "difference",
+        Needs.CRPS,
+        sums,
+        attrs={"estimator": estimator},
+    )
 
 
 def spread_metric(subject: Subject) -> Metric:
@@ -51,16 +60,28 @@ def spread_metric(subject: Subject) -> Metric:
     def sums(points: Points) -> list[np.ndarray]:
         return points.pair_total(points.forecast.variance())
 
-    return Metric("spread", "ensemble spread", "difference", Needs.MOMENTS, sums, finish=root_mean, attrs={"estimator": "ddof 1"})
+    return Metric(
+        "spread",
+        "ensemble spread",
+        "difference",
+        Needs.MOMENTS,
+        sums,
+        finish=root_mean,
+        attrs={"estimator": "ddof 1"},
+    )
 
 
-def spread_skill_metric(subject: Subject, corrected: bool | None = None, ratio_first: bool = False) -> Metric:
+def spread_skill_metric(
+    subject: Subject, corrected: bool | None = None, ratio_first: bool = False
+) -> Metric:
     subject.require_members("spread_skill")
     corrected = not ratio_first if corrected is None else corrected
 
     def sums(points: Points) -> list[np.ndarray]:
         forecast = points.forecast
-        variance = forecast.variance() * (1 + 1 / forecast.count) if corrected else forecast.variance(0)
+        variance = (
+            forecast.variance() * (1 + 1 / forecast.count) if corrected else forecast.variance(0)
+        )
         if subject.members == 1:
             variance = np.full_like(variance, np.nan)
         if ratio_first:
@@ -69,7 +90,15 @@ def spread_skill_metric(subject: Subject, corrected: bool | None = None, ratio_f
         return [points.pair_total(variance)[0], errors]
 
     estimator = ("corrected" if corrected else "uncorrected") + ", ratio first" * ratio_first
-    metric = partial(Metric, "spread_skill", "spread over skill", "1", Needs.MOMENTS, sums, attrs={"estimator": estimator})
+    metric = partial(
+        Metric,
+        "spread_skill",
+        "spread over skill",
+        "1",
+        Needs.MOMENTS,
+        sums,
+        attrs={"estimator": estimator},
+    )
     return metric() if ratio_first else metric(finish=root_mean)
 
 
@@ -80,8 +109,19 @@ def _frequencies(sums: np.ndarray) -> np.ndarray:
 def rank_histogram_metric(subject: Subject) -> Metric:
     subject.require_members("rank_histogram", moments_will_do=False)
     bins = int(subject.members) + 1
-    ranks = {"rank": xr.Variable("rank", np.arange(1, bins + 1), {"long_name": "rank of the truth"})}
-    return Metric("rank_histogram", "relative frequency", "1", Needs.RANKS, lambda p: [p.rank_histogram()], bins, _frequencies, ranks)
+    ranks = {
+        "rank": xr.Variable("rank", np.arange(1, bins + 1), {"long_name": "rank of the truth"})
+    }
+    return Metric(
+        "rank_histogram",
+        "relative frequency",
+        "1",
+        Needs.RANKS,
+        lambda p: [p.rank_histogram()],
+        bins,
+        _frequencies,
+        ranks,
+    )
 
 
 def rank_deviation_metric(subject: Subject) -> Metric:
@@ -90,7 +130,15 @@ def rank_deviation_metric(subject: Subject) -> Metric:
     def finish(sums: np.ndarray) -> np.ndarray:
         return np.asarray(np.abs(_frequencies(sums) - 1 / histogram.size).sum(-1))
 
-    return Metric("rank_deviation", "distance of the rank histogram from flat", "1", Needs.RANKS, histogram.sums, histogram.size, finish)
+    return Metric(
+        "rank_deviation",
+        "distance of the rank histogram from flat",
+        "1",
+        Needs.RANKS,
+        histogram.sums,
+        histogram.size,
+        finish,
+    )
 
 
 def energy_metric(subject: Subject, over: tuple[str, ...] = (), fair: bool = True) -> Metric:
@@ -104,18 +152,38 @@ def energy_metric(subject: Subject, over: tuple[str, ...] = (), fair: bool = Tru
 
     def sums(points: Points) -> list[np.ndarray]:
         forecast, axes = points.forecast, points.axes(over)
-        relative = points.weights / points.weights.sum(axes, keepdims=True) * points.scored.sum(axes, keepdims=True)
-        errors = np.where(points.scored, np.subtract(forecast.values, points.truth, dtype="f8") * np.sqrt(relative), 0.0)
+        relative = (
+            points.weights
+            / points.weights.sum(axes, keepdims=True)
+            * points.scored.sum(axes, keepdims=True)
+        )
+        errors = np.where(
+            points.scored,
+            np.subtract(forecast.values, points.truth, dtype="f8") * np.sqrt(relative),
+            0.0,
+        )
         vectors = np.moveaxis(errors, (forecast.axis, *axes), range(-1 - len(axes), 0))
-        vectors = np.ascontiguousarray(vectors.reshape(-1, int(forecast.size), prod(errors.shape[axis] for axis in axes)))
+        vectors = np.ascontiguousarray(
+            vectors.reshape(-1, int(forecast.size), prod(errors.shape[axis] for axis in axes))
+        )
         norms = np.sqrt(np.einsum("cmv,cmv->cm", vectors, vectors))
         present = ~np.isnan(norms) if forecast.skipna else np.ones(norms.shape, bool)
         count = present.sum(1)
-        values = norms.sum(1, where=present) / count - pair_distances(vectors, present) / (count * np.maximum(count - fair, 1))
+        values = norms.sum(1, where=present) / count - pair_distances(vectors, present) / (
+            count * np.maximum(count - fair, 1)
+        )
         shape = [1 if axis in axes else n for axis, n in enumerate(points.shape)]
         return [points.total(values.reshape(shape)), points.weight]
 
-    return Metric("energy_score", "energy score", "difference", Needs.NOTHING, sums, whole=over, attrs={"estimator": "fair" if fair else "plain"})
+    return Metric(
+        "energy_score",
+        "energy score",
+        "difference",
+        Needs.NOTHING,
+        sums,
+        whole=over,
+        attrs={"estimator": "fair" if fair else "plain"},
+    )
 
 
 @documented
@@ -163,7 +231,12 @@ def spread(forecast: Data, truth: Labelled | None = None, **options: Unpack[Opti
 
 @documented
 def spread_skill(
-    forecast: Data, truth: Labelled, *, corrected: bool | None = None, ratio_first: bool = False, **options: Unpack[Options]
+    forecast: Data,
+    truth: Labelled,
+    *,
+    corrected: bool | None = None,
+    ratio_first: bool = False,
+    **options: Unpack[Options],
 ) -> Data:
     """Spread over the RMSE of the ensemble mean. Below 1, the ensemble is overconfident.
 
@@ -208,7 +281,12 @@ def rank_histogram(forecast: Data, truth: Labelled, **options: Unpack[Options]) 
 
 @documented
 def energy_score(
-    forecast: Data, truth: Labelled, *, over: str | Iterable[str] | None = None, fair: bool = True, **options: Unpack[Options]
+    forecast: Data,
+    truth: Labelled,
+    *,
+    over: str | Iterable[str] | None = None,
+    fair: bool = True,
+    **options: Unpack[Options],
 ) -> Data:
     """CRPS for whole fields, with Euclidean distances between them.
 
@@ -228,4 +306,6 @@ def energy_score(
     Dataset or DataArray
         On the dimensions that are left, in the forecast's units.
     """
-    return Evaluation.of(forecast, truth, options).evaluate(partial(energy_metric, over=as_names(over), fair=fair))
+    return Evaluation.of(forecast, truth, options).evaluate(
+        partial(energy_metric, over=as_names(over), fair=fair)
+    )

@@ -27,7 +27,15 @@ DEFAULT_RESAMPLES, LEAST_RESAMPLES, MOST_RESAMPLES = 1000, 20, 100_000
 
 
 def count_metric(subject: Subject) -> Metric:
-    return Metric("count", "points scored", "1", Needs.NOTHING, lambda p: [p.count()], 1, lambda sums: sums[..., 0])
+    return Metric(
+        "count",
+        "points scored",
+        "1",
+        Needs.NOTHING,
+        lambda p: [p.count()],
+        1,
+        lambda sums: sums[..., 0],
+    )
 
 
 METRICS: dict[str, Callable[[Subject], Metric]] = {
@@ -94,7 +102,10 @@ def score(
     """
     evaluation = Evaluation.of(forecast, truth, options)
     defaults = ENSEMBLE_DEFAULTS if evaluation.forecast.naming.ensemble else SINGLE_DEFAULTS
-    chosen = [limits.check_choice("each metric", name, METRICS) for name in limits.as_names(metrics) or defaults]
+    chosen = [
+        limits.check_choice("each metric", name, METRICS)
+        for name in limits.as_names(metrics) or defaults
+    ]
     resamples = DEFAULT_RESAMPLES if bootstrap is True else bootstrap or 0
     if resamples:
         limits.check_count("bootstrap", resamples, MOST_RESAMPLES, LEAST_RESAMPLES)
@@ -103,10 +114,17 @@ def score(
         evaluation = with_climatology(evaluation, climatology)
     if isinstance(baselines, xr.Dataset | xr.DataArray):
         raise InputError("Expected baselines to have names. Pass a dict, as in {'name': forecast}.")
-    named = baselines if isinstance(baselines, Mapping) else {name: name for name in limits.as_names(baselines)}
+    named = (
+        baselines
+        if isinstance(baselines, Mapping)
+        else {name: name for name in limits.as_names(baselines)}
+    )
     if "forecast" in named:
         raise InputError("A baseline cannot be called 'forecast'. Give it another name.")
-    sources = {"forecast": evaluation} | {name: _beside(evaluation, _source(evaluation, other), isinstance(other, str)) for name, other in named.items()}
+    sources = {"forecast": evaluation} | {
+        name: _beside(evaluation, _source(evaluation, other), isinstance(other, str))
+        for name, other in named.items()
+    }
     definitions = _with_options(fair, corrected)
 
     def define(subject: Subject) -> list[Metric]:
@@ -117,7 +135,13 @@ def score(
 
 @documented
 def skill(
-    forecast: Data, truth: Labelled, reference: Labelled | str, *, metric: str = "crps", fair: bool = True, **options: Unpack[Options]
+    forecast: Data,
+    truth: Labelled,
+    reference: Labelled | str,
+    *,
+    metric: str = "crps",
+    fair: bool = True,
+    **options: Unpack[Options],
 ) -> Data:
     """One minus a forecast's score over a reference's. 1 is perfect, and 0 is no better.
 
@@ -161,7 +185,9 @@ def _with_options(fair: bool, corrected: bool) -> dict[str, Callable[[Subject], 
 def _source(evaluation: Evaluation[Data], other: Labelled | str) -> Aligned:
     if isinstance(other, str):
         return baseline(evaluation, limits.check_choice("a baseline", other, BASELINES))
-    return align(evaluation.forecast, other, "the baseline", ensemble=True, broadcast=True).complete()
+    return align(
+        evaluation.forecast, other, "the baseline", ensemble=True, broadcast=True
+    ).complete()
 
 
 def _beside(evaluation: Evaluation[Data], source: Aligned, has_gaps: bool) -> Evaluation[Data]:

@@ -27,7 +27,9 @@ def _define(subject: Subject, with_truth: bool) -> Metric:
     east, order = np.unique(eastward(subject.forecast.data[dim].values), return_index=True)
     spacing, size, periodic = np.diff(east), len(east), is_periodic(east)
     if size < 3 or not np.allclose(spacing, spacing.mean(), rtol=1e-2):
-        raise InputError(f"Expected at least three evenly spaced values of {dim!r}. Regrid the data.")
+        raise InputError(
+            f"Expected at least three evenly spaced values of {dim!r}. Regrid the data."
+        )
     waves = np.arange(size // 2 + 1)
     both_signs = np.where((waves == 0) | (2 * waves == size), 1, 2)
     window = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
@@ -41,15 +43,22 @@ def _define(subject: Subject, with_truth: bool) -> Metric:
             rows = mean + (rows - mean) * window / np.sqrt(np.mean(window**2))
         spectra = np.moveaxis(both_signs * np.abs(fft.rfft(rows, norm="forward")) ** 2, -1, axis)
         there = ~np.isnan(spectra) if points.forecast.skipna else np.ones(spectra.shape, bool)
-        spectra = spectra.sum(members, where=there, keepdims=True) / there.sum(members, keepdims=True)
+        spectra = spectra.sum(members, where=there, keepdims=True) / there.sum(
+            members, keepdims=True
+        )
         weights = points.weights.min(axis, keepdims=True)
         others = tuple(n for n in points.reduced if n != axis)
         total = np.where(weights > 0, spectra * weights, 0.0).sum(others, keepdims=True)
-        return [np.expand_dims(np.moveaxis(x, axis, -1), axis) for x in (total, weights.sum(others, keepdims=True))]
+        return [
+            np.expand_dims(np.moveaxis(x, axis, -1), axis)
+            for x in (total, weights.sum(others, keepdims=True))
+        ]
 
     def sums(points: Points) -> list[np.ndarray]:
         total, weight = power(points, points.forecast.values)
-        observed = power(points, np.broadcast_to(points.truth, points.shape))[:1] if with_truth else []
+        observed = (
+            power(points, np.broadcast_to(points.truth, points.shape))[:1] if with_truth else []
+        )
         return [total, *observed, weight]
 
     def finish(sums: np.ndarray) -> np.ndarray:
@@ -58,8 +67,20 @@ def _define(subject: Subject, with_truth: bool) -> Metric:
 
     per_circle = waves if periodic else waves * 360 / (size * spacing.mean())
     coords = {"source": xr.Variable("source", ["forecast", "truth"])} if with_truth else {}
-    coords["wavenumber"] = xr.Variable("wavenumber", per_circle, {"long_name": "waves around the globe"})
-    return Metric("spectrum", "zonal power", "squared", Needs.NOTHING, sums, len(waves) * (1 + with_truth) + 1, finish, coords, (dim,))
+    coords["wavenumber"] = xr.Variable(
+        "wavenumber", per_circle, {"long_name": "waves around the globe"}
+    )
+    return Metric(
+        "spectrum",
+        "zonal power",
+        "squared",
+        Needs.NOTHING,
+        sums,
+        len(waves) * (1 + with_truth) + 1,
+        finish,
+        coords,
+        (dim,),
+    )
 
 
 @documented

@@ -41,7 +41,13 @@ class Summing:
         pairs = [
             item
             for n, array in enumerate(arrays)
-            for item in (array, tuple(axis if array.chunks[axis] == arrays[0].chunks[axis] else (n + 1) * 100 + axis for axis in axes))
+            for item in (
+                array,
+                tuple(
+                    axis if array.chunks[axis] == arrays[0].chunks[axis] else (n + 1) * 100 + axis
+                    for axis in axes
+                ),
+            )
         ]
         blocks = da.blockwise(
             self.sum_block,
@@ -67,20 +73,28 @@ class Summing:
         sums = np.zeros((*shape, sum(metric.size for metric in self.metrics)))
         whole = {ENSEMBLE, *(dim for metric in self.metrics for dim in metric.whole)}
         with np.errstate(divide="ignore", invalid="ignore"):
-            for piece in _pieces(arrays[0].shape, [dim in whole for dim in dims], dims.index(ENSEMBLE)):
+            for piece in _pieces(
+                arrays[0].shape, [dim in whole for dim in dims], dims.index(ENSEMBLE)
+            ):
                 points = self._points(dims, reduced, [_cut(array, piece) for array in arrays])
                 parts = [part for metric in self.metrics for part in metric.sums(points)]
                 _cut(sums, piece)[...] += np.concatenate(parts, axis=-1)
         return sums.transpose(*np.argsort(order), -1)
 
-    def _points(self, dims: tuple[str, ...], reduced: tuple[int, ...], arrays: list[np.ndarray]) -> Points:
+    def _points(
+        self, dims: tuple[str, ...], reduced: tuple[int, ...], arrays: list[np.ndarray]
+    ) -> Points:
         fields, axis = dict(zip(self.operands, arrays, strict=True)), dims.index(ENSEMBLE)
         needs = reduce(or_, (metric.needs for metric in self.metrics), Needs.NOTHING)
         truth, ensembles = fields.get("truth", np.zeros(())), {}
         for name, (is_moments, size) in self.ensembles.items():
             values = fields.pop(name)
-            shape = [values.shape[n] if n == axis else length for n, length in enumerate(arrays[0].shape)]
-            ensembles[name] = Ensemble(np.broadcast_to(values, shape), axis, is_moments, size, self.skipna, needs, truth)
+            shape = [
+                values.shape[n] if n == axis else length for n, length in enumerate(arrays[0].shape)
+            ]
+            ensembles[name] = Ensemble(
+                np.broadcast_to(values, shape), axis, is_moments, size, self.skipna, needs, truth
+            )
         return Points(dims, reduced, ensembles, fields)
 
 
@@ -91,9 +105,15 @@ def _pieces(shape: tuple[int, ...], whole: list[bool], members: int) -> Iterator
     for length, is_whole in zip(shape[::-1], whole[::-1], strict=True):
         size = length if is_whole else min(max(room, 1), length)
         room //= 1 if is_whole else size
-        cuts.append([slice(None)] if size == length else [slice(n, n + size) for n in range(0, length, size)])
+        cuts.append(
+            [slice(None)]
+            if size == length
+            else [slice(n, n + size) for n in range(0, length, size)]
+        )
     return product(*cuts[::-1])
 
 
 def _cut(array: np.ndarray, piece: tuple[slice, ...]) -> np.ndarray:
-    return array[tuple(part if n > 1 else slice(None) for part, n in zip(piece, array.shape, strict=False))]
+    return array[
+        tuple(part if n > 1 else slice(None) for part, n in zip(piece, array.shape, strict=False))
+    ]

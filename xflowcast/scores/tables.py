@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -43,20 +42,35 @@ def tabulate(
     variables, coords, (first, *others) = {}, {}, sources
     for name in main.forecast.variables:
         order = sorted(sums[name, first].dims, key=lambda dim: dim != start)
-        parts = {source: _split(metrics[name, source], sums[name, source].transpose(*order).values) for source in sources}
+        parts = {
+            source: _split(metrics[name, source], sums[name, source].transpose(*order).values)
+            for source in sources
+        }
         rows = list(parts.values())
         if start is None:
-            values = np.array([[statistic(own) for statistic, own in row] for row in rows])[:, :, None]
+            values = np.array([[statistic(own) for statistic, own in row] for row in rows])[
+                :, :, None
+            ]
         else:
             rows += [list(map(_difference, parts[first], parts[source])) for source in others]
             in_time = np.argsort(_start_labels(main, start), kind="stable")
-            values = np.array([[bands(statistic, own[in_time], resamples, seed) for statistic, own in row] for row in rows])
+            values = np.array(
+                [
+                    [bands(statistic, own[in_time], resamples, seed) for statistic, own in row]
+                    for row in rows
+                ]
+            )
         listed = metrics[name, first]
-        table = xr.Variable(("source", "metric", "bound", *(dim for dim in order[:-1] if dim != start)), values)
+        table = xr.Variable(
+            ("source", "metric", "bound", *(dim for dim in order[:-1] if dim != start)), values
+        )
         table.attrs = {f"{m.name}_{key}": text for m in listed for key, text in m.attrs.items()}
         variables[name] = table.squeeze(["source"] * (not others) + ["bound"] * (not start))
         units = [metric.units_from(units_of(main.forecast.data[name])) or "" for metric in listed]
-        coords |= {"metric": xr.Variable("metric", [m.name for m in listed]), f"{name}_units": xr.Variable("metric", units)}
+        coords |= {
+            "metric": xr.Variable("metric", [m.name for m in listed]),
+            f"{name}_units": xr.Variable("metric", units),
+        }
     if others:
         differences = [f"{first} - {source}" for source in others if start]
         coords["source"] = xr.Variable("source", [*sources, *differences])
@@ -68,18 +82,27 @@ def tabulate(
 
 def _split(metrics: Sequence[Metric], sums: np.ndarray) -> list[tuple[Statistic, np.ndarray]]:
     ends = list(accumulate(metric.size for metric in metrics))
-    return list(zip((metric.value for metric in metrics), np.split(sums, ends[:-1], axis=-1), strict=True))
+    return list(
+        zip((metric.value for metric in metrics), np.split(sums, ends[:-1], axis=-1), strict=True)
+    )
 
 
-def _difference(ours: tuple[Statistic, np.ndarray], theirs: tuple[Statistic, np.ndarray]) -> tuple[Statistic, np.ndarray]:
+def _difference(
+    ours: tuple[Statistic, np.ndarray], theirs: tuple[Statistic, np.ndarray]
+) -> tuple[Statistic, np.ndarray]:
     """Join two sets of sums, so that they are always resampled with the same starts."""
     size = ours[1].shape[-1]
-    return lambda sums: ours[0](sums[..., :size]) - theirs[0](sums[..., size:]), np.concatenate([ours[1], theirs[1]], -1)
+    return lambda sums: ours[0](sums[..., :size]) - theirs[0](sums[..., size:]), np.concatenate(
+        [ours[1], theirs[1]], -1
+    )
 
 
 def _start_dim(evaluation: Evaluation[Data]) -> str:
     forecast = evaluation.forecast
-    leads, reduced = forecast.naming.lead_dims(forecast.data), evaluation.reduced(forecast.variables[0])
+    leads, reduced = (
+        forecast.naming.lead_dims(forecast.data),
+        evaluation.reduced(forecast.variables[0]),
+    )
     dims = [dim for dim in forecast.time_dims if dim not in leads and dim in reduced]
     if not dims or forecast.data.sizes[dims[0]] < LEAST_STARTS:
         raise InputError(

@@ -17,10 +17,14 @@ from xflowcast.scores.naming import Naming, Times, read_leads, valid_times
 PERIODS: dict[str, Unit] = {"day": "seconds", "month": "months", "year": "years"}
 
 
-def match_frames(forecast: Forecast, data: xr.Dataset, naming: Naming, what: str) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
+def match_frames(
+    forecast: Forecast, data: xr.Dataset, naming: Naming, what: str
+) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
     """Return other data, and for each of its dimensions of time what to read along it."""
     ours, own = forecast.data, forecast.naming
-    if naming.lead_dims(data) and (naming.init_time or own.lead_dims(ours) or forecast.valid is None):
+    if naming.lead_dims(data) and (
+        naming.init_time or own.lead_dims(ours) or forecast.valid is None
+    ):
         return _match_start_and_lead(forecast, data, naming, what)
     theirs = valid_times(data, naming)
     if theirs is None or (forecast.valid is None and not own.lead_time):
@@ -31,25 +35,39 @@ def match_frames(forecast: Forecast, data: xr.Dataset, naming: Naming, what: str
             f"only {own.lead_time!r}. Add an init_time coordinate, or name yours with names=."
         )
     if theirs.labels.ndim > 1:
-        raise InputError(f"Expected {what} to have one time axis, but got {list(theirs.labels.dims)}.")
+        raise InputError(
+            f"Expected {what} to have one time axis, but got {list(theirs.labels.dims)}."
+        )
     labels = [name for name in (naming.init_time, naming.lead_time, naming.valid_time) if name]
     dim = str(next(iter(theirs.labels.dims), "time"))
-    series = Series.of(data.drop_vars(labels, errors="ignore").assign_coords({dim: theirs.labels}), what, time=dim)
-    return series.data, {series.dim: match_times(forecast.valid, series.times, forecast.period, what)}
+    series = Series.of(
+        data.drop_vars(labels, errors="ignore").assign_coords({dim: theirs.labels}), what, time=dim
+    )
+    return series.data, {
+        series.dim: match_times(forecast.valid, series.times, forecast.period, what)
+    }
 
 
-def _match_start_and_lead(forecast: Forecast, data: xr.Dataset, naming: Naming, what: str) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
+def _match_start_and_lead(
+    forecast: Forecast, data: xr.Dataset, naming: Naming, what: str
+) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
     """Match a dataset that has leads of its own."""
     ours, own, frames = forecast.data, forecast.naming, {}
     for role in ("init_time", "lead_time") if naming.init_time else ("valid_time", "lead_time"):
         mine, theirs = getattr(own, role), getattr(naming, role)
-        if mine not in ours.coords or theirs not in data.coords or max(ours[mine].ndim, data[theirs].ndim) > 1:
+        if (
+            mine not in ours.coords
+            or theirs not in data.coords
+            or max(ours[mine].ndim, data[theirs].ndim) > 1
+        ):
             continue  # with no labels, positions are matched as on any other dimension
         if not data[theirs].ndim:
             data = data.expand_dims(theirs)
         labels, dim = data[theirs].values, str(data[theirs].dims[0])
         if role != "lead_time":
-            times = Times(ours[mine].variable.to_base_variable(), calendars.finest_unit(ours[mine].values))
+            times = Times(
+                ours[mine].variable.to_base_variable(), calendars.finest_unit(ours[mine].values)
+            )
             frames[dim] = match_times(times, labels, None, what)
             continue
         (wanted, unit), (available, their_unit) = read_leads(ours[mine]), read_leads(data[theirs])
@@ -85,7 +103,11 @@ def match_times(valid: Times, times: np.ndarray, period: str | None, what: str) 
             f"{summarise(times)}. Resample it to that period."
         )
     # Dates decoded from floating-point days can be off by a fraction of a second.
-    near = tolerance(theirs) if unit == "number" else min(0.5, 0.1 * np.diff(np.sort(theirs)).min(initial=np.inf))
+    near = (
+        tolerance(theirs)
+        if unit == "number"
+        else min(0.5, 0.1 * np.diff(np.sort(theirs)).min(initial=np.inf))
+    )
     frames = locate(ours, theirs, near)
     if (frames == ABSENT).all():
         overlap = np.nanmin(ours) <= theirs.max() and theirs.min() <= np.nanmax(ours)

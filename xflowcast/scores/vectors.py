@@ -28,33 +28,64 @@ COMPONENT = "__component__"
 
 def _stacked(data: xr.Dataset, names: list[str], units: str | None) -> xr.DataArray:
     if len({frozenset(data[name].dims) for name in names}) > 1:
-        raise InputError(f"Expected the components {names} on the same dimensions. Name them with components=.")
-    converted = {name: conversion(units_of(data[name]), units, name).apply(data[name]) for name in names}
-    return data[names].assign(converted).to_dataarray(COMPONENT).drop_vars(COMPONENT).drop_attrs(deep=False)
+        raise InputError(
+            f"Expected the components {names} on the same dimensions. Name them with components=."
+        )
+    converted = {
+        name: conversion(units_of(data[name]), units, name).apply(data[name]) for name in names
+    }
+    return (
+        data[names]
+        .assign(converted)
+        .to_dataarray(COMPONENT)
+        .drop_vars(COMPONENT)
+        .drop_attrs(deep=False)
+    )
 
 
-def _evaluate(name: str, formula: Formula, forecast: Data, truth: Labelled, components: Components, options: Options) -> Data:
+def _evaluate(
+    name: str,
+    formula: Formula,
+    forecast: Data,
+    truth: Labelled,
+    components: Components,
+    options: Options,
+) -> Data:
     named = as_names(components)
-    evaluation = Evaluation.of(forecast if not set(named) & set(as_dataset(forecast).data_vars) else forecast[list(named)], truth, options)
+    evaluation = Evaluation.of(
+        forecast if not set(named) & set(as_dataset(forecast).data_vars) else forecast[list(named)],
+        truth,
+        options,
+    )
     data, dims = evaluation.forecast.data, tuple(dim for dim in named if dim in forecast.dims)
     if unknown := [x for x in named if x not in dims and x not in data.data_vars]:
-        raise InputError(f"Expected components to name variables or a dimension, but got {unknown}.")
+        raise InputError(
+            f"Expected components to name variables or a dimension, but got {unknown}."
+        )
     if isinstance(forecast, xr.Dataset) and not dims:
         variables, paired = evaluation.forecast.variables, evaluation.operands["truth"]
         units, dims = units_of(data[variables[0]]), (COMPONENT,)
-        observed = _stacked(paired.original, [paired.counterpart(variable) for variable in variables], units)
+        observed = _stacked(
+            paired.original, [paired.counterpart(variable) for variable in variables], units
+        )
         evaluation = Evaluation.of(_stacked(data, variables, units).rename(name), observed, options)
 
     def sums(points: Points) -> list[np.ndarray]:
         ours, theirs, axes = points.forecast.mean, points.truth.astype("f8"), points.axes(dims)
         products = (ours * ours, theirs * theirs, ours * theirs, points.error**2)
-        values, undefined = formula(*(np.broadcast_to(x, points.shape).sum(axes, keepdims=True) for x in products))
+        values, undefined = formula(
+            *(np.broadcast_to(x, points.shape).sum(axes, keepdims=True) for x in products)
+        )
         counted = points.scored.all(axes, keepdims=True) & ~undefined
         return [points.total(values, counted), points.total(1.0, counted)]
 
     metric = Metric(name, name.replace("_", " "), "1", Needs.MOMENTS, sums, whole=dims)
-    result = _up_to_each_lead(evaluation.evaluate(lambda subject: metric, also_reduce=dims), evaluation)
-    return result.to_dataset() if isinstance(forecast, xr.Dataset) and dims == (COMPONENT,) else result  # type: ignore[return-value]
+    result = _up_to_each_lead(
+        evaluation.evaluate(lambda subject: metric, also_reduce=dims), evaluation
+    )
+    return (
+        result.to_dataset() if isinstance(forecast, xr.Dataset) and dims == (COMPONENT,) else result
+    )  # type: ignore[return-value]
 
 
 def _up_to_each_lead(result: Data, evaluation: Evaluation[Data]) -> Data:
@@ -65,12 +96,16 @@ def _up_to_each_lead(result: Data, evaluation: Evaluation[Data]) -> Data:
     order = np.argsort(read_leads(forecast.data[forecast.naming.lead_time])[0])
     ordered = result.isel({dims[0]: order})
     with xr.set_options(keep_attrs=True):
-        running = ordered.cumsum(dims[0], skipna=False) / xr.Variable(dims[0], np.arange(1, len(order) + 1))
+        running = ordered.cumsum(dims[0], skipna=False) / xr.Variable(
+            dims[0], np.arange(1, len(order) + 1)
+        )
     return running.assign_coords(ordered.coords).isel({dims[0]: np.argsort(order)})
 
 
 @documented
-def relative_mse(forecast: Data, truth: Labelled, *, components: Components = None, **options: Unpack[Options]) -> Data:
+def relative_mse(
+    forecast: Data, truth: Labelled, *, components: Components = None, **options: Unpack[Options]
+) -> Data:
     """Mean of |forecast - truth| / |truth|, for the vector at each point. Nothing is squared.
 
     Parameters
@@ -88,12 +123,19 @@ def relative_mse(forecast: Data, truth: Labelled, *, components: Components = No
         up one vector give one variable, named for the score.
     """
     return _evaluate(
-        "relative_mse", lambda _, size, __, error: (np.sqrt(error / size), size == 0), forecast, truth, components, options
+        "relative_mse",
+        lambda _, size, __, error: (np.sqrt(error / size), size == 0),
+        forecast,
+        truth,
+        components,
+        options,
     )
 
 
 @documented
-def cosine_similarity(forecast: Data, truth: Labelled, *, components: Components = None, **options: Unpack[Options]) -> Data:
+def cosine_similarity(
+    forecast: Data, truth: Labelled, *, components: Components = None, **options: Unpack[Options]
+) -> Data:
     """Mean cosine of the angle between the forecast vector and the true one at each point.
 
     Parameters
@@ -108,5 +150,10 @@ def cosine_similarity(forecast: Data, truth: Labelled, *, components: Components
         From -1 to 1, laid out as for `relative_mse`.
     """
     return _evaluate(
-        "cosine_similarity", lambda a, b, dot, _: (dot / np.sqrt(a * b), a * b == 0), forecast, truth, components, options
+        "cosine_similarity",
+        lambda a, b, dot, _: (dot / np.sqrt(a * b), a * b == 0),
+        forecast,
+        truth,
+        components,
+        options,
     )

@@ -22,12 +22,19 @@ def check_weights(weights: Weights) -> Weights:
     if weights is None or (isinstance(weights, str) and weights == "auto"):
         return weights
     if not isinstance(weights, xr.DataArray):
-        raise InputError(f"Expected weights to be 'auto', None or a DataArray, but got {weights!r:.60}.")
+        raise InputError(
+            f"Expected weights to be 'auto', None or a DataArray, but got {weights!r:.60}."
+        )
     return weights
 
 
 def choose_weights(
-    weights: Weights, forecast: Forecast, truth: Aligned | None, name: str, averaged: tuple[str, ...], chunks: Chunks
+    weights: Weights,
+    forecast: Forecast,
+    truth: Aligned | None,
+    name: str,
+    averaged: tuple[str, ...],
+    chunks: Chunks,
 ) -> xr.Variable:
     """Return weights on some of the dimensions of a forecast variable."""
     equal = xr.Variable((), 1.0)
@@ -53,5 +60,7 @@ def choose_weights(
 def _checked(weights: np.ndarray) -> np.ndarray:
     # The cosine of 90 degrees is slightly negative in float32.
     if not (np.isfinite(weights) & (weights >= -1e-6 * np.abs(weights).max(initial=0))).all():
-        raise InputError("Expected weights to be finite and not negative. Use weights.fillna(0).clip(min=0).")
+        raise InputError(
+            "Expected weights to be finite and not negative. Use weights.fillna(0).clip(min=0)."
+        )
     return np.asarray(weights, "f8").clip(min=0)

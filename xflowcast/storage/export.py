@@ -42,15 +42,29 @@ def export(forecast: Data, style: Literal["weatherbench2", "weatherbenchx", "cli
     """
     names = dict(_NAMES[limits.check_choice("style", style, _NAMES)])
     if not {INIT_TIME, LEAD_TIME} <= set(forecast.dims):
-        raise InputError(f"Expected a forecast along init_time and lead_time, but got {list(forecast.dims)}.")
+        raise InputError(
+            f"Expected a forecast along init_time and lead_time, but got {list(forecast.dims)}."
+        )
     result, lead = forecast.drop_vars([VALID_TIME, FILLED], errors="ignore"), forecast[LEAD_TIME]
     if style != "climpred":
-        names |= {dim: role for role in ("latitude", "longitude") if (dim := find_dimension(forecast, role))}
+        names |= {
+            dim: role
+            for role in ("latitude", "longitude")
+            if (dim := find_dimension(forecast, role))
+        }
     elif lead.dtype.kind == "m":
         seconds = to_ticks(lead.values, "seconds")
-        units = next((name for name, size in _CLIMPRED_UNITS.items() if not (seconds % size).any()), None)
+        units = next(
+            (name for name, size in _CLIMPRED_UNITS.items() if not (seconds % size).any()), None
+        )
         if units is None:
-            raise InputError("climpred counts leads in whole seconds at the finest, but these are shorter.")
+            raise InputError(
+                "climpred counts leads in whole seconds at the finest, but these are shorter."
+            )
         counts = np.rint(seconds / _CLIMPRED_UNITS[units]).astype(int)
-        result = result.assign_coords({LEAD_TIME: (LEAD_TIME, counts, lead.attrs | {"units": units})})
-    return result.rename({old: new for old, new in names.items() if old in forecast.dims and old != new})
+        result = result.assign_coords(
+            {LEAD_TIME: (LEAD_TIME, counts, lead.attrs | {"units": units})}
+        )
+    return result.rename(
+        {old: new for old, new in names.items() if old in forecast.dims and old != new}
+    )

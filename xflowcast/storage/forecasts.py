@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -16,6 +17,7 @@ import xarray as xr
 import zarr
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
+from fsspec.implementations.local import LocalFileSystem
 
 from xflowcast.data.axes import Labelled
 from xflowcast.data.series import as_dataset
@@ -23,6 +25,7 @@ from xflowcast.errors import InputError
 from xflowcast.progress import compute
 from xflowcast.storage.record import GROUP, ZARR_FORMAT, Record, open_group
 
+STAGING, DISCARDED = ".xflowcast-new", ".xflowcast-old"
 _ZARR_ENTRIES = {".zgroup", ".zattrs", ".zmetadata", "zarr.json", GROUP}
 
 
@@ -46,24 +49,66 @@ def to_zarr(
         Continue a store that this same forecast began. One from another model, input, seed or
         chunking is refused.
     overwrite : bool
-        Replace the zarr store that is there. A folder that holds anything else is never deleted.
+        Replace the zarr store that is there, once the new one is whole. A folder that holds anything else is never deleted.
     progress : bool
         Whether to show a progress bar.
     """
-    target = str(store) if "://" in str(store) else str(Path(store).expanduser().absolute())
+    target = (
+        str(store).rstrip("/") if "://" in str(store) else str(Path(store).expanduser().resolve())
+    )
     dataset = _with_regular_chunks(as_dataset(data))
-    lazy = {str(name): variable.data for name, variable in dataset.variables.items() if variable.chunks}
-    labels = {name: (v.dims, v.data.name if v.chunks else v.values) for name, v in dataset.variables.items()}
-    record = _claim(target, Record(tokenize(sorted(labels.items(), key=str))), resume, overwrite)
+    if unfit := [
+        name
+        for name in map(str, dataset.variables)
+        if name in ("", GROUP) or name[0] == "." or "/" in name
+    ]:
+        raise InputError(f"The names {unfit} cannot be those of zarr arrays. Rename them.")
+    labels = {
+        str(name): (v.dims, v.data.name if v.chunks else v.values)
+        for name, v in dataset.variables.items()
+    }
+    identity = tokenize([(name, *labels[name]) for name in sorted(labels)])
+    staging, is_taken = target + STAGING, _is_taken(target)
+    if overwrite and (is_taken or _is_taken(staging)):
+        # The old store stays until the new one is whole. It may even be this forecast's input.
+        _fill(
+            staging,
+            dataset,
+            _resumable(staging, identity, resume) or _begin(staging, identity),
+            progress,
+        )
+        _swap(target)
+        return
+    record = _resumable(target, identity, resume)
+    if record is None and is_taken:
+        cause = (
+            "exists, and resume=False"
+            if _resumable(target, identity, True)
+            else "was made from another model, input, seed or chunking"
+        )
+        raise InputError(
+            f"{target} {cause}. Choose another path, or replace it with overwrite=True."
+        )
+    _fill(target, dataset, record or _begin(target, identity), progress)
+
+
+def _fill(target: str, dataset: xr.Dataset, record: Record, progress: bool) -> None:
     if record.finished:
         return
+    lazy = {
+        str(name): variable.data for name, variable in dataset.variables.items() if variable.chunks
+    }
     if not record.laid_out:
         _lay_out(dataset, lazy, target)
         record = replace(record, laid_out=True)
         record.write(target)
     arrays = zarr.open_group(target, mode="r+", zarr_format=ZARR_FORMAT, use_consolidated=False)
     flags = open_group(target, "r+")
-    compute(*(_missing_writes(array, arrays[name], flags[name]) for name, array in lazy.items()), label="writing", show=progress)
+    compute(
+        *(_missing_writes(array, arrays[name], flags[name]) for name, array in lazy.items()),
+        label="writing",
+        show=progress,
+    )
     replace(record, finished=True).write(target)
     zarr.consolidate_metadata(target, zarr_format=ZARR_FORMAT)
 
@@ -81,44 +126,82 @@ def _with_regular_chunks(data: xr.Dataset) -> xr.Dataset:
     return data
 
 
-def _claim(target: str, wanted: Record, resume: bool, overwrite: bool) -> Record:
-    """Return the record to continue from, having cleared the way if asked."""
+def _is_taken(target: str) -> bool:
+    """Say whether a zarr store with anything in it is there, and refuse whatever else is."""
     system, root = fsspec.core.url_to_fs(target)
-    entries = {entry.rstrip("/").rpartition("/")[2] for entry in system.ls(root, detail=False)} if system.exists(root) else set()
-    found = Record.read(target) if entries & _ZARR_ENTRIES else None
-    if found and found.identity == wanted.identity and resume and not overwrite:
-        return found
-    # A run killed in its first moments leaves an empty group, and perhaps half a record.
-    is_blank = found is None and all(name in _ZARR_ENTRIES or name.endswith(".partial") for name in entries)
-    if not is_blank:
-        if not entries & _ZARR_ENTRIES:
-            raise InputError(f"{target} exists and is not a zarr store, so it was left alone. Choose another path.")
-        if not overwrite:
-            other = found is None or found.identity != wanted.identity
-            cause = "was made from another model, input, seed or chunking" if other else "exists, and resume=False"
-            raise InputError(f"{target} {cause}. Choose another path, or replace it with overwrite=True.")
-        if found:
-            Record("replaced").write(target)  # so that a half-deleted store never passes for whole
-    if entries:
+    listed = system.ls(root, detail=False) if system.exists(root) else []
+    entries = {entry.rstrip("/").rpartition("/")[2] for entry in listed}
+    # A run that was killed in its first moments leaves an empty group, or part of one.
+    if all(
+        name in _ZARR_ENTRIES or name.endswith(".partial") for name in entries
+    ) and not system.isfile(root):
+        return False
+    if not entries & _ZARR_ENTRIES:
+        raise InputError(
+            f"{target} exists and is not a zarr store, so it was left alone. Choose another path."
+        )
+    return True
+
+
+def _resumable(target: str, identity: str, resume: bool) -> Record | None:
+    record = Record.read(target) if resume and _is_taken(target) else None
+    return record if record and record.identity == identity else None
+
+
+def _begin(target: str, identity: str) -> Record:
+    _remove(target)
+    record = Record(identity)
+    record.write(target)
+    return record
+
+
+def _swap(target: str) -> None:
+    system, root = fsspec.core.url_to_fs(target)
+    if system.exists(root):
+        _remove(target + DISCARDED)
+        system.mv(root, root + DISCARDED, recursive=True)
+    system.mv(root + STAGING, root, recursive=True)
+    _remove(target + DISCARDED)
+
+
+def _remove(target: str) -> None:
+    system, root = fsspec.core.url_to_fs(target)
+    if isinstance(system, LocalFileSystem) and system.exists(root):
+        shutil.rmtree(root)  # fsspec would read brackets or stars in the name as a pattern
+    elif system.exists(root):
         system.rm(root, recursive=True)
-    wanted.write(target)
-    return wanted
 
 
 def _lay_out(dataset: xr.Dataset, lazy: dict[str, da.Array], target: str) -> None:
     """Write the coordinates and the empty arrays. A try that was cut short is cleared first."""
-    system, root = fsspec.core.url_to_fs(target)
     for name in dataset.variables:
-        if system.exists(f"{root}/{name}"):
-            system.rm(f"{root}/{name}", recursive=True)
+        _remove(f"{target}/{name}")
     # Stand-ins keep xarray from walking the forecast's whole graph.
     outline = dataset.copy()
     for name, array in lazy.items():
         variable = outline.variables[name]
-        variable.data, variable.encoding = da.empty(array.shape, dtype=array.dtype, chunks=-1), {"chunks": array.chunksize}
-    outline.to_zarr(target, mode="a", compute=False, zarr_format=ZARR_FORMAT, consolidated=True, safe_chunks=False)
+        variable.data, variable.encoding = (
+            da.empty(array.shape, dtype=array.dtype, chunks=-1),
+            {"chunks": array.chunksize},
+        )
+    outline.to_zarr(
+        target,
+        mode="a",
+        compute=False,
+        zarr_format=ZARR_FORMAT,
+        consolidated=True,
+        safe_chunks=False,
+    )
     for name, array in lazy.items():
-        open_group(target, "a").create_array(name, shape=array.numblocks, chunks=(1,) * array.ndim, dtype=bool, fill_value=False, compressors=None, overwrite=True)
+        open_group(target, "a").create_array(
+            name,
+            shape=array.numblocks,
+            chunks=(1,) * array.ndim,
+            dtype=bool,
+            fill_value=False,
+            compressors=None,
+            overwrite=True,
+        )
 
 
 def _missing_writes(array: da.Array, destination: Any, flags: Any) -> da.Array:
@@ -135,11 +218,18 @@ def _missing_writes(array: da.Array, destination: Any, flags: Any) -> da.Array:
 
 
 class _Destination:
+    """An array and its flags. As a plain object it is one node of the graph, for all the writes."""
+
     def __init__(self, values: Any, flags: Any) -> None:
         self.values, self.flags = values, flags
 
 
 def _write(index: tuple[int, ...], destination: _Destination, block: np.ndarray) -> np.ndarray:
-    destination.values[tuple(slice(n * size, (n + 1) * size) for n, size in zip(index, destination.values.chunks, strict=True))] = block
+    destination.values[
+        tuple(
+            slice(n * size, (n + 1) * size)
+            for n, size in zip(index, destination.values.chunks, strict=True)
+        )
+    ] = block
     destination.flags[index] = True
     return np.ones(1, bool)

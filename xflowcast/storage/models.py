@@ -65,7 +65,9 @@ def save_core(core: Core, folder: Path) -> None:
         write_atomically(folder / name, weights)
         write_atomically(folder / MANIFEST, json.dumps(manifest, indent=1).encode())
     except OSError as error:
-        raise ModelFileError(f"Could not save to {folder}: {error}. Any model that was there is unchanged.") from error
+        raise ModelFileError(
+            f"Could not save to {folder}: {error}. Any model that was there is unchanged."
+        ) from error
     for path in folder.iterdir():
         if path.name != name and _is_ours(path):
             path.unlink(missing_ok=True)
@@ -82,7 +84,11 @@ def load_core(folder: Path, module: nn.Module | None) -> Core:
         if sha256(weights).hexdigest() != digest:
             raise ValueError(f"{name} is truncated or changed")
         tensors = safetensors.torch.load(weights)
-        arrays = {key.removeprefix(_CLIMATE): tensors.pop(key).numpy() for key in list(tensors) if key.startswith(_CLIMATE)}
+        arrays = {
+            key.removeprefix(_CLIMATE): tensors.pop(key).numpy()
+            for key in list(tensors)
+            if key.startswith(_CLIMATE)
+        }
         if {key: array.shape for key, array in arrays.items()} != Climate.shapes(described.layout):
             raise ValueError("the sizes that it declares are not those of its arrays")
     except (KeyError, OSError, SafetensorError, TypeError, ValueError) as error:
@@ -98,12 +104,23 @@ def load_core(folder: Path, module: nn.Module | None) -> Core:
 
 
 def _assemble(
-    folder: Path, described: Description, climate: Climate, tensors: dict[str, Tensor], module: nn.Module | None
+    folder: Path,
+    described: Description,
+    climate: Climate,
+    tensors: dict[str, Tensor],
+    module: nn.Module | None,
 ) -> Core:
     domain = build_domain(climate)
 
     def build(network: nn.Module | None) -> Core:
-        return Core.untrained(described.method, described.network, climate, domain, perturber=described.perturber, module=network)
+        return Core.untrained(
+            described.method,
+            described.network,
+            climate,
+            domain,
+            perturber=described.perturber,
+            module=network,
+        )
 
     with torch.random.fork_rng([]):
         # Sizes are compared before any memory is spent on them.
@@ -111,13 +128,18 @@ def _assemble(
             outline = build(None).modules.state_dict()
         if module is not None:
             outline = {key: value for key, value in outline.items() if key.startswith("perturber.")}
-        if any(key not in tensors or tensors[key].shape != value.shape for key, value in outline.items()):
+        if any(
+            key not in tensors or tensors[key].shape != value.shape
+            for key, value in outline.items()
+        ):
             raise _damaged(folder, "the network that it declares is not that of its weights")
         core = build(module)
     try:
         core.modules.load_state_dict(tensors)
     except RuntimeError as error:
-        raise ModelFileError(f"The weights in {folder} do not fit the network. Pass the one it was fitted with. {error}") from error
+        raise ModelFileError(
+            f"The weights in {folder} do not fit the network. Pass the one it was fitted with. {error}"
+        ) from error
     core.sigma, core.report = described.sigma, described.training
     return core
 
@@ -125,7 +147,9 @@ def _assemble(
 def _read_manifest(folder: Path) -> dict[str, Any]:
     path = folder / MANIFEST
     if not path.is_file():
-        raise ModelFileError(f"Expected a saved model in {folder}, but it has no {MANIFEST}. Pass the folder given to Model.save.")
+        raise ModelFileError(
+            f"Expected a saved model in {folder}, but it has no {MANIFEST}. Pass the folder given to Model.save."
+        )
     try:
         if path.stat().st_size > LARGEST_MANIFEST:
             raise ValueError(f"{MANIFEST} is past the limit of {LARGEST_MANIFEST:,} bytes")
@@ -133,7 +157,9 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     except (OSError, RecursionError, ValueError) as error:
         raise _damaged(folder, error) from error
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
-        raise ModelFileError(f"{path} does not describe an xflowcast model. Pass a folder made by Model.save.")
+        raise ModelFileError(
+            f"{path} does not describe an xflowcast model. Pass a folder made by Model.save."
+        )
     if (version := manifest.get("format_version")) != FORMAT_VERSION:
         raise ModelFileError(
             f"{folder} has format version {version!r:.20}, but this xflowcast reads version "
@@ -141,7 +167,9 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
         )
     if manifest.pop("sha256", None) != sha256(_canonical(manifest)).hexdigest():
         raise _damaged(folder, f"{MANIFEST} was edited")
-    return {key: value for key, value in manifest.items() if key not in ("format", "format_version")}
+    return {
+        key: value for key, value in manifest.items() if key not in ("format", "format_version")
+    }
 
 
 def _check_limits(described: Description) -> None:
@@ -160,7 +188,9 @@ def check_destination(folder: Path) -> None:
     except (KeyError, OSError, TypeError, ValueError):
         is_model = False
     if not is_model:
-        raise ModelFileError(f"{folder} exists and is not a model, so it was left alone. Save to a new or empty folder.")
+        raise ModelFileError(
+            f"{folder} exists and is not a model, so it was left alone. Save to a new or empty folder."
+        )
 
 
 def _is_ours(path: Path) -> bool:
@@ -168,19 +198,27 @@ def _is_ours(path: Path) -> bool:
 
 
 def _damaged(folder: Path, cause: object) -> ModelFileError:
-    return ModelFileError(f"The model in {folder} is damaged: {cause}. Restore a copy, or save it again.")
+    return ModelFileError(
+        f"The model in {folder} is damaged: {cause}. Restore a copy, or save it again."
+    )
 
 
 def _describe(core: Core) -> dict[str, Any]:
     perturber = core.perturber is not None
-    return asdict(Description(core.method, core.layout, core.blueprint, perturber, core.sigma, core.report))
+    return asdict(
+        Description(core.method, core.layout, core.blueprint, perturber, core.sigma, core.report)
+    )
 
 
 def _serialise(core: Core) -> bytes:
-    tensors = {_CLIMATE + key: torch.tensor(array.copy()) for key, array in core.climate.arrays.items()}
+    tensors = {
+        _CLIMATE + key: torch.tensor(array.copy()) for key, array in core.climate.arrays.items()
+    }
     tensors |= core.modules.state_dict()
     plain = torch.contiguous_format
-    return safetensors.torch.save({key: x.cpu().clone(memory_format=plain) for key, x in tensors.items()})
+    return safetensors.torch.save(
+        {key: x.cpu().clone(memory_format=plain) for key, x in tensors.items()}
+    )
 
 
 def _weights_name(digest: str) -> str:

@@ -15,14 +15,16 @@ import xarray as xr
 from fsspec.implementations.local import LocalFileSystem
 
 from xflowcast.data.axes import find_time
-from xflowcast.errors import InputError, XflowcastWarning
+from xflowcast.errors import InputError, warn
 from xflowcast.storage.record import Record
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata")
 _SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".grib", ".grib2", ".grb", ".grb2")
 
 
-def open_dataset(path: str | PathLike[str], *, storage_options: dict[str, Any] | None = None) -> xr.Dataset:
+def open_dataset(
+    path: str | PathLike[str], *, storage_options: dict[str, Any] | None = None
+) -> xr.Dataset:
     """Open netCDF, zarr 2 or 3, or GRIB as one dask-backed Dataset.
 
     Parameters
@@ -46,7 +48,9 @@ def open_dataset(path: str | PathLike[str], *, storage_options: dict[str, Any] |
     matches = [root] if system.exists(root) or _is_zarr(system, root) else sorted(system.glob(root))
     files = [file for match in matches for file in _data_files(system, match)]
     if not files:
-        raise InputError(f"Expected netCDF, zarr or GRIB data at {path}, but found none. Check the path.")
+        raise InputError(
+            f"Expected netCDF, zarr or GRIB data at {path}, but found none. Check the path."
+        )
     return _combine([_open_one(system, file) for file in files], files)
 
 
@@ -59,8 +63,14 @@ def _data_files(system: Any, path: str) -> list[str]:
         return [path]
     entries = sorted(entry.rstrip("/") for entry in system.ls(path, detail=False))
     # Hidden files include the "._name.nc" that macOS leaves beside each real one.
-    visible = [entry for entry in entries if entry != path and not PurePosixPath(entry).name.startswith(".")]
-    wanted = [entry for entry in visible if entry.casefold().endswith(_SUFFIXES) or system.isdir(entry)]
+    visible = [
+        entry
+        for entry in entries
+        if entry != path and not PurePosixPath(entry).name.startswith(".")
+    ]
+    wanted = [
+        entry for entry in visible if entry.casefold().endswith(_SUFFIXES) or system.isdir(entry)
+    ]
     return [file for entry in wanted for file in _data_files(system, entry)]
 
 
@@ -73,13 +83,19 @@ def _open_one(system: Any, path: str) -> xr.Dataset:
         with Path(local).open("rb") as file:
             start = file.read(1024)
         if start.startswith(b"PK"):
-            raise InputError(f"{path} is a zip archive, as the CDS sometimes delivers. Unpack it first.")
+            raise InputError(
+                f"{path} is a zip archive, as the CDS sometimes delivers. Unpack it first."
+            )
         if start.startswith((b"CDF", b"\x89HDF")) or b"GRIB" not in start:
             return xr.open_dataset(local, engine="netcdf4", chunks={})
         if find_spec("cfgrib") is None:
-            raise InputError(f"{path} is GRIB, which needs cfgrib. Install xflowcast with its 'grib' extra, or pip install cfgrib.")
+            raise InputError(
+                f"{path} is GRIB, which needs cfgrib. Install xflowcast with its 'grib' extra, or pip install cfgrib."
+            )
         # With no index path, cfgrib would write beside the user's file.
-        return xr.open_dataset(local, engine="cfgrib", chunks={}, indexpath="", errors="raise", decode_timedelta=True)
+        return xr.open_dataset(
+            local, engine="cfgrib", chunks={}, indexpath="", errors="raise", decode_timedelta=True
+        )
     except InputError:
         raise
     except (EOFError, KeyError, OSError, ValueError) as error:
@@ -92,10 +108,8 @@ def _open_zarr(store: Any, path: str) -> xr.Dataset:
         data: xr.Dataset = xr.open_zarr(store)
     record = Record.read(store)
     if record is not None and not record.finished:
-        warnings.warn(
-            f"{path} is unfinished: what is not yet written reads as NaN. Run the same to_zarr call again to finish it.",
-            XflowcastWarning,
-            stacklevel=5,
+        warn(
+            f"{path} is unfinished: what is not yet written reads as NaN. Run the same to_zarr call again to finish it."
         )
     return data
 
@@ -110,7 +124,10 @@ def _combine(parts: list[xr.Dataset], files: list[str]) -> xr.Dataset:
     try:
         joined = [_along_time(group) for group in groups.values()]
         if len({level for _, level in groups}) > 1:
-            joined = [_without_level(data, level, joined) for data, (_, level) in zip(joined, groups, strict=True)]
+            joined = [
+                _without_level(data, level, joined)
+                for data, (_, level) in zip(joined, groups, strict=True)
+            ]
         times = {name for data in joined if (name := find_time(data))}
         exact = xr.align(*joined, join="exact", exclude=times, copy=False)
         return xr.merge(exact, join="outer", compat="no_conflicts", combine_attrs="drop_conflicts")
@@ -126,12 +143,18 @@ def _level(data: xr.Dataset) -> float | None:
     return float(data["level"]) if "level" in data.coords and not data["level"].ndim else None
 
 
-def _without_level(data: xr.Dataset, level: float | None, everything: list[xr.Dataset]) -> xr.Dataset:
+def _without_level(
+    data: xr.Dataset, level: float | None, everything: list[xr.Dataset]
+) -> xr.Dataset:
     if level is None:
         return data
     shared = [name for name in data.data_vars if sum(name in other for other in everything) > 1]
     labelled = {name: array.assign_attrs(level=level) for name, array in data.data_vars.items()}
-    return data.assign(labelled).drop_vars("level").rename({name: f"{name}{level:g}" for name in shared})
+    return (
+        data.assign(labelled)
+        .drop_vars("level")
+        .rename({name: f"{name}{level:g}" for name in shared})
+    )
 
 
 def _along_time(group: list[xr.Dataset]) -> xr.Dataset:
@@ -145,6 +168,10 @@ def _along_time(group: list[xr.Dataset]) -> xr.Dataset:
             raise InputError(f"{name!r} has the units {sorted(units)} in different files.")
     group = [part if part[time].ndim else part.expand_dims(time) for part in group]
     dim = group[0][time].dims[0]
-    ordered = [group[n] for n in np.argsort([part[time].values[0] for part in group], kind="stable")]
-    joined = xr.concat(ordered, dim, data_vars="minimal", coords="minimal", compat="equals", join="exact")
+    ordered = [
+        group[n] for n in np.argsort([part[time].values[0] for part in group], kind="stable")
+    ]
+    joined = xr.concat(
+        ordered, dim, data_vars="minimal", coords="minimal", compat="equals", join="exact"
+    )
     return joined.drop_encoding()  # each file may be packed in its own way

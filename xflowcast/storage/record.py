@@ -37,12 +37,18 @@ class Record:
         if "format_version" not in attrs:
             return None
         if attrs["format_version"] != FORMAT_VERSION:
-            raise InputError(f"This store has format {attrs['format_version']!r:.20}, from a newer xflowcast. Upgrade.")
-        return cls(str(attrs.get("identity")), bool(attrs.get("laid_out")), bool(attrs.get("finished")))
+            raise InputError(
+                f"This store has format {attrs['format_version']!r:.20}, from a newer xflowcast. Upgrade."
+            )
+        return cls(
+            str(attrs.get("identity")), bool(attrs.get("laid_out")), bool(attrs.get("finished"))
+        )
 
     def write(self, store: Any) -> None:
         open_group(store, "a").attrs.put(asdict(self))
 
 
 def open_group(store: Any, mode: Any) -> zarr.Group:
-    return zarr.open_group(store, path=GROUP, mode=mode, zarr_format=ZARR_FORMAT, use_consolidated=False)
+    return zarr.open_group(
+        store, path=GROUP, mode=mode, zarr_format=ZARR_FORMAT, use_consolidated=False
+    )

@@ -24,7 +24,9 @@ class _TwoLayers:
         self.north = 2 * np.pi * fft.fftfreq(ROWS, WIDTH / ROWS)[:, None]
         self.squared = self.east**2 + self.north**2
         cutoff = 2 / 3 * np.pi * COLUMNS / LENGTH
-        self.resolved = (np.abs(self.east) < cutoff) & (np.abs(self.north) < cutoff) & (self.squared > 0)
+        self.resolved = (
+            (np.abs(self.east) < cutoff) & (np.abs(self.north) < cutoff) & (self.squared > 0)
+        )
         self.damping = DISSIPATION * (self.squared / cutoff**2).clip(max=1.5) ** 4
         self.wind = np.array([0.5, -0.5])[:, None, None]
 
@@ -35,9 +37,14 @@ class _TwoLayers:
 
     def tendency(self, vorticity: np.ndarray) -> np.ndarray:
         stream = self.streamfunction(vorticity)
-        u, v, q = fft.irfft2(np.stack([-1j * self.north * stream, 1j * self.east * stream, vorticity]))
+        u, v, q = fft.irfft2(
+            np.stack([-1j * self.north * stream, 1j * self.east * stream, vorticity])
+        )
         flux_east, flux_north = fft.rfft2(np.stack([u * q, v * q]))
-        change = -1j * (self.east * (flux_east + self.wind * vorticity + (BETA + self.wind) * stream) + self.north * flux_north)
+        change = -1j * (
+            self.east * (flux_east + self.wind * vorticity + (BETA + self.wind) * stream)
+            + self.north * flux_north
+        )
         change[1] += DRAG * self.squared * stream[1]
         return np.asarray((change - self.damping * vorticity) * self.resolved)
 
@@ -47,7 +54,9 @@ class _TwoLayers:
             a = self.tendency(state)
             b = self.tendency(state + TIME_STEP / 2 * a)
             c = self.tendency(state + TIME_STEP / 2 * b)
-            state = state + TIME_STEP / 6 * (a + 2 * b + 2 * c + self.tendency(state + TIME_STEP * c))
+            state = state + TIME_STEP / 6 * (
+                a + 2 * b + 2 * c + self.tendency(state + TIME_STEP * c)
+            )
         return state
 
 
@@ -77,7 +86,13 @@ def zonal_jet(frames: int = 2000, *, seed: int = 0) -> xr.Dataset:
     jet = -np.linspace(-WIDTH / 2, WIDTH / 2, ROWS, dtype="f4")[:, None]
     height = MEAN_HEIGHT + METRES_PER_UNIT * (stream + jet)
     return xr.Dataset(
-        {"height": (("time", "lat", "lon"), height, {"long_name": "simulated height", "units": "m"})},
+        {
+            "height": (
+                ("time", "lat", "lon"),
+                height,
+                {"long_name": "simulated height", "units": "m"},
+            )
+        },
         coords={
             "time": xr.date_range("2000-01-01", periods=frames, freq="6h"),
             "lat": ("lat", np.linspace(30, 60, ROWS), {"units": "degrees_north"}),

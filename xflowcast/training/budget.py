@@ -35,7 +35,11 @@ class Budget:
             seconds = parse_seconds(max_time, "max_time")
         if not seconds > 0:
             raise InputError(f"Expected a positive max_time, such as '5min', but got {max_time!r}.")
-        updates = math.inf if max_steps is None else limits.check_count("max_steps", max_steps, limits.LABEL)
+        updates = (
+            math.inf
+            if max_steps is None
+            else limits.check_count("max_steps", max_steps, limits.LABEL)
+        )
         return cls(time.monotonic(), seconds, updates)
 
     @property
@@ -65,4 +69,6 @@ class Budget:
         its time then follows its updates alone, and is repeatable.
         """
         timed = self.spent / self.seconds
-        return min(max(updates / self.updates, timed if self.updates == math.inf else 2 * timed - 1), 1.0)
+        return min(
+            max(updates / self.updates, timed if self.updates == math.inf else 2 * timed - 1), 1.0
+        )

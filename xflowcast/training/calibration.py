@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from math import prod
 
@@ -16,6 +17,7 @@ from xflowcast import device as hardware
 from xflowcast.core import LEAST_SIGMA, Core
 from xflowcast.methods.base import trajectories
 from xflowcast.methods.losses import fair_crps, neighbour_differences
+from xflowcast.methods.perturber import Encoded
 from xflowcast.methods.situation import Batch
 from xflowcast.training.budget import Budget
 from xflowcast.training.examples import Examples
@@ -23,7 +25,9 @@ from xflowcast.training.examples import Examples
 SIGMAS = (LEAST_SIGMA, 0.03, 0.1, 0.2, 0.35, 0.5, 0.8, 1.2)
 MEMBERS = 2  # the truth is what is scarce, so more starts beat more members
 LEADS, SIGMA_LEADS = 16, 4
-STARTS = (8, 128)
+STARTS = (2, 1024)
+STARTS_BEFORE_LEADS = 8
+LEAST_VALUES = 2**13  # a small state needs many starts, which cost little in one batch
 TRIALS = 10  # roughly, in all
 PROBE = 0.25
 ITERATIONS = 3
@@ -42,15 +46,20 @@ class Trial:
     seed: int
 
     @classmethod
-    def sized(cls, core: Core, examples: Examples, steps: float, device: torch.device, seed: int) -> Trial:
+    def sized(
+        cls, core: Core, examples: Examples, steps: float, device: torch.device, seed: int
+    ) -> Trial:
         """Choose windows so that calibration takes about `steps` steps of one member in all."""
         part, layout = examples.validation or examples.training, core.layout
         each = steps / (TRIALS * MEMBERS)
-        calls = int(np.clip(each / STARTS[0], 2, max(LEADS // layout.horizon, 2)))
-        room = examples.memory / (32 * calls * layout.horizon * examples.archive.frame_bytes / 4)
-        starts = min(int(np.clip(min(each / calls, room), *STARTS)), len(part.starts))
+        calls = int(np.clip(each / STARTS_BEFORE_LEADS, 2, max(LEADS // layout.horizon, 2)))
+        room = examples.memory / (8 * calls * layout.horizon * examples.archive.frame_bytes)
+        wanted = max(each / calls, LEAST_VALUES / prod(layout.state_shape))
+        starts = min(int(np.clip(min(wanted, room), *STARTS)), len(part.starts))
         size = max(hardware.BATCH_POINTS[device.type] // (MEMBERS * prod(layout.plane)), 1)
-        return cls(core, examples.sample(part, starts, calls * layout.horizon).split(size), device, seed)
+        return cls(
+            core, examples.sample(part, starts, calls * layout.horizon).split(size), device, seed
+        )
 
     def mismatch(self) -> np.ndarray:
         """Return logs of spread over skill for bands of leads, then of fine-scale amplitude.
@@ -59,7 +68,9 @@ class Trial:
         scale and longer lived.
         """
         hardware.reseed(self.device, self.seed)
-        sums = torch.stack([self._sums(batch.to(self.device)) for batch in self.batches]).sum(0).cpu()
+        sums = (
+            torch.stack([self._sums(batch.to(self.device)) for batch in self.batches]).sum(0).cpu()
+        )
         leads = sums.shape[1]
         edges = sorted({0, leads, *(2**n - 1 for n in range(leads.bit_length()))})
         pairs = [sums[:2, first:last].sum(1) for first, last in pairwise(edges)]
@@ -73,14 +84,18 @@ class Trial:
         hardware.reseed(self.device, self.seed)
         perturber, totals = self.core.perturber, []
         assert perturber is not None
-        for batch in (batch.to(self.device) for batch in self.batches):
+        for batch, encoded in zip(
+            (batch.to(self.device) for batch in self.batches), self._encoded, strict=True
+        ):
             start = batch.start.repeat(MEMBERS)
             rows = torch.arange(len(start), device=self.device) // MEMBERS
             offsets = sigma * torch.randn_like(start.past)
-            past = perturber.perturb(perturber.encode(batch.start), rows, offsets, anchored=True)
+            past = perturber.perturb(encoded, rows, offsets, anchored=True)
             future, weights = batch.future[:, :SIGMA_LEADS], batch.weights[:, :SIGMA_LEADS]
             members = trajectories(self.core.propagator, replace(start, past=past), future.shape[1])
-            totals.append(_total(fair_crps(members.unflatten(0, (-1, MEMBERS)) - future[:, None]), weights))
+            totals.append(
+                _total(fair_crps(members.unflatten(0, (-1, MEMBERS)) - future[:, None]), weights)
+            )
         return np.asarray(torch.stack(totals).sum(0).cpu())
 
     @property
@@ -89,16 +104,25 @@ class Trial:
         values = sum(int((batch.weights[:, 0] > 0).sum()) for batch in self.batches)
         return math.hypot(BEST_PRECISION, SCATTER / math.sqrt(max(values, 1)))
 
+    @cached_property
+    def _encoded(self) -> list[Encoded]:
+        assert self.core.perturber is not None
+        return [self.core.perturber.encode(batch.start.to(self.device)) for batch in self.batches]
+
     def _sums(self, batch: Batch) -> Tensor:
         """Return variance, squared error, and members' and truth's roughness: (4, lead, channel)."""
         method, future, weights = self.core.propagator, batch.future, batch.weights
-        members = trajectories(method, batch.start.repeat(MEMBERS), future.shape[1]).unflatten(0, (-1, MEMBERS))
+        members = trajectories(method, batch.start.repeat(MEMBERS), future.shape[1]).unflatten(
+            0, (-1, MEMBERS)
+        )
         mean = members.mean(1)
         variance = (members - mean[:, None]).square().sum(1) / (MEMBERS - 1) * (1 + 1 / MEMBERS)
         sums = [_total(variance, weights), _total((mean - future).square(), weights)]
         for values in (members, future[:, None]):
             rough = neighbour_differences(method.domain, values, weights, 2)
-            sums.append(sum((_total(d.square().mean(1), w) for d, w in rough), torch.zeros_like(sums[0])))
+            sums.append(
+                sum((_total(d.square().mean(1), w) for d, w in rough), torch.zeros_like(sums[0]))
+            )
         return torch.stack(sums)
 
 
@@ -123,7 +147,9 @@ def turn_dials(trial: Trial, budget: Budget) -> None:
         seconds = budget.spent - before
         if budget.left < (len(dials) + 1) * seconds:
             return
-        slopes = np.stack([(mismatch(probe) - residual) / PROBE for probe in PROBE * np.eye(len(dials))], 1)
+        slopes = np.stack(
+            [(mismatch(probe) - residual) / PROBE for probe in PROBE * np.eye(len(dials))], 1
+        )
         reach, (lowest, highest) = 1.0, np.transpose(trial.core.propagator.dial_ranges)
         for _ in range(ITERATIONS):
             move = reach * lsq_linear(slopes, -residual, (lowest - setting, highest - setting)).x

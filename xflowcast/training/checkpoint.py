@@ -36,7 +36,9 @@ class Checkpoint:
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise ModelFileError(f"Expected checkpoint= to name a folder that can be written: {error}") from error
+            raise ModelFileError(
+                f"Expected checkpoint= to name a folder that can be written: {error}"
+            ) from error
         return cls(folder, fingerprint)
 
     @property
@@ -60,7 +62,9 @@ class Checkpoint:
                 tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
             version, fingerprint = header["format_version"], header["fingerprint"]
         except (SafetensorError, KeyError, TypeError, ValueError) as error:
-            raise ModelFileError(f"{path} is damaged ({error}). Delete it to start again.") from error
+            raise ModelFileError(
+                f"{path} is damaged ({error}). Delete it to start again."
+            ) from error
         if version != FORMAT_VERSION:
             raise ModelFileError(f"{path} has format {version}, from a newer xflowcast. Upgrade.")
         if fingerprint != self.fingerprint:

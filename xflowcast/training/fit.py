@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from xflowcast.networks.blueprint import NetworkLike
 
 
-
 def fit(
     data: Labelled,
     variables: Names = None,

@@ -95,8 +95,14 @@ class Trainer:
 
     def _train(self, stage: Stage, budget: Budget, saved: Mapping[str, Tensor]) -> None:
         position, size = self.position, self._batch_size(stage)
-        dtype = hardware.fast_dtype(self.device) if self.core.blueprint.gains_from_bfloat16 else torch.float32
-        optimiser = Optimiser(stage.trained, stage.rate * self.rate_factor, dtype)
+        dtype = (
+            hardware.fast_dtype(self.device)
+            if self.core.blueprint.gains_from_bfloat16
+            else torch.float32
+        )
+        optimiser = Optimiser(
+            stage.trained, stage.rate * self.rate_factor, self.core.blueprint.weight_decay, dtype
+        )
         if position.updates:
             optimiser.restore(saved)
         best = [saved.get(f"best.{n}", value).clone() for n, value in enumerate(optimiser.average)]
@@ -151,7 +157,9 @@ class Trainer:
         part = self.examples.validation
         if part is None:
             return []
-        affordable = int(min(VALIDATION_BATCHES, max(self.budget.updates / 4, 1))) * size * stage.cost
+        affordable = (
+            int(min(VALIDATION_BATCHES, max(self.budget.updates / 4, 1))) * size * stage.cost
+        )
         sample = self.examples.sample(part, min(affordable, len(part.starts)), stage.ahead)
         return sample.split(size)
 
@@ -166,14 +174,18 @@ class Trainer:
         self._check(stage, score)
         return score
 
-    def _record(self, stage: Stage, training: float, validation: float | None, budget: Budget) -> None:
+    def _record(
+        self, stage: Stage, training: float, validation: float | None, budget: Budget
+    ) -> None:
         position = self.position
         if validation is None or validation < position.best_loss - LEAST_GAIN:
             position.best_updates = position.updates
         if validation is not None:
             position.best_loss = min(position.best_loss, validation)
         position.stage_seconds = budget.spent
-        position.log.append(LogEntry(stage.name, position.updates, self.budget.spent, training, validation))
+        position.log.append(
+            LogEntry(stage.name, position.updates, self.budget.spent, training, validation)
+        )
 
     def _check(self, stage: Stage, loss: float) -> None:
         if not math.isfinite(loss):
@@ -189,7 +201,9 @@ class Trainer:
     def _save(self, tensors: Mapping[str, Tensor]) -> None:
         if self.checkpoint and self.team.leads:
             self.position.seconds = self.budget.spent
-            self.checkpoint.write(asdict(self.position), {**self.core.modules.state_dict(), **tensors})
+            self.checkpoint.write(
+                asdict(self.position), {**self.core.modules.state_dict(), **tensors}
+            )
 
     def _resume(self) -> dict[str, Tensor]:
         found = self.checkpoint.read() if self.checkpoint else None
@@ -198,7 +212,9 @@ class Trainer:
         facts, tensors = found
         self.position = Position(**facts | {"log": [LogEntry(**entry) for entry in facts["log"]]})
         self.budget = self.budget.resumed(self.position.seconds)
-        self.core.modules.load_state_dict({name: tensors[name] for name in self.core.modules.state_dict()})
+        self.core.modules.load_state_dict(
+            {name: tensors[name] for name in self.core.modules.state_dict()}
+        )
         return tensors
 
 

@@ -49,9 +49,13 @@ class Muon(torch.optim.Optimizer):
         for weights in by_shape.values():
             directions = torch.stack([self._direction(weight) for weight in weights])
             size = 0.2 * group["lr"] * max(directions.shape[1:]) ** 0.5
-            for weight, update in zip(weights, orthogonalise(directions.to(self.dtype)), strict=True):
+            for weight, update in zip(
+                weights, orthogonalise(directions.to(self.dtype)), strict=True
+            ):
                 weight.mul_(1 - group["lr"] * group["weight_decay"])
-                _channels_last(weight).sub_(update.reshape(_channels_last(weight).shape), alpha=size)
+                _channels_last(weight).sub_(
+                    update.reshape(_channels_last(weight).shape), alpha=size
+                )
 
     def _direction(self, weight: Tensor) -> Tensor:
         state, gradient = self.state[weight], weight.grad

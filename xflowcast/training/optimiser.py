@@ -12,7 +12,6 @@ from xflowcast.training.muon import Muon
 
 WARM_UP = 20
 DECAY_SHARE = 0.7
-WEIGHT_DECAY = 0.05
 AVERAGED_SHARE = 0.08  # of the updates so far
 _OUTER_LAYERS = ("head", "maps", "log_scale", "linear")
 
@@ -20,14 +19,14 @@ _OUTER_LAYERS = ("head", "maps", "log_scale", "linear")
 class Optimiser:
     """Muon for hidden layers and AdamW for the rest, on one schedule."""
 
-    def __init__(self, module: nn.Module, rate: float, dtype: torch.dtype) -> None:
+    def __init__(self, module: nn.Module, rate: float, decay: float, dtype: torch.dtype) -> None:
         named = {name: p for name, p in module.named_parameters() if p.requires_grad}
         hidden = [p for name, p in named.items() if _is_hidden(name, p)]
         others = [p for name, p in named.items() if not _is_hidden(name, p)]
         self.rate, self.weights = rate, list(named.values())
         self.average = [weight.detach().clone() for weight in self.weights]
         self.parts: list[torch.optim.Optimizer] = [
-            Muon(hidden, lr=rate, weight_decay=WEIGHT_DECAY, dtype=dtype),
+            Muon(hidden, lr=rate, weight_decay=decay, dtype=dtype),
             torch.optim.AdamW(others, lr=rate, betas=(0.9, 0.99), weight_decay=0.0, fused=True),
         ]
 
@@ -79,7 +78,11 @@ class Optimiser:
                     _, index, name = key.split(".")
                     weight = weights[int(index)]
                     # Fused updates walk memory in order, so a state needs its weight's strides.
-                    laid_out = torch.empty_like(weight).copy_(value) if value.shape == weight.shape else value
+                    laid_out = (
+                        torch.empty_like(weight).copy_(value)
+                        if value.shape == weight.shape
+                        else value
+                    )
                     state.setdefault(int(index), {})[name] = laid_out
             part.load_state_dict(part.state_dict() | {"state": state})
 

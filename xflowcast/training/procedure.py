@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from copy import deepcopy
 from dataclasses import replace
 from math import prod
@@ -20,7 +19,7 @@ from xflowcast.data.axes import Labelled
 from xflowcast.data.climate import Climate
 from xflowcast.data.layout import Layout
 from xflowcast.data.series import Series
-from xflowcast.errors import InputError, XflowcastWarning
+from xflowcast.errors import InputError, warn
 from xflowcast.methods import METHODS
 from xflowcast.methods.losses import weighted_mean
 from xflowcast.model import Model, core_of
@@ -35,6 +34,7 @@ from xflowcast.training.examples import Examples
 from xflowcast.training.loop import Trainer
 from xflowcast.training.request import Request
 from xflowcast.training.team import Team
+from xflowcast.training.windows import Windows
 
 CALIBRATION_SHARE = 0.1
 FINE_TUNING_RATE = 0.3
@@ -45,18 +45,27 @@ LEAST_CHANGE = 1e-3
 
 def train(data: Labelled, request: Request, budget: Budget) -> Model:
     base = None if request.start_from is None else core_of(choose_model(request.start_from))
-    method = METHODS[base.method if base else limits.check_choice("method", request.method, METHODS)]
+    method = METHODS[
+        base.method if base else limits.check_choice("method", request.method, METHODS)
+    ]
     series, device = Series.of(data), hardware.choose_device(request.device)
-    layout = base.layout if base else request.layout(series, method.choose_history(request.history, request.horizon))
+    layout = (
+        base.layout
+        if base
+        else request.layout(series, method.choose_history(request.history, request.horizon))
+    )
     if request.validation == 0 and budget.is_open and (method.has_network or request.perturber):
-        raise InputError("With validation=0 nothing tells training when to stop. Pass max_time= or max_steps=.")
+        raise InputError(
+            "With validation=0 nothing tells training when to stop. Pass max_time= or max_steps=."
+        )
     archive = Archive(series, layout, OPTIONS.memory)
-    blueprint = base.blueprint if base else _choose_network(request, layout, len(archive), budget, device)
+    windows = Windows(archive, request.validation, method.needs_history)
+    blueprint = (
+        base.blueprint if base else _choose_network(request, layout, len(archive), budget, device)
+    )
 
     climate, usable = archive.survey(base.climate if base else None)
-    examples = Examples(
-        archive, climate, usable, validation=request.validation, needs_history=method.needs_history, memory=OPTIONS.memory
-    )
+    examples = Examples(windows, climate, usable, OPTIONS.memory)
     with hardware.private_random_numbers(device), torch.enable_grad():
         hardware.reseed(device, request.seed)
         core = deepcopy(base) if base else _untrained(request, blueprint, examples)
@@ -64,11 +73,21 @@ def train(data: Labelled, request: Request, budget: Budget) -> Model:
         team, checkpoint = Team.join(device), None
         if request.checkpoint is not None:
             # The untrained model stands for the data's statistics, the arguments and the seed.
-            identity = tokenize(fingerprint(core), examples.training.starts, budget.updates, request.seed, team.size)
+            identity = tokenize(
+                fingerprint(core), examples.training.starts, budget.updates, request.seed, team.size
+            )
             checkpoint = Checkpoint.at(request.checkpoint, identity)
         rate_factor = FINE_TUNING_RATE if base else 1.0
         trainer = Trainer(
-            core.move(device), examples, budget, device, team, request.seed, rate_factor, checkpoint, request.progress
+            core.move(device),
+            examples,
+            budget,
+            device,
+            team,
+            request.seed,
+            rate_factor,
+            checkpoint,
+            request.progress,
         )
         interrupted = False
         try:
@@ -76,10 +95,13 @@ def train(data: Labelled, request: Request, budget: Budget) -> Model:
             _calibrate(trainer)
         except KeyboardInterrupt:
             interrupted = True
-            message = "Training was interrupted. This is the best model so far, and its spread is not calibrated."
-            warnings.warn(message, XflowcastWarning, stacklevel=4)
+            warn(
+                "Training was interrupted. This is the best model so far, and its spread is not calibrated."
+            )
     log = tuple(trainer.position.log)
-    core.report = Report(int(usable.sum()), int((~usable).sum()), trainer.budget.spent, device.type, interrupted, log)
+    core.report = Report(
+        int(usable.sum()), int((~usable).sum()), trainer.budget.spent, device.type, interrupted, log
+    )
     return Model(core.move(torch.device("cpu")))
 
 
@@ -90,7 +112,11 @@ def _choose_network(
         raise InputError(f"{request.method!r} has no network, but got one. Leave network= out.")
     # With max_steps, the size must not depend on the machine, or the weights would.
     timed = budget.seconds < math.inf and budget.updates == math.inf
-    operations = budget.seconds * hardware.nominal_speed(device) if timed else NOMINAL_SECONDS * 2 * hardware.NOMINAL_SPEED[device.type]
+    operations = (
+        budget.seconds * hardware.nominal_speed(device)
+        if timed
+        else NOMINAL_SECONDS * 2 * hardware.NOMINAL_SPEED[device.type]
+    )
     grid = tuple(axis.size for axis in layout.grid)
     return choose_blueprint(request.network, grid, frames * prod(layout.state_shape), operations)
 
@@ -99,7 +125,12 @@ def _untrained(request: Request, blueprint: Blueprint, examples: Examples) -> Co
     climate = _with_typical_change(examples)
     module = request.network if isinstance(request.network, torch.nn.Module) else None
     return Core.untrained(
-        request.method, blueprint, climate, build_domain(climate), perturber=request.perturber, module=module
+        request.method,
+        blueprint,
+        climate,
+        build_domain(climate),
+        perturber=request.perturber,
+        module=module,
     )
 
 
@@ -107,16 +138,29 @@ def _with_typical_change(examples: Examples) -> Climate:
     """Measure how far the departure from normal moves in 1 to `horizon` steps."""
     climate, layout = examples.climate, examples.layout
     size = np.clip(CHANGE_VALUES // (layout.horizon * prod(layout.state_shape)), *CHANGE_EXAMPLES)
-    batch = examples.sample(examples.training, min(int(size), len(examples.training.starts)), layout.horizon)
+    batch = examples.sample(
+        examples.training, min(int(size), len(examples.training.starts)), layout.horizon
+    )
     normal = build_domain(climate).normal(batch.start.clock[:, layout.history - 1 :])
     moved = batch.future - normal[:, 1:] - (batch.start.last - normal[:, :1])
-    change = weighted_mean(moved.square(), batch.weights, (0, -2, -1) if layout.is_grid else (0,)).sqrt()
-    change = change.clamp(min=LEAST_CHANGE).where(change > 0, 1.0).reshape(climate.arrays["change"].shape)
+    change = weighted_mean(
+        moved.square(), batch.weights, (0, -2, -1) if layout.is_grid else (0,)
+    ).sqrt()
+    change = (
+        change.clamp(min=LEAST_CHANGE)
+        .where(change > 0, 1.0)
+        .reshape(climate.arrays["change"].shape)
+    )
     return replace(climate, arrays={**climate.arrays, "change": change.double().numpy()})
 
 
 def _calibrate(trainer: Trainer) -> None:
-    core, examples, budget, position = trainer.core, trainer.examples, trainer.budget, trainer.position
+    core, examples, budget, position = (
+        trainer.core,
+        trainer.examples,
+        trainer.budget,
+        trainer.position,
+    )
     dials = core.propagator.dials if examples.validation else None
     if dials is None and core.perturber is None:
         return

@@ -68,7 +68,9 @@ class Request:
                 f"Expected validation to be a share from 0 to below 1, but got {self.validation!r}."
             )
         if not isinstance(self.transforms, Mapping):
-            raise InputError(f"Expected transforms like {{'rain': 'sqrt'}}, but got {self.transforms!r}.")
+            raise InputError(
+                f"Expected transforms like {{'rain': 'sqrt'}}, but got {self.transforms!r}."
+            )
         given = [name for name, default in _INHERITED.items() if getattr(self, name) != default]
         if self.start_from is not None and given:
             raise InputError(f"The model in start_from= decides {given}. Leave those out.")
@@ -81,7 +83,9 @@ class Request:
                 f"Too few frames: expected a time series, but got the single time "
                 f"{series.times[0]}. Pass a longer record; twenty frames are enough to run."
             )
-        step = infer_step(series.times) if self.step is None else parse_step(self.step, series.times)
+        step = (
+            infer_step(series.times) if self.step is None else parse_step(self.step, series.times)
+        )
         return build_layout(
             series,
             roles,

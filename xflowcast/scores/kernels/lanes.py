@@ -61,7 +61,9 @@ def filled(typing: Any, array: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         empty = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
         first = builder.insert_element(empty, arguments[1], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))
+        return builder.shuffle_vector(
+            first, empty, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None)
+        )
 
     return Lanes(array.dtype)(array, array.dtype), generate
 
@@ -71,7 +73,9 @@ def cast(typing: Any, array: Any, values: Any) -> Any:
     """Convert lanes to the type of an array's values."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        convert = builder.fpext if array.dtype.bitwidth > values.element.bitwidth else builder.fptrunc
+        convert = (
+            builder.fpext if array.dtype.bitwidth > values.element.bitwidth else builder.fptrunc
+        )
         return convert(arguments[1], context.get_value_type(signature.return_type))
 
     return Lanes(array.dtype)(array, values), generate
@@ -89,7 +93,9 @@ def _define(symbol: Callable[..., Any], emit: Callable[..., Any], compares: bool
     @intrinsic
     def apply(typing: Any, a: Any, b: Any) -> Any:
         result = Lanes(types.boolean) if compares else a
-        return result(a, a), lambda context, builder, signature, arguments: emit(builder, *arguments)
+        return result(a, a), lambda context, builder, signature, arguments: emit(
+            builder, *arguments
+        )
 
     @overload(symbol)
     def on_lanes(a, b):  # type: ignore[no-untyped-def]  # numba compares the two signatures

@@ -62,7 +62,7 @@ def summarise(members: np.ndarray, axis: int, truth: np.ndarray, needs: Needs) -
     tile = _aligned_zeros(columns * (count | 1) * WIDTH, rows.dtype)
     network = comparators(count if needs & Needs.CRPS and count <= LARGEST_NETWORK else 1)
     strides = tuple(stride // rows.itemsize for stride in rows.strides)
-    origin = np.lib.stride_tricks.as_strided(rows, (1,), writeable=False)
+    origin = np.lib.stride_tricks.as_strided(rows, (1,), (rows.itemsize,), writeable=False)
     _summarise(origin, rows.shape, strides, padded, tile, network, int(needs), out)
     return Summary(*(values[:size].reshape(shape) for values in out))
 
@@ -104,7 +104,12 @@ def _summarise(
 
 @njit(nogil=True)
 def _fill_tile(
-    tile: np.ndarray, origin: np.ndarray, offset: int, strides: tuple[int, int, int], members: int, count: int
+    tile: np.ndarray,
+    origin: np.ndarray,
+    offset: int,
+    strides: tuple[int, int, int],
+    members: int,
+    count: int,
 ) -> None:
     """Copy some points of every member to the tile, as (column, member, lane)."""
     pitch, whole = (members | 1) * WIDTH, count // WIDTH if strides[2] == 1 else 0
@@ -115,7 +120,9 @@ def _fill_tile(
     for point in range(whole * WIDTH, count):
         target = point // WIDTH * pitch + point % WIDTH
         for member in range(members):
-            tile[np.uintp(target + member * WIDTH)] = origin[np.uintp(offset + member * strides[1] + point * strides[2])]
+            tile[np.uintp(target + member * WIDTH)] = origin[
+                np.uintp(offset + member * strides[1] + point * strides[2])
+            ]
 
 
 @njit(nogil=True)
@@ -130,14 +137,24 @@ def _moments(tile: np.ndarray, column: int, members: int, out: np.ndarray, point
         value = load(tile, column + member * WIDTH)
         there = value == value
         departure = cast(out, select(there, value, pivot)) - centre
-        count, total, squares = select(there, count + one, count), total + departure, squares + departure * departure
+        count, total, squares = (
+            select(there, count + one, count),
+            total + departure,
+            squares + departure * departure,
+        )
     store(out, MEAN * out.shape[1] + point, centre + total / count)
     store(out, SQUARES * out.shape[1] + point, squares - total * total / count)
 
 
 @njit(nogil=True)
 def _count_and_rank(
-    tile: np.ndarray, column: int, members: int, truth: np.ndarray, rank: int, out: np.ndarray, point: int
+    tile: np.ndarray,
+    column: int,
+    members: int,
+    truth: np.ndarray,
+    rank: int,
+    out: np.ndarray,
+    point: int,
 ) -> None:
     """Count members, and those below and at the truth. NaN becomes infinity, which sorts last."""
     zero, one, last = filled(tile, 0.0), filled(tile, 1.0), filled(tile, np.inf)
@@ -158,7 +175,9 @@ def _count_and_rank(
 
 
 @njit(nogil=True)
-def _crps_terms(tile: np.ndarray, column: int, members: int, truth: np.ndarray, out: np.ndarray, point: int) -> None:
+def _crps_terms(
+    tile: np.ndarray, column: int, members: int, truth: np.ndarray, out: np.ndarray, point: int
+) -> None:
     zero, one = filled(tile, 0.0), filled(tile, 1.0)
     # A float64 truth is the sum of two float32, and subtracting each in turn loses nothing.
     high = cast(tile, load(truth, point))

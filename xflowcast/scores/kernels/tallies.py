@@ -20,7 +20,12 @@ def tally(cells: np.ndarray, bins: np.ndarray, weights: np.ndarray, out: np.ndar
 
 @njit(nogil=True)
 def tally_ranks(
-    cells: np.ndarray, below: np.ndarray, ties: np.ndarray, members: np.ndarray, weights: np.ndarray, out: np.ndarray
+    cells: np.ndarray,
+    below: np.ndarray,
+    ties: np.ndarray,
+    members: np.ndarray,
+    weights: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Like `tally`, sharing a weight evenly over the ranks that ties and missing members allow."""
     bins = out.shape[1]
