@@ -53,7 +53,8 @@ KILLED = """
 import os, signal, sys, dask, xflowcast as xf
 from test_forecast_stores import forecasts, make
 write, count = forecasts._write, iter(range(10**6))
-forecasts._write = lambda *arguments: os.kill(os.getpid(), signal.SIGKILL) if next(count) == 9 else write(*arguments)
+die = lambda: os.kill(os.getpid(), signal.SIGKILL)
+forecasts._write = lambda *arguments: die() if next(count) == 9 else write(*arguments)
 with dask.config.set(scheduler="synchronous"):
     make(xf.load_model(sys.argv[1])).flowcast.to_zarr(sys.argv[2])
 """

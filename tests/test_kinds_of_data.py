@@ -69,7 +69,7 @@ GRIDS = {
     "stations": lambda ds: (
         ds.isel(lat=2, drop=True)
         .rename(lon="site")
-        .assign_coords(site=list("hgfedcb") + ["Åre"])
+        .assign_coords(site=[*"hgfedcb", "Åre"])
         .transpose()
     ),
     "unstructured": lambda ds: ds.stack(cell=["lat", "lon"]).reset_index("cell"),

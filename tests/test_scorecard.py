@@ -117,8 +117,9 @@ def test_a_single_score_is_lazy_where_its_input_is():
 
 STANDALONE = """
 import sys, numpy as np, xarray as xr, xflowcast
-values = xr.DataArray(np.random.default_rng(0).random((64, 9, 500)), dims=("x", "member", "y")).chunk(x=1)
-card = values.flowcast.score(values[:, 0], metrics=["crps", "rank_deviation", "spread"], progress=False)
+values = np.random.default_rng(0).random((64, 9, 500))
+values = xr.DataArray(values, dims=("x", "member", "y")).chunk(x=1)
+card = values.flowcast.score(values[:, 0], metrics=["crps", "rank_deviation", "spread"])
 moments = xr.DataArray([0.0, 1.0], {"moment": ["mean", "std"]}).flowcast.crps(xr.DataArray(0.0))
 assert np.isfinite(card).all() and moments > 0
 assert not {"torch", "matplotlib"} & set(sys.modules)

@@ -126,6 +126,7 @@ def _frames_between(series: Series, start: str | None, end: str | None) -> np.nd
         return series.select_period(slice(*ends))
     except ValueError as error:
         raise InputError(
-            f"Expected --start and --end to enclose some of the data's times, {summarise(np.sort(series.times))}, "
+            "Expected --start and --end to enclose some of the data's times, "
+            f"{summarise(np.sort(series.times))}, "
             f"but got {start} and {end}."
         ) from error

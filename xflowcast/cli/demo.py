@@ -37,7 +37,8 @@ def demo(
     series = Series.of(xf.open_dataset(data) if data else xf.systems.zonal_jet(SIMULATED_FRAMES))
     if len(series.times) < LEAST_FRAMES:
         raise InputError(
-            f"The demo expects at least {LEAST_FRAMES} frames, to train and to test on, but got {len(series.times)}."
+            f"The demo expects at least {LEAST_FRAMES} frames, to train and to test on, but got "
+            f"{len(series.times)}."
         )
     truth, times = series.data.isel({series.dim: np.argsort(series.times)}), np.sort(series.times)
     split = int(TRAINING_SHARE * len(times))

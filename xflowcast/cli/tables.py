@@ -46,7 +46,7 @@ def _readable(table: pd.DataFrame) -> pd.DataFrame:
     """Give durations as hours."""
     durations = [column for column in table if table[column].dtype.kind == "m"]
     in_hours = table.assign(
-        **{str(column): table[column] / pd.Timedelta(hours=1) for column in durations}
+        **{str(column): table[column].dt.total_seconds() / 3600 for column in durations}
     )
     return in_hours.rename(columns={column: f"{column} (h)" for column in durations})
 

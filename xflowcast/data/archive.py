@@ -86,7 +86,8 @@ class Archive:
     def survey(self, known: Climate | None = None) -> tuple[Climate, np.ndarray]:
         """Read everything once. Return its climate, unless one is known, and the usable frames."""
         layout, state = self.layout, self.packers["state"]
-        arrays, present = {}, {}
+        arrays: dict[str, np.ndarray] = {}
+        present = {}
         for role, fields in layout.groups.items():
             shape = (count_channels(fields), *layout.plane)
             moments = Moments(shape, layout.clock.size if role == "state" else 1)

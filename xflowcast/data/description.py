@@ -124,4 +124,5 @@ def _mask(archive: Archive) -> str:
         np.mean(missing == len(frames)),
         np.mean((missing > 0) & (missing < len(frames))),
     )
-    return f"{always:.1%} of points always missing and {sometimes:.1%} sometimes, in {len(frames)} sampled frames"
+    shares = f"{always:.1%} of points always missing and {sometimes:.1%} sometimes"
+    return f"{shares}, in {len(frames)} sampled frames"

@@ -35,7 +35,7 @@ def gather(array: da.Array, axis: int, frames: np.ndarray, chunk: int) -> da.Arr
             tasks[(name, *outer, position, 0, *inner)] = (pick, *blocks)
     starts = tuple(len(group) for group in groups)
     chunks = (*array.chunks[:axis], starts, frames.shape[1:], *array.chunks[axis + 1 :])
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[array])
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[array])  # type: ignore[list-item]
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), array.dtype))
 
 

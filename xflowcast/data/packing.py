@@ -243,7 +243,7 @@ def _reshaping(
 ) -> da.Array:
     """Apply a function that turns the last `taken` axes of each block into new ones."""
     kept, new = range(array.ndim - taken), range(array.ndim, array.ndim + len(sizes))
-    result: da.Array = da.blockwise(
+    return da.blockwise(
         function,
         (*kept, *new),
         array,
@@ -253,7 +253,6 @@ def _reshaping(
         name=name,
         meta=np.empty((0,) * (len(kept) + len(new)), dtype),
     )
-    return result
 
 
 def floating(dtype: np.dtype) -> np.dtype:

@@ -77,7 +77,7 @@ def assign_roles(
 
 def bookkeeping(data: xr.Dataset) -> dict[str, str]:
     """Return the variables that describe the data rather than measure anything, with reasons."""
-    reasons = {}
+    reasons: dict[str, str] = {}
     for variable in data.variables.values():
         for key in REFERENCES:
             named = str(variable.attrs.get(key, variable.encoding.get(key, ""))).split()

@@ -25,7 +25,8 @@ def screen(values: np.ndarray, variable: str) -> None:
         if abs(extreme) >= _BEYOND_PHYSICS or _stands_apart(extreme, values):
             raise InputError(
                 f"{variable!r} holds {extreme:g}, which looks like an undecoded fill value. Mark "
-                f"it as missing by setting attrs['_FillValue'] = {float(extreme)!r} on the variable."
+                f"it as missing by setting attrs['_FillValue'] = {float(extreme)!r} on the "
+                "variable."
             )
 
 

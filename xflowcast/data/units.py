@@ -6,14 +6,11 @@ import re
 import sys
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import xarray as xr
 
 from xflowcast.errors import InputError
-
-if TYPE_CHECKING:
-    import pint
 
 Values = TypeVar("Values", bound=Any)
 
@@ -82,8 +79,7 @@ def dequantify(data: xr.Dataset) -> xr.Dataset:
         return data
     import pint_xarray  # noqa: F401
 
-    plain: xr.Dataset = data.pint.dequantify(format="~D")
-    return plain
+    return data.pint.dequantify(format="~D")
 
 
 def _respell(units: str) -> str:
@@ -94,7 +90,7 @@ def _respell(units: str) -> str:
 
 
 @cache
-def _registry() -> pint.UnitRegistry:
+def _registry() -> Any:
     """A private registry, so that the user's own is never changed."""
     import pint
 

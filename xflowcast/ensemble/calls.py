@@ -104,8 +104,7 @@ def perturb(
     if with_lag:
         starts.warn_of_missing_history(core.propagator.needs_history)
     states = job.lazily(Snapshot(core), starts.past(plan), plan)
-    result: Data = same_kind(label_perturbed(starts, states, labels, with_lag), data)
-    return result
+    return same_kind(label_perturbed(starts, states, labels, with_lag), data)
 
 
 def forecast(
@@ -174,8 +173,7 @@ def forecast(
     starts.warn_of_missing_history(core.propagator.needs_history)
     frames = job.lazily(Snapshot(core), past, drivers, plan)
     labelled = label_forecast(starts, frames, labels, count_holes(core.climate, past))
-    result: Data = same_kind(as_moments(labelled) if output == "moments" else labelled, data)
-    return result
+    return same_kind(as_moments(labelled) if output == "moments" else labelled, data)
 
 
 def _choose_sigma(sigma: object, core: Core) -> float:
@@ -188,7 +186,8 @@ def _choose_sigma(sigma: object, core: Core) -> float:
         return core.sigma
     if isinstance(sigma, bool) or not isinstance(sigma, Real) or not 0 <= float(sigma) < math.inf:
         raise InputError(
-            f"Expected sigma to be 'auto' or a number of at least 0, but got {sigma!r}. Try sigma=0.2."
+            f"Expected sigma to be 'auto' or a number of at least 0, but got {sigma!r}. "
+            "Try sigma=0.2."
         )
     return float(sigma)
 

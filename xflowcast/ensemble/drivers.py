@@ -88,7 +88,8 @@ def _forcings(starts: Starts, plan: Plan, given: Labelled | None) -> da.Array:
         )
         raise InputError(
             f"Expected the forcings {names} from each start to the end of its forecast, but "
-            f"{summarise(lacking)} are missing. Pass forcings= with those times, or earlier init_times=."
+            f"{summarise(lacking)} are missing. "
+            "Pass forcings= with those times, or earlier init_times=."
         )
     return _pack(starts, layout.forcings, series, frames, plan)
 
@@ -101,11 +102,11 @@ def _statics(starts: Starts, climate: Climate, plan: Plan) -> da.Array:
             packed.append(_pack(starts, (field,), starts.series, starts.frames[:, None], plan))
         elif scaling.deviation[channels].any():
             raise InputError(
-                f"The model needs the static variable {field.name!r} of each run. Add it to the data."
+                f"The model needs the static variable {field.name!r} of each run. "
+                "Add it to the data."
             )
         else:
             stored = da.from_array(scaling.mean[channels], chunks=-1)
             chunks = (*plan.chunks[:-1], 1, *stored.shape)
             packed.append(da.broadcast_to(stored, (*starts.shape, 1, *stored.shape), chunks))
-    result: da.Array = da.concatenate(packed, axis=-3)
-    return result
+    return da.concatenate(packed, axis=-3)

@@ -52,7 +52,7 @@ class Propagation:
     def lazily(
         self, snapshot: Snapshot, past: da.Array, drivers: Mapping[str, da.Array], plan: Plan
     ) -> da.Array:
-        """Turn (*runs, start, member or 1, history, *state) into (*runs, start, member, lead, *state)."""
+        """Turn `Starts.past` into (*runs, start, member, lead, *state)."""
         inputs = [past, *drivers.values()]
         token = tokenize(
             snapshot.name,
@@ -91,8 +91,7 @@ class Propagation:
 def count_holes(climate: Climate, past: da.Array) -> da.Array:
     """Return (*runs, start): values missing from the latest frame, in the worst of its members."""
     expected = ~np.isnan(climate.state.mean)
-    result: da.Array = (da.isnan(past[..., -1, :, :, :]) & expected).sum((-3, -2, -1)).max(-1)
-    return result
+    return (da.isnan(past[..., -1, :, :, :]) & expected).sum((-3, -2, -1)).max(-1)
 
 
 def _launch(snapshot: Snapshot, block: np.ndarray, members: int) -> Carry:
@@ -124,8 +123,8 @@ def _advance(
     }
     if "forcings" in raw and frames.start == 0:
         check_forcing_values(climate, raw["forcings"])
-    needed = {"forcings": slice(frames.start, frames.start + 1 + ahead), "statics": 0, "inputs": 0}
-    drivers = {role: climate.scalings[role].encode(x[:, needed[role]]) for role, x in raw.items()}  # type: ignore[call-overload]
+    needed: dict[str, slice | int] = {"forcings": slice(frames.start, frames.start + 1 + ahead), "statics": 0, "inputs": 0}
+    drivers = {role: climate.scalings[role].encode(x[:, needed[role]]) for role, x in raw.items()}
     now = identities.ticks_of(where) + frames.start * layout.step.size
     clock = layout.clock_around(now, ahead, identities.calendar)
 

@@ -45,7 +45,7 @@ class Snapshot:
         self,
         name: str,
         tasks: dict[Any, Any],
-        inputs: list[da.Array],
+        inputs: list[Any],
         chunks: tuple[Any, ...],
         dtype: np.dtype,
     ) -> da.Array:

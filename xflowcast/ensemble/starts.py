@@ -134,8 +134,7 @@ class Starts:
             if not np.array_equal(self._history[0], np.arange(packed.shape[start + 2])):
                 packed = gather(packed, start + 2, self._history, 1).squeeze(start + 2)
         members = plan.chunks[-1] if self.member else 1
-        result: da.Array = packed.rechunk((*plan.chunks[:-1], members, -1, -1, -1, -1))
-        return result
+        return packed.rechunk((*plan.chunks[:-1], members, -1, -1, -1, -1))
 
     def warn_of_missing_history(self, needs_history: bool) -> None:
         lacking = np.broadcast_to((self._history == ABSENT).any(1), self.times.shape)
@@ -169,7 +168,8 @@ def _plain_lag(data: xr.Dataset) -> xr.Dataset:
         return data
     if data[LAG].values.astype("f8") != 0:
         raise InputError(
-            f"Expected the latest frame, at lag 0, but got only lag {data[LAG].values}. Keep all lags."
+            f"Expected the latest frame, at lag 0, but got only lag {data[LAG].values}. "
+            "Keep all lags."
         )
     return data.drop_vars(LAG)
 

@@ -42,8 +42,7 @@ class Adapter(nn.Module):
         return _mix_channels(self.head, hidden).reshape(len(fields), -1, *self.ports.plane)
 
     def _call(self, hidden: Tensor, embedded: Tensor) -> Tensor:
-        output: Tensor = self.module(*(hidden, embedded)[: 1 + self.takes_context])
-        return output
+        return self.module(*(hidden, embedded)[: 1 + self.takes_context])
 
     def _probe(self, width: int) -> int:
         """Run the module once: this sizes lazy layers, and shows how many channels come out."""

@@ -46,5 +46,4 @@ class MLP(nn.Module):
         for block in self.blocks:
             hidden = block(hidden, embedded)
         linear = self.linear(fields.movedim(1, -1)).movedim(-1, 1)
-        output: Tensor = self.head(hidden).unflatten(1, self.shape) + self.gate(linear, embedded)
-        return output
+        return self.head(hidden).unflatten(1, self.shape) + self.gate(linear, embedded)

@@ -30,7 +30,7 @@ def overview(forecast: xr.Dataset, truth: xr.Dataset, card: xr.Dataset, title: s
 
     figure = plt.figure(figsize=(11, 6.4), layout="constrained")
     figure.suptitle(literal(title))
-    top, bottom = figure.subfigures(2, 1, height_ratios=(1.15, 1))
+    top, bottom = figure.subfigures(2, 1, height_ratios=(1.15, 1), squeeze=False)[:, 0]
     label = with_units(name, units_of(members))
     if len(plane) == 2:
         _maps(top, members, real[0], label)

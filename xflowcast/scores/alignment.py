@@ -93,7 +93,8 @@ class Aligned:
         if found := find_variable(name, available):
             return found
         raise InputError(
-            f"Expected {self.what} to have the variable {name!r}, but it has {available}. Rename it, "
+            f"Expected {self.what} to have the variable {name!r}, but it has {available}. "
+            "Rename it, "
             "score only the variables that both have, or pass two DataArrays."
         )
 
@@ -145,7 +146,8 @@ class Aligned:
                 shared = set(frames.dims) & set(variable.dims)
                 if shared:
                     raise InputError(
-                        f"Expected the forecast's times to be the same along {sorted(map(str, shared))}. Score one at a time."
+                        "Expected the forecast's times to be the same along "
+                        f"{sorted(map(str, shared))}. Score one at a time."
                     )
                 variable = take_frames(variable, renamed[dim], frames, own_chunks)
         variable = as_dask(variable, own_chunks).isel(shuffled)
@@ -158,7 +160,8 @@ class Aligned:
     def _check_dims(self, theirs: xr.Variable, ours: xr.Variable) -> None:
         if surplus := [dim for dim in theirs.dims if dim not in ours.dims]:
             raise InputError(
-                f"The dimensions differ: {self.what} has {surplus}, which the forecast lacks. Select "
+                f"The dimensions differ: {self.what} has {surplus}, which the forecast lacks. "
+                "Select "
                 "from it, or rename it to the forecast's dimension."
             )
         valid = self.forecast.valid if self.frames else None
@@ -171,8 +174,10 @@ class Aligned:
         if lacking and not self.broadcast:
             raise InputError(
                 f"The dimensions differ: the forecast has {lacking}, which {self.what} lacks. If "
-                f"{lacking[0]!r} lists members, pass names={{'member': {lacking[0]!r}}}; if it is a "
-                f"start or a lead, name it likewise; otherwise add it to {self.what} with expand_dims."
+                f"{lacking[0]!r} lists members, pass names={{'member': {lacking[0]!r}}}; if it is "
+                "a "
+                f"start or a lead, name it likewise; otherwise add it to {self.what} with "
+                "expand_dims."
             )
 
 
@@ -197,7 +202,8 @@ def align(
     if naming.ensemble and not ensemble:
         if data.sizes[naming.ensemble] > 1:
             raise InputError(
-                f"Expected {what} to have one value at each point, but it has {data.sizes[naming.ensemble]} "
+                f"Expected {what} to have one value at each point, but it has "
+                f"{data.sizes[naming.ensemble]} "
                 f"along {naming.ensemble!r}. Select one, or check the order of the arguments."
             )
         data, naming = (

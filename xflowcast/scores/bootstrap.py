@@ -16,7 +16,7 @@ BATCH_VALUES = 2**22
 def bands(
     statistic: Callable[[np.ndarray], np.ndarray], sums: np.ndarray, resamples: int, seed: int
 ) -> np.ndarray:
-    """Return (value, lower, upper) of a statistic of sums, given (start, ..., sum) in order of time.
+    """Return (value, lower, upper) of a statistic, given (start, ..., sum) in order of time.
 
     A plain block bootstrap is too narrow on the few dozen independent starts that people have.
     The bands are widened for the correlation that blocks cut, and for how few blocks there are.
@@ -59,7 +59,7 @@ def _lag_correlation(series: np.ndarray) -> np.ndarray:
 
 
 def _widening(correlation: np.ndarray, count: int, length: int) -> np.ndarray:
-    """Compare the variance of a mean with what blocks see of it, for a first-order autoregression."""
+    """Compare the variance of a mean with what blocks see of it, for an AR(1) process."""
 
     def inflation(n: int) -> np.ndarray:
         r = correlation

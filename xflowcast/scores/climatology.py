@@ -89,7 +89,8 @@ def with_climatology(evaluation: Evaluation[Data], given: Labelled | None) -> Ev
         found = locate(wanted, given[dim].values, 0)
         if ABSENT in found:
             raise InputError(
-                f"The climatology lacks {dim} {summarise(np.unique(wanted[found == ABSENT]))}. Add those."
+                f"The climatology lacks {dim} {summarise(np.unique(wanted[found == ABSENT]))}. "
+                "Add those."
             )
         frames = frames * given.sizes[dim] + found
     stacked = given.drop_vars(dims, errors="ignore").stack(__calendar__=dims, create_index=False)
@@ -129,7 +130,8 @@ def baseline(evaluation: Evaluation[Data], name: str) -> Aligned:
     if name == "persistence":
         if forecast.naming.init_time is None or forecast.naming.lead_time is None:
             raise InputError(
-                "Expected a forecast with starts and leads, to make persistence. Pass your own in baselines=."
+                "Expected a forecast with starts and leads, to make persistence. "
+                "Pass your own in baselines=."
             )
         starts = forecast.data[forecast.naming.init_time].variable.to_base_variable()
         unit = forecast.valid.unit if forecast.valid else calendars.finest_unit(starts.values)

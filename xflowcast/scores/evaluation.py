@@ -77,11 +77,12 @@ class Subject:
         dims = list(self.forecast.data[self.name].dims)
         raise InputError(
             f"{score} scores an ensemble, so it expects a 'member' dimension, but the forecast has "
-            f"{dims}. Name yours with names={{'member': ...}}, or use rmse or mae for a single forecast."
+            f"{dims}. Name yours with names={{'member': ...}}, or use rmse or mae for a single "
+            "forecast."
         )
 
     def field_dims(self) -> tuple[str, ...]:
-        """Return the dimensions of one field: the grid, or else all that are not time or members."""
+        """Return the dimensions of one field: the grid, or else all but time, level and member."""
         forecast, dims = self.forecast, map(str, self.forecast.members(self.name).dims)
         skipped = (ENSEMBLE, *forecast.time_dims, *candidates(forecast.data, "level"))
         return tuple(
@@ -208,8 +209,7 @@ class Evaluation(Generic[Data]):
         variables = {
             name: self.finished(name, metric, sums[name]) for name, metric in metrics.items()
         }
-        result: Data = self.labelled(variables, next(iter(metrics.values())).coords)
-        return result
+        return self.labelled(variables, next(iter(metrics.values())).coords)
 
     def finished(self, name: str, metric: Metric, sums: xr.Variable) -> xr.Variable:
         extra = {dim: len(labels) for dim, labels in metric.coords.items()}

@@ -81,7 +81,8 @@ class Naming:
             valid = time
             if lead and data[lead].ndim:
                 warn(
-                    f"{time!r} has the standard name 'time', so it is read as the valid time of each "
+                    f"{time!r} has the standard name 'time', so it is read as the valid time of "
+                    "each "
                     f"lead. Say which it is with names={{'init_time': {time!r}}} or "
                     f"names={{'valid_time': {time!r}}}."
                 )
@@ -110,7 +111,7 @@ class Naming:
 
 @dataclass(frozen=True)
 class Times:
-    """Time labels on some of a Dataset's dimensions, and the finest unit in which they are known."""
+    """Time labels on some dimensions, and the finest unit in which they are known."""
 
     labels: xr.Variable
     unit: Unit
@@ -122,7 +123,8 @@ def read_leads(lead: xr.DataArray) -> tuple[np.ndarray, Unit]:
         return calendars.to_ticks(lead.values, "seconds"), "seconds"
     if lead.dtype.kind not in "iuf":
         raise InputError(
-            f"Expected {lead.name!r} to hold timedeltas or numbers, but got {summarise(lead.values.ravel())}."
+            f"Expected {lead.name!r} to hold timedeltas or numbers, but got "
+            f"{summarise(lead.values.ravel())}."
         )
     units = str(lead.attrs.get("units", "")).strip().casefold()
     for spellings, (size, unit) in _LEAD_UNITS.items():
@@ -168,8 +170,10 @@ def _add(init: xr.DataArray, lead: xr.DataArray) -> Times:
         offsets, unit = lead.values, "years" if unit == "years" else "number"
     elif unit == "number":
         raise InputError(
-            f"Expected {lead.name!r} to be timedeltas or to have units, since the starts are dates, "
-            f"but got the bare numbers {summarise(lead.values.ravel())}. Say what they count, as in "
+            f"Expected {lead.name!r} to be timedeltas or to have units, since the starts are "
+            "dates, "
+            f"but got the bare numbers {summarise(lead.values.ravel())}. "
+            "Say what they count, as in "
             f"forecast[{lead.name!r}].attrs['units'] = 'hours'."
         )
     elif unit != "seconds":

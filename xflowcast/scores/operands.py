@@ -50,7 +50,7 @@ def choose_chunks(forecast: xr.Variable, whole: tuple[str, ...]) -> Chunks:
     dims = [str(dim) for dim in forecast.dims]
     if forecast.chunks is None:
         most = int(np.clip(forecast.size // LEAST_BLOCKS, LEAST_BLOCK_VALUES, BLOCK_VALUES))
-        current = {dim: (size,) for dim, size in zip(dims, forecast.shape, strict=True)}
+        current: dict[str, tuple[int, ...]] = {dim: (size,) for dim, size in zip(dims, forecast.shape, strict=True)}
         strides = getattr(forecast._data, "strides", range(forecast.ndim, 0, -1))
         dims = [
             dim
@@ -99,5 +99,4 @@ def conform(variable: xr.Variable, chunks: Chunks) -> da.Array:
     wanted = [
         sizes if dim in lazy.dims and dim != ENSEMBLE else -1 for dim, sizes in chunks.items()
     ]
-    result: da.Array = array.rechunk(tuple(wanted))
-    return result
+    return array.rechunk(tuple(wanted))

@@ -132,7 +132,7 @@ class Points:
         return np.asarray(sums).reshape(*self._reduced_shape, 1)
 
     def pair_total(self, values: np.ndarray) -> list[np.ndarray]:
-        """Sum something that needs two members, and its weight. `skipna` passes over single ones."""
+        """Sum something that needs two members, and its weight. `skipna` skips lone ones."""
         enough = self.forecast.present > 1 if self.forecast.skipna else None
         return [
             self.total(values, enough),

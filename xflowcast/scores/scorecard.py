@@ -170,8 +170,7 @@ def skill(
     result = as_dataset(1 - ours / theirs.where(theirs != 0))
     for array in result.data_vars.values():
         array.attrs = {"long_name": f"skill in {metric}", "units": "1"}
-    skilled: Data = same_kind(result, forecast)
-    return skilled
+    return same_kind(result, forecast)
 
 
 def _with_options(fair: bool, corrected: bool) -> dict[str, Callable[[Subject], Metric]]:

@@ -22,7 +22,8 @@ def _define(subject: Subject, with_truth: bool) -> Metric:
     if dim is None or dim not in subject.reduced or subject.is_moments:
         raise InputError(
             "Expected members or a single field, with longitude among the dimensions that are "
-            f"reduced, but those are {list(subject.reduced)}. Pass data on a latitude-longitude grid."
+            f"reduced, but those are {list(subject.reduced)}. "
+            "Pass data on a latitude-longitude grid."
         )
     east, order = np.unique(eastward(subject.forecast.data[dim].values), return_index=True)
     spacing, size, periodic = np.diff(east), len(east), is_periodic(east)

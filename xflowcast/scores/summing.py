@@ -60,8 +60,7 @@ class Summing:
             name=f"sums-{uuid4().hex}",
             meta=np.empty((0,) * (len(axes) + 1)),
         )
-        sums: da.Array = blocks.sum(tuple(gone), split_every=32)
-        return sums
+        return blocks.sum(tuple(gone), split_every=32)
 
     def sum_block(self, *blocks: np.ndarray) -> np.ndarray:
         # Following the forecast's order in memory makes any order of axes equally fast.

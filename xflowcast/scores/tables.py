@@ -39,7 +39,8 @@ def tabulate(
     arrays = compute(*(sums.data for sums in lazy.values()), label="scoring", show=progress)
     sums = {key: lazy[key].copy(data=array) for key, array in zip(lazy, arrays, strict=True)}
 
-    variables, coords, (first, *others) = {}, {}, sources
+    coords: dict[str, xr.Variable] = {}
+    variables, (first, *others) = {}, sources
     for name in main.forecast.variables:
         order = sorted(sums[name, first].dims, key=lambda dim: dim != start)
         parts = {
@@ -76,8 +77,7 @@ def tabulate(
         coords["source"] = xr.Variable("source", [*sources, *differences])
     if start:
         coords["bound"] = xr.Variable("bound", ["value", "lower", "upper"])
-    card: Data = main.labelled(variables, coords)
-    return card
+    return main.labelled(variables, coords)
 
 
 def _split(metrics: Sequence[Metric], sums: np.ndarray) -> list[tuple[Statistic, np.ndarray]]:
@@ -107,7 +107,8 @@ def _start_dim(evaluation: Evaluation[Data]) -> str:
     if not dims or forecast.data.sizes[dims[0]] < LEAST_STARTS:
         raise InputError(
             f"bootstrap= resamples starts, so it expects at least {LEAST_STARTS} of them, along a "
-            f"dimension that is averaged over, but those are { {d: forecast.data.sizes[d] for d in reduced} }."
+            "dimension that is averaged over, but those are "
+            f"{ {d: forecast.data.sizes[d] for d in reduced} }."
         )
     return dims[0]
 

@@ -31,7 +31,8 @@ def match_frames(
         return data, {}
     if forecast.valid is None:
         raise InputError(
-            f"Expected the forecast to say when it starts, since {what} is a time series, but it has "
+            f"Expected the forecast to say when it starts, since {what} is a time series, but it "
+            "has "
             f"only {own.lead_time!r}. Add an init_time coordinate, or name yours with names=."
         )
     if theirs.labels.ndim > 1:
@@ -74,7 +75,8 @@ def _match_start_and_lead(
         found = locate(wanted, available, 1e-6 * np.abs(available).max())
         if unit != their_unit or (found == ABSENT).all():
             raise InputError(
-                f"There are no common leads: the forecast has {summarise(np.ravel(wanted))} in {unit}, "
+                f"There are no common leads: the forecast has {summarise(np.ravel(wanted))} in "
+                f"{unit}, "
                 f"but {what} has {summarise(available)} in {their_unit}."
             )
         frames[dim] = xr.Variable(ours[mine].dims, found)
@@ -111,9 +113,13 @@ def match_times(valid: Times, times: np.ndarray, period: str | None, what: str) 
     frames = locate(ours, theirs, near)
     if (frames == ABSENT).all():
         overlap = np.nanmin(ours) <= theirs.max() and theirs.min() <= np.nanmax(ours)
-        fix = "If they are means stamped at different points of a period, pass period='day', 'month' or 'year'."
+        fix = "Pass data that covers the forecast."
+        if overlap:
+            fix = "For means stamped at different points, pass period='day', 'month' or 'year'."
         raise InputError(
-            f"There are no common times: the forecast is valid at {summarise(np.unique(wanted))}, but "
-            f"{what} has {summarise(np.sort(times))}. {fix if overlap else 'Pass data that covers the forecast.'}"
+            f"There are no common times: the forecast is valid at {summarise(np.unique(wanted))}, "
+            "but "
+            f"{what} has {summarise(np.sort(times))}. "
+            f"{fix}"
         )
     return xr.Variable(valid.labels.dims, frames)

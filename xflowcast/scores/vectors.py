@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
@@ -52,7 +52,7 @@ def _evaluate(
     options: Options,
 ) -> Data:
     named = as_names(components)
-    evaluation = Evaluation.of(
+    evaluation: Evaluation[Any] = Evaluation.of(
         forecast if not set(named) & set(as_dataset(forecast).data_vars) else forecast[list(named)],
         truth,
         options,
@@ -85,7 +85,7 @@ def _evaluate(
     )
     return (
         result.to_dataset() if isinstance(forecast, xr.Dataset) and dims == (COMPONENT,) else result
-    )  # type: ignore[return-value]
+    )
 
 
 def _up_to_each_lead(result: Data, evaluation: Evaluation[Data]) -> Data:
@@ -111,7 +111,7 @@ def relative_mse(
     Parameters
     ----------
     forecast, truth : Dataset or DataArray
-        As for `crps`. An ensemble is scored by its mean. Points where the truth is zero are left out.
+        As for `crps`. An ensemble is scored by its mean. Points of zero truth are left out.
     components : str or list of str, optional
         The variables, or the dimension, that make up a vector. The default is all variables.
     **options

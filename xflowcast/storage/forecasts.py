@@ -49,7 +49,8 @@ def to_zarr(
         Continue a store that this same forecast began. One from another model, input, seed or
         chunking is refused.
     overwrite : bool
-        Replace the zarr store that is there, once the new one is whole. A folder that holds anything else is never deleted.
+        Replace the zarr store that is there, once the new one is whole. A folder that holds
+        anything else is never deleted.
     progress : bool
         Whether to show a progress bar.
     """
@@ -212,8 +213,8 @@ def _missing_writes(array: da.Array, destination: Any, flags: Any) -> da.Array:
     for n, index in enumerate(missing):
         tasks[name, n] = (partial(_write, index), f"{name}-arrays", (array.name, *index))
     if not missing:
-        return da.zeros(0, dtype=bool)  # type: ignore[no-any-return]
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[array])
+        return da.zeros(0, dtype=bool)
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[array])  # type: ignore[list-item]
     return da.Array(graph, name, ((1,) * len(missing),), meta=np.empty(0, bool))
 
 

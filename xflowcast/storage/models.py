@@ -138,7 +138,8 @@ def _assemble(
         core.modules.load_state_dict(tensors)
     except RuntimeError as error:
         raise ModelFileError(
-            f"The weights in {folder} do not fit the network. Pass the one it was fitted with. {error}"
+            f"The weights in {folder} do not fit the network. Pass the one it was fitted with. "
+            f"{error}"
         ) from error
     core.sigma, core.report = described.sigma, described.training
     return core
@@ -148,7 +149,8 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     path = folder / MANIFEST
     if not path.is_file():
         raise ModelFileError(
-            f"Expected a saved model in {folder}, but it has no {MANIFEST}. Pass the folder given to Model.save."
+            f"Expected a saved model in {folder}, but it has no {MANIFEST}. "
+            "Pass the folder given to Model.save."
         )
     try:
         if path.stat().st_size > LARGEST_MANIFEST:
@@ -189,7 +191,8 @@ def check_destination(folder: Path) -> None:
         is_model = False
     if not is_model:
         raise ModelFileError(
-            f"{folder} exists and is not a model, so it was left alone. Save to a new or empty folder."
+            f"{folder} exists and is not a model, so it was left alone. "
+            "Save to a new or empty folder."
         )
 
 

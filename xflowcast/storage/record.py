@@ -8,7 +8,7 @@ as written only when its flag, set after the data, says so. The record is a subg
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Final
 
 import zarr
 
@@ -16,7 +16,7 @@ from xflowcast.errors import InputError
 
 GROUP = "_xflowcast"
 FORMAT_VERSION = 1
-ZARR_FORMAT = 2  # which every reader opens, and whose consolidated metadata is standard
+ZARR_FORMAT: Final = 2  # which every reader opens, and whose consolidated metadata is standard
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,8 @@ class Record:
             return None
         if attrs["format_version"] != FORMAT_VERSION:
             raise InputError(
-                f"This store has format {attrs['format_version']!r:.20}, from a newer xflowcast. Upgrade."
+                f"This store has format {attrs['format_version']!r:.20}, from a newer xflowcast. "
+                "Upgrade."
             )
         return cls(
             str(attrs.get("identity")), bool(attrs.get("laid_out")), bool(attrs.get("finished"))

@@ -11,8 +11,7 @@ Record = TypeVar("Record")
 
 def from_json(kind: type[Record], value: Any) -> Record:
     """Return a `kind` made from JSON values, or raise TypeError."""
-    record: Record = _read(kind, value)
-    return record
+    return _read(kind, value)
 
 
 def _read(kind: Any, value: Any) -> Any:

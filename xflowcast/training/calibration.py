@@ -110,7 +110,7 @@ class Trial:
         return [self.core.perturber.encode(batch.start.to(self.device)) for batch in self.batches]
 
     def _sums(self, batch: Batch) -> Tensor:
-        """Return variance, squared error, and members' and truth's roughness: (4, lead, channel)."""
+        """Return (4, lead, channel): variance, squared error, members' and truth's roughness."""
         method, future, weights = self.core.propagator, batch.future, batch.weights
         members = trajectories(method, batch.start.repeat(MEMBERS), future.shape[1]).unflatten(
             0, (-1, MEMBERS)

@@ -190,7 +190,8 @@ class Trainer:
     def _check(self, stage: Stage, loss: float) -> None:
         if not math.isfinite(loss):
             raise TrainingError(
-                f"The loss of {stage.name} became NaN or infinite at update {self.position.updates}, "
+                f"The loss of {stage.name} became NaN or infinite at update "
+                f"{self.position.updates}, "
                 "so no model was made. Look for extreme values in the data, give skewed variables "
                 "a transform with transforms=, or check your own network's output."
             )
@@ -210,7 +211,8 @@ class Trainer:
         if found is None:
             return {}
         facts, tensors = found
-        self.position = Position(**facts | {"log": [LogEntry(**entry) for entry in facts["log"]]})
+        log = [LogEntry(**entry) for entry in facts.pop("log")]
+        self.position = Position(**facts, log=log)
         self.budget = self.budget.resumed(self.position.seconds)
         self.core.modules.load_state_dict(
             {name: tensors[name] for name in self.core.modules.state_dict()}

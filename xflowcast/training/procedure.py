@@ -96,7 +96,8 @@ def train(data: Labelled, request: Request, budget: Budget) -> Model:
         except KeyboardInterrupt:
             interrupted = True
             warn(
-                "Training was interrupted. This is the best model so far, and its spread is not calibrated."
+                "Training was interrupted. This is the best model so far, and its spread is not "
+                "calibrated."
             )
     log = tuple(trainer.position.log)
     core.report = Report(

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from xflowcast.networks.blueprint import NetworkLike
 
 # What a model to fine-tune has already decided, with the defaults that leave it so.
-_INHERITED = {
+_INHERITED: dict[str, object] = {
     "variables": (),
     "network": None,
     "history": None,

@@ -38,7 +38,7 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: An
 
 @intrinsic
 def load(typing: Any, array: Any, offset: Any) -> Any:
-    """Read WIDTH adjacent values, from `offset` values past an array's first. Nothing is checked."""
+    """Read WIDTH adjacent values, `offset` past an array's first. Nothing is checked."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, array, *arguments), align=1)

@@ -1,0 +1,61 @@
+"""Peak memory for ten times the work, and the speed of streaming: python benchmarks/memory.py
+
+Each measurement is a process of its own. The data is noise, in about 3 GB of temporary files.
+"""
+
+from __future__ import annotations
+
+import json
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import xarray as xr
+from forecast_speed import random_globe, untrained
+from timing import hardware, in_new_process, peak_megabytes
+
+import xflowcast as xf
+
+FRAMES, STARTS, UPDATES = 6000, 10, 150
+
+
+def training(path: str, memory: str) -> float:
+    """Return updates a second in the main stage."""
+    with xf.set_options(memory=memory):
+        options = {"network": {"width": 24}, "perturber": False, "progress": False}
+        log = xr.open_zarr(path).flowcast.fit(method="transport", max_steps=UPDATES, **options).log
+    return float((log.step.iloc[-1] - log.step[0]) / (log.seconds.iloc[-1] - log.seconds[0]))
+
+
+def scoring(path: str, starts: str) -> float:
+    data = xr.open_zarr(path)
+    model = untrained(data, 4)
+    ensemble = data.flowcast.perturb(0.2, 50, init_times=data.time[2::4][: int(starts)], model=model)
+    return float(ensemble.flowcast.forecast(20, model=model).flowcast.score(data, progress=False).z.max())
+
+
+def compare(title: str, small: dict[str, float], large: dict[str, float]) -> None:
+    growth = large["peak"] / small["peak"] - 1
+    print(f"{title}: peak {small['peak']:.0f} MB, then {large['peak']:.0f} MB ({growth:+.0%})")
+
+
+def main() -> None:
+    print(hardware())
+    with TemporaryDirectory() as folder:
+        small, large = (Path(folder) / name for name in ("small", "large"))
+        for path, frames in ((small, FRAMES), (large, 10 * FRAMES)):
+            random_globe(frames, 6).to_zarr(path, zarr_format=2)
+        streamed = [in_new_process("training", path, "512MB") for path in (small, large)]
+        compare(f"fit on {FRAMES:,} frames, then ten times as many", *streamed)
+        resident = in_new_process("training", small, "2GB")["result"]
+        print(f"streaming: {streamed[1]['result'] / resident:.0%} of {resident:.1f} updates a second in memory")
+        scored = [in_new_process("scoring", small, count) for count in (STARTS, 10 * STARTS)]
+        compare(f"perturb, forecast and score {STARTS} starts, then ten times as many", *scored)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) == 1:
+        main()
+    else:
+        result = {"training": training, "scoring": scoring}[sys.argv[1]](*sys.argv[2:])
+        print(json.dumps({"result": result, "peak": peak_megabytes()}))

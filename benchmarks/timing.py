@@ -1,0 +1,46 @@
+"""Timings and memory that are compared within one run."""
+
+from __future__ import annotations
+
+import json
+import os
+import platform
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores"
+
+
+def seconds(call: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    call()
+    return time.perf_counter() - began
+
+
+def best_of(calls: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """Take turns, so that a busy moment of the machine falls on all the calls alike."""
+    times = [{name: seconds(call) for name, call in calls.items()} for _ in range(rounds)]
+    return {name: min(row[name] for row in times) for name in calls}
+
+
+def peak_megabytes() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # getrusage would include the parent's peak from before the exec
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def in_new_process(*arguments: object) -> Any:
+    """Run this script again with some arguments, and return the JSON that it prints."""
+    command = [sys.executable, sys.argv[0], *map(str, arguments)]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
