@@ -35,7 +35,9 @@ def random_globe(frames: int, levels: int, rows: int = 32) -> xr.Dataset:
 
 
 def untrained(data: xr.Dataset, width: int) -> xf.Model:
-    return data.isel(time=slice(20)).flowcast.fit(network={"width": width}, max_steps=1, progress=False)
+    return data.isel(time=slice(20)).flowcast.fit(
+        network={"width": width}, max_steps=1, progress=False
+    )
 
 
 @torch.inference_mode()
@@ -58,7 +60,9 @@ def overhead() -> None:
     method, square = core_of(model).propagator, torch.randn(2048, 2048)
     options = {"members": MEMBERS, "init_times": data.time[2 : 2 + STARTS], "model": model}
     calls = {f"batch {size}": partial(bare_loop, method, size, count // size) for size in BATCHES}
-    times = best_of(calls | {"accessor": lambda: data.flowcast.forecast(STEPS, **options).compute()}, 3)
+    times = best_of(
+        calls | {"accessor": lambda: data.flowcast.forecast(STEPS, **options).compute()}, 3
+    )
     ours = times.pop("accessor")
     print("bare loop:", ", ".join(f"{name} {value:.2f} s" for name, value in times.items()))
     print(f"accessor: {ours:.2f} s, {min(times.values()) / ours:.0%} of the best bare loop's speed")
@@ -82,7 +86,10 @@ def graph() -> None:
 
     taken, array = seconds(build), build().z.data
     size = len(pickle.dumps(array.dask)) / 1e6
-    print(f"\ngraph of {array.shape}: {taken:.2f} s, {array.npartitions:,} chunks, {size:.1f} MB pickled")
+    print(
+        f"\ngraph of {array.shape}: {taken:.2f} s, {array.npartitions:,} chunks, {size:.1f} MB "
+        "pickled"
+    )
     print(f"and of its CRPS: {seconds(partial(build().flowcast.crps, data)):.2f} s more")
 
 

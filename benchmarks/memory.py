@@ -30,8 +30,12 @@ def training(path: str, memory: str) -> float:
 def scoring(path: str, starts: str) -> float:
     data = xr.open_zarr(path)
     model = untrained(data, 4)
-    ensemble = data.flowcast.perturb(0.2, 50, init_times=data.time[2::4][: int(starts)], model=model)
-    return float(ensemble.flowcast.forecast(20, model=model).flowcast.score(data, progress=False).z.max())
+    ensemble = data.flowcast.perturb(
+        0.2, 50, init_times=data.time[2::4][: int(starts)], model=model
+    )
+    return float(
+        ensemble.flowcast.forecast(20, model=model).flowcast.score(data, progress=False).z.max()
+    )
 
 
 def compare(title: str, small: dict[str, float], large: dict[str, float]) -> None:
@@ -48,7 +52,10 @@ def main() -> None:
         streamed = [in_new_process("training", path, "512MB") for path in (small, large)]
         compare(f"fit on {FRAMES:,} frames, then ten times as many", *streamed)
         resident = in_new_process("training", small, "2GB")["result"]
-        print(f"streaming: {streamed[1]['result'] / resident:.0%} of {resident:.1f} updates a second in memory")
+        print(
+            f"streaming: {streamed[1]['result'] / resident:.0%} of {resident:.1f} updates a second "
+            "in memory"
+        )
         scored = [in_new_process("scoring", small, count) for count in (STARTS, 10 * STARTS)]
         compare(f"perturb, forecast and score {STARTS} starts, then ten times as many", *scored)
 

@@ -35,7 +35,9 @@ def make(shape: tuple[int, ...]) -> tuple[xr.DataArray, xr.DataArray]:
     for values in (members, truth):
         values *= 1000
         values += 54_000
-    return xr.DataArray(members, coords, ("time", "member", "lat", "lon")), xr.DataArray(truth, coords)
+    return xr.DataArray(members, coords, ("time", "member", "lat", "lon")), xr.DataArray(
+        truth, coords
+    )
 
 
 def peers(forecast: xr.DataArray, truth: xr.DataArray) -> dict[str, Call]:
@@ -43,18 +45,24 @@ def peers(forecast: xr.DataArray, truth: xr.DataArray) -> dict[str, Call]:
     weights = np.cos(np.deg2rad(truth.lat))
 
     def by_scoringrules(estimator: str, backend: str) -> object:
-        values = scoringrules.crps_ensemble(truth.values, forecast.values, 1, estimator=estimator, backend=backend)
+        values = scoringrules.crps_ensemble(
+            truth.values, forecast.values, 1, estimator=estimator, backend=backend
+        )
         return np.average(values.mean((0, 2)), weights=weights)
 
     return {
         "xskillscore": lambda: xskillscore.crps_ensemble(truth, forecast, weights=weights),
-        "scores": lambda: scores.probability.crps_for_ensemble(forecast, truth, "member", weights=weights),
+        "scores": lambda: scores.probability.crps_for_ensemble(
+            forecast, truth, "member", weights=weights
+        ),
         "scoringrules, numba": partial(by_scoringrules, "qd", "numba"),
         "scoringrules, numpy": partial(by_scoringrules, "qd", "numpy"),
     }
 
 
-def on_cores(count: int, forecast: xr.DataArray, call: Callable[[xr.DataArray], xr.DataArray]) -> Call:
+def on_cores(
+    count: int, forecast: xr.DataArray, call: Callable[[xr.DataArray], xr.DataArray]
+) -> Call:
     def run() -> object:
         with dask.config.set(num_workers=count):
             return call(forecast).compute()
@@ -89,7 +97,9 @@ def main() -> None:
     for name, call in peers(forecast, truth).items():
         differs = abs(float(call()) / expected - 1)  # type: ignore[arg-type]
         theirs = best_of({name: call}, 1)[name]
-        print(f"  {theirs / one:.0f} x as fast as {name} ({theirs:.2f} s, differs by {differs:.0e})")
+        print(
+            f"  {theirs / one:.0f} x as fast as {name} ({theirs:.2f} s, differs by {differs:.0e})"
+        )
     print(f"two cores: {one / ours['two cores']:.2f} x one for NumPy input,", end=" ")
     print(f"{ours['dask, one core'] / ours['dask, two cores']:.2f} x for dask input")
     print(f"CRPS, RMSE, spread and ranks together: {ours['four scores'] / one:.2f} x CRPS alone\n")
@@ -104,7 +114,8 @@ def main() -> None:
         extra = tracemalloc.get_traced_memory()[1] / forecast.nbytes
         tracemalloc.stop()
         print(
-            f"{shape}: {1e3 * times['crps']:.0f} ms, {1e9 * times['crps'] / forecast.size:.2f} ns a "
+            f"{shape}: {1e3 * times['crps']:.0f} ms, {1e9 * times['crps'] / forecast.size:.2f} ns "
+            "a "
             f"value, {times['crps'] / times['read']:.1f} x reading, extra memory {extra:.1%}"
         )
 

@@ -35,7 +35,9 @@ class Case:
 
 CASES = {
     "air": Case("air_temperature.zarr", "air", 2184, 13, (1, 4, 8, 20), "5min"),
-    "globe": Case("held_suarez_64x32.zarr", "geopotential", 3800, 23, (1, 4, 12, 20), "10min", {"level": 500}),
+    "globe": Case(
+        "held_suarez_64x32.zarr", "geopotential", 3800, 23, (1, 4, 12, 20), "10min", {"level": 500}
+    ),
     "msl": Case("era5_msl_global.zarr", "msl", 280, 7, (1, 4, 8, 12), "5min"),
 }
 
@@ -70,8 +72,10 @@ def describe_perturbations(members: xr.DataArray, states: xr.DataArray) -> str:
     neighbours = [(change[..., 1:], change[..., :-1]), (change[..., 1:, :], change[..., :-1, :])]
     east, north = (np.corrcoef(a.ravel(), b.ravel())[0, 1] for a, b in neighbours)
     return (
-        f"sigma=0.2: size {change.std():.3g}, neighbours correlate at {east:.3f} along longitude and "
-        f"{north:.3f} along latitude, grid-scale variance {roughness(members) / roughness(states) - 1:+.1%}"
+        f"sigma=0.2: size {change.std():.3g}, neighbours correlate at {east:.3f} along longitude "
+        "and "
+        f"{north:.3f} along latitude, grid-scale variance "
+        f"{roughness(members) / roughness(states) - 1:+.1%}"
     )
 
 
@@ -84,27 +88,52 @@ def main() -> None:
     case = CASES[options.case]
     series = Series.of(xf.open_dataset(Path(os.environ["XFLOWCAST_DATA"]) / case.file))
     data = series.data.rename({series.dim: "time"})
-    train, truth = data.isel(time=slice(case.training_frames)), data[case.variable].sel(case.level).compute()
+    train, truth = (
+        data.isel(time=slice(case.training_frames)),
+        data[case.variable].sel(case.level).compute(),
+    )
     steps = max(case.leads)
     starts = data["time"].values[case.training_frames + 4 : -steps : case.every]
     models = {
-        method: fitted(train, case, method, options.models and options.models / f"{options.case}-{method}")
+        method: fitted(
+            train, case, method, options.models and options.models / f"{options.case}-{method}"
+        )
         for method in options.methods
     }
 
     print(hardware(), *models.values(), sep="\n")
-    print(f"\nFair CRPS (spread/skill) of {case.variable}, {len(starts)} starts, {MEMBERS} members\n")
+    print(
+        f"\nFair CRPS (spread/skill) of {case.variable}, {len(starts)} starts, {MEMBERS} members\n"
+    )
     print(f"| Steps | {' | '.join(map(str, case.leads))} | Fine scales |")
     for method in ("persistence", "climatology"):
         model = train.flowcast.fit(method=method, perturber=False)
         members = MEMBERS if method == "climatology" else 1
-        report(method, data.flowcast.forecast(steps, members=members, init_times=starts, model=model)[case.variable], truth, case)
+        report(
+            method,
+            data.flowcast.forecast(steps, members=members, init_times=starts, model=model)[
+                case.variable
+            ],
+            truth,
+            case,
+        )
     for method, model in models.items():
         ensemble = data.flowcast.perturb("auto", MEMBERS, init_times=starts, model=model)
-        report(f"{method}, sigma {model.sigma:g}", ensemble.flowcast.forecast(steps, model=model)[case.variable], truth, case)
+        report(
+            f"{method}, sigma {model.sigma:g}",
+            ensemble.flowcast.forecast(steps, model=model)[case.variable],
+            truth,
+            case,
+        )
     model = next(iter(models.values()))
-    perturbed = data.flowcast.perturb(0.2, 8, init_times=starts, history=False, model=model)[case.variable]
-    print("", describe_perturbations(perturbed.sel(case.level).compute(), truth.sel(time=starts)), sep="\n")
+    perturbed = data.flowcast.perturb(0.2, 8, init_times=starts, history=False, model=model)[
+        case.variable
+    ]
+    print(
+        "",
+        describe_perturbations(perturbed.sel(case.level).compute(), truth.sel(time=starts)),
+        sep="\n",
+    )
 
 
 if __name__ == "__main__":

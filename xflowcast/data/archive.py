@@ -103,7 +103,7 @@ class Archive:
                     )
             arrays |= {f"{role}.mean": moments.mean, f"{role}.deviation": moments.deviation}
             if role == "state":
-                arrays["cycle"] = moments.cycle
+                arrays["cycle"] = moments.cycle.astype("f4")
         if not present["state"].any():
             raise InputError(f"Expected values in {state.names}, but all of them are missing.")
 

@@ -12,9 +12,10 @@ import torch
 from dask.base import tokenize
 
 from xflowcast import device as hardware
+from xflowcast.data.chunks import Where, blocks
 from xflowcast.data.climate import present_channels
 from xflowcast.ensemble import noise
-from xflowcast.ensemble.plan import Plan, Where
+from xflowcast.ensemble.plan import Plan
 from xflowcast.ensemble.snapshot import Snapshot
 from xflowcast.ensemble.starts import Identities
 from xflowcast.tensors import as_tensor, build_situation, fill_state
@@ -41,7 +42,7 @@ class Perturbation:
         )
         name, job = f"perturb-{token}", f"perturbation-{token}"
         tasks: dict[Any, Any] = {job: self}
-        for index, where in plan.blocks():
+        for index, where in blocks(plan.chunks):
             source = (past.name, *index[:-1], 0, 0, 0, 0, 0)
             tasks[(name, *index, 0, 0, 0, 0)] = (
                 partial(_perturb, where),

@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import accumulate, pairwise, product
 from math import prod
 
 from xflowcast import limits
+from xflowcast.data.chunks import cut
 from xflowcast.data.layout import Layout
 from xflowcast.errors import InputError
 
 CHUNKS_IN_MEMORY = 16
 # Enough work to hide a task's overhead, and little enough that a selection wastes little.
 TASK_VALUES, TASK_MEMBERS = 2**18, 4096
-
-Index = tuple[int, ...]
-Where = tuple[slice, ...]
 
 
 @dataclass(frozen=True)
@@ -46,27 +42,13 @@ class Plan:
                 f"This ensemble needs {count:,} chunks, past the limit of {limits.CHUNKS:,}. Make "
                 "it in parts with init_times=, or allow larger chunks with xf.set_options(memory=)."
             )
-        return cls(tuple(map(_cut, shape, sizes)), _cut(steps, frames))
+        return cls(tuple(map(cut, shape, sizes)), cut(steps, frames))
 
     @property
     def starts(self) -> int:
         return self.chunks[-2][0]
 
-    def blocks(self) -> Iterator[tuple[Index, Where]]:
-        for pieces in product(*(enumerate(spans(sizes)) for sizes in self.chunks)):
-            index, where = zip(*pieces, strict=True)
-            yield index, where
-
-
-def spans(sizes: tuple[int, ...]) -> list[slice]:
-    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
-
 
 def _even(length: int, most: int) -> int:
     """Return the size of the fewest near-equal pieces that are no larger than `most`."""
     return -(-length // -(-length // most))
-
-
-def _cut(length: int, size: int) -> tuple[int, ...]:
-    whole, rest = divmod(length, size)
-    return (size,) * whole + (rest,) * (rest > 0)

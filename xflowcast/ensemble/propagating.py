@@ -14,10 +14,11 @@ import torch
 from dask.base import tokenize
 
 from xflowcast import device as hardware
+from xflowcast.data.chunks import Where, blocks, spans
 from xflowcast.data.climate import Climate, present_channels
 from xflowcast.ensemble import noise
 from xflowcast.ensemble.drivers import check_forcing_values
-from xflowcast.ensemble.plan import Plan, Where, spans
+from xflowcast.ensemble.plan import Plan
 from xflowcast.ensemble.snapshot import Snapshot
 from xflowcast.ensemble.starts import Identities
 from xflowcast.methods.base import rollout
@@ -66,7 +67,7 @@ class Propagation:
         )
         tasks: dict[Any, Any] = {job: self}
         frames_of, carry_of, leads = itemgetter(0), itemgetter(1), spans(plan.frames)
-        for index, where in plan.blocks():
+        for index, where in blocks(plan.chunks):
             member = min(index[-1], past.numblocks[-5] - 1)
             given = [(array.name, *index[:-1], 0, 0, 0, 0) for array in drivers.values()]
             held: Any = (past.name, *index[:-1], member, 0, 0, 0, 0)
@@ -123,7 +124,11 @@ def _advance(
     }
     if "forcings" in raw and frames.start == 0:
         check_forcing_values(climate, raw["forcings"])
-    needed: dict[str, slice | int] = {"forcings": slice(frames.start, frames.start + 1 + ahead), "statics": 0, "inputs": 0}
+    needed: dict[str, slice | int] = {
+        "forcings": slice(frames.start, frames.start + 1 + ahead),
+        "statics": 0,
+        "inputs": 0,
+    }
     drivers = {role: climate.scalings[role].encode(x[:, needed[role]]) for role, x in raw.items()}
     now = identities.ticks_of(where) + frames.start * layout.step.size
     clock = layout.clock_around(now, ahead, identities.calendar)

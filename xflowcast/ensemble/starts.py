@@ -14,6 +14,7 @@ from dask.base import tokenize
 from xflowcast import limits
 from xflowcast.data import calendars
 from xflowcast.data.axes import Labelled, find_dimension
+from xflowcast.data.chunks import Where
 from xflowcast.data.climate import Climate
 from xflowcast.data.gather import gather
 from xflowcast.data.labels import ABSENT, locate, summarise
@@ -22,7 +23,7 @@ from xflowcast.data.names import LAG, MEMBER, MOMENT
 from xflowcast.data.packing import Packer, Picks
 from xflowcast.data.series import Series
 from xflowcast.ensemble import noise
-from xflowcast.ensemble.plan import Plan, Where
+from xflowcast.ensemble.plan import Plan
 from xflowcast.errors import InputError, warn
 
 TICKS_IN_STEP = 100  # starts closer than this share of a step have the same noise

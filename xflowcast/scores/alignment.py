@@ -113,7 +113,11 @@ class Aligned:
         offset = (
             xr.Variable(ENSEMBLE, [convert.offset, 0]) if self.naming.moment else convert.offset
         )
-        return variable.astype("f8") * convert.factor + offset
+        return (
+            as_dask(variable, {d: n for d, n in chunks.items() if d != ENSEMBLE}).astype("f8")
+            * convert.factor
+            + offset
+        )
 
     def place(self, variable: xr.Variable, name: str, chunks: Chunks) -> xr.Variable:
         """Move one of this data's variables onto the labels of a forecast variable."""
@@ -150,7 +154,8 @@ class Aligned:
                         f"{sorted(map(str, shared))}. Score one at a time."
                     )
                 variable = take_frames(variable, renamed[dim], frames, own_chunks)
-        variable = as_dask(variable, own_chunks).isel(shuffled)
+        if shuffled:
+            variable = as_dask(variable, own_chunks).isel(shuffled)
         variable = variable.squeeze(
             [dim for dim, size in variable.sizes.items() if size == 1 and dim not in ours.dims]
         )

@@ -187,7 +187,8 @@ class Evaluation(Generic[Data]):
         summing = Summing(metrics, tuple(chunks), reduced, tuple(variables), ensembles, self.skipna)
         kept = [dim for dim in chunks if dim not in (*reduced, ENSEMBLE)]
         return xr.Variable(
-            (*kept, "sum"), summing.lazily([conform(v, chunks) for v in variables.values()])
+            (*kept, "sum"),
+            summing.lazily([conform(v, chunks) for v in variables.values()], list(chunks.values())),
         )
 
     def evaluate(
@@ -201,7 +202,9 @@ class Evaluation(Generic[Data]):
         }
         if not self.is_lazy:
             arrays = dask.compute(
-                *(variable.data for variable in sums.values()), scheduler="threads"
+                *(variable.data for variable in sums.values()),
+                scheduler="threads",
+                optimize_graph=False,
             )
             sums = {
                 name: sums[name].copy(data=array) for name, array in zip(sums, arrays, strict=True)

@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from xflowcast.data.chunks import cut
 from xflowcast.data.gather import gather
 from xflowcast.data.labels import ABSENT
 from xflowcast.data.packing import floating
@@ -18,6 +19,7 @@ ENSEMBLE = "__ensemble__"  # whatever each operand calls its members or moments
 BLOCK_VALUES = 2**23  # of an in-memory forecast, for each task
 LEAST_BLOCKS, LEAST_BLOCK_VALUES = 8, 2**18
 
+Operand = np.ndarray | da.Array
 Chunks = Mapping[str, tuple[int, ...]]
 
 
@@ -50,7 +52,9 @@ def choose_chunks(forecast: xr.Variable, whole: tuple[str, ...]) -> Chunks:
     dims = [str(dim) for dim in forecast.dims]
     if forecast.chunks is None:
         most = int(np.clip(forecast.size // LEAST_BLOCKS, LEAST_BLOCK_VALUES, BLOCK_VALUES))
-        current: dict[str, tuple[int, ...]] = {dim: (size,) for dim, size in zip(dims, forecast.shape, strict=True)}
+        current: dict[str, tuple[int, ...]] = {
+            dim: (size,) for dim, size in zip(dims, forecast.shape, strict=True)
+        }
         strides = getattr(forecast._data, "strides", range(forecast.ndim, 0, -1))
         dims = [
             dim
@@ -62,9 +66,7 @@ def choose_chunks(forecast: xr.Variable, whole: tuple[str, ...]) -> Chunks:
     chunks = current | {dim: (forecast.sizes[dim],) for dim in whole}
     for dim in (dim for dim in dims if dim not in whole):
         size = max(max(chunks[dim]) * most // prod(map(max, chunks.values())), 1)
-        chunks[dim] = tuple(
-            min(size, n - first) for n in chunks[dim] for first in range(0, n, size)
-        )
+        chunks[dim] = tuple(piece for length in chunks[dim] for piece in cut(length, size))
     return chunks
 
 
@@ -80,7 +82,7 @@ def take_frames(
     axis = variable.get_axis_num(dim)
     dims = (*variable.dims[:axis], *frames.dims, *variable.dims[axis + 1 :])
     if frames.ndim == 1 and np.array_equal(frames.values, np.arange(variable.sizes[dim])):
-        return as_dask(xr.Variable(dims, variable._data), chunks)
+        return xr.Variable(dims, variable._data)
     array = as_dask(variable, {name: sizes for name, sizes in chunks.items() if name != dim}).data
     rows = frames.values.reshape(frames.shape[0] if frames.ndim else 1, -1)
     together = chunks.get(str(frames.dims[0]), (1,))[0] if frames.ndim else 1
@@ -90,13 +92,22 @@ def take_frames(
     )
 
 
-def conform(variable: xr.Variable, chunks: Chunks) -> da.Array:
-    """Return an array on all of `chunks`' dimensions, of length 1 on those that it lacks."""
-    lazy = as_dask(variable, {dim: sizes for dim, sizes in chunks.items() if dim != ENSEMBLE})
-    array = lazy.transpose(*(dim for dim in chunks if dim in lazy.dims)).data
-    if lazy.ndim < len(chunks):
-        array = array[tuple(slice(None) if dim in lazy.dims else None for dim in chunks)]
+def conform(variable: xr.Variable, chunks: Chunks) -> Operand:
+    """Return an array on all of `chunks`' dimensions, of length 1 on those that it lacks.
+
+    Along each of the others it has those chunks, or a single one that tasks cut for themselves.
+    """
+    if not isinstance(variable._data, np.ndarray):
+        variable = as_dask(
+            variable, {dim: sizes for dim, sizes in chunks.items() if dim != ENSEMBLE}
+        )
+    array = variable.transpose(*(dim for dim in chunks if dim in variable.dims)).data
+    if variable.ndim < len(chunks):
+        array = array[tuple(slice(None) if dim in variable.dims else None for dim in chunks)]
+    if isinstance(array, np.ndarray):
+        return array
     wanted = [
-        sizes if dim in lazy.dims and dim != ENSEMBLE else -1 for dim, sizes in chunks.items()
+        sizes if count > 1 and dim != ENSEMBLE else -1
+        for (dim, sizes), count in zip(chunks.items(), array.numblocks, strict=True)
     ]
     return array.rechunk(tuple(wanted))

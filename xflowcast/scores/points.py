@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from math import prod
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from xflowcast.scores.kernels.summary import Needs, Summary, summarise
 from xflowcast.scores.kernels.tallies import tally, tally_ranks
+
+Value = TypeVar("Value")
+
+
+class once(Generic[Value]):
+    """A cached property. Python 3.11's own has one lock for all instances, which stalls threads."""
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self.compute = compute
+
+    def __get__(self, instance: object, owner: type | None = None) -> Value:
+        return vars(instance).setdefault(self.compute.__name__, self.compute(instance))
 
 
 @dataclass(frozen=True)
@@ -29,25 +41,25 @@ class Ensemble:
     needs: Needs
     truth: np.ndarray
 
-    @cached_property
+    @once
     def summary(self) -> Summary:
         return summarise(self.values, self.axis, self.truth, self.needs)
 
-    @cached_property
+    @once
     def present(self) -> np.ndarray:
         """The number of members that are not NaN."""
         if self.is_moments:
             return np.where(np.isnan(self.values).any(self.axis, keepdims=True), 0, self.size)
         return self.summary.present
 
-    @cached_property
+    @once
     def count(self) -> np.ndarray | float:
         """The number of members to divide by, or NaN where the result must be."""
         if self.present.min() == self.size:
             return np.float64(self.size)  # divides by zero as arrays do
         return np.where(self.present >= (1 if self.skipna else self.size), self.present, np.nan)
 
-    @cached_property
+    @once
     def mean(self) -> np.ndarray:
         mean = self._moment(0) if self.is_moments else self.summary.mean
         return mean if np.isscalar(self.count) else np.where(np.isnan(self.count), np.nan, mean)
@@ -83,22 +95,22 @@ class Points:
     def truth(self) -> np.ndarray:
         return self.fields["truth"]
 
-    @cached_property
+    @once
     def shape(self) -> tuple[int, ...]:
         return tuple(
             1 if axis == self.forecast.axis else n
             for axis, n in enumerate(self.forecast.values.shape)
         )
 
-    @cached_property
+    @once
     def error(self) -> np.ndarray:
         return np.asarray(self.forecast.mean - self.truth)
 
-    @cached_property
+    @once
     def squared_error(self) -> np.ndarray:
         return self.total(self.error**2)
 
-    @cached_property
+    @once
     def scored(self) -> np.ndarray:
         """Where there is something to score against. With no truth, where there is a forecast."""
         scored = np.ones(self.shape, bool)
@@ -110,11 +122,11 @@ class Points:
                 scored &= ensemble.present > 0
         return scored
 
-    @cached_property
+    @once
     def is_whole(self) -> bool:
         return bool(self.scored.all())
 
-    @cached_property
+    @once
     def weights(self) -> np.ndarray:
         weights = np.broadcast_to(self.fields["weights"], self.shape)
         return weights if self.is_whole else weights * self.scored
@@ -139,7 +151,7 @@ class Points:
             self.weight if enough is None else self.total(1.0, enough),
         ]
 
-    @cached_property
+    @once
     def weight(self) -> np.ndarray:
         return self.total(1.0)
 
@@ -176,11 +188,11 @@ class Points:
         flat.flags.writeable = False  # one type for numba, and so one compilation
         return flat
 
-    @cached_property
+    @once
     def _reduced_shape(self) -> tuple[int, ...]:
         return tuple(1 if axis in self.reduced else n for axis, n in enumerate(self.shape))
 
-    @cached_property
+    @once
     def _cells(self) -> np.ndarray:
         cells = np.arange(prod(self._reduced_shape)).reshape(self._reduced_shape)
         return np.broadcast_to(cells, self.shape).flatten()

@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 from math import prod
 from operator import or_
+from typing import Any
 from uuid import uuid4
 
 import dask.array as da
 import numpy as np
+from dask.highlevelgraph import HighLevelGraph
 
+from xflowcast.data.chunks import Index, Where, blocks
+from xflowcast.data.packing import floating
 from xflowcast.scores.kernels.summary import Needs
 from xflowcast.scores.metric import Metric
-from xflowcast.scores.operands import ENSEMBLE
+from xflowcast.scores.operands import ENSEMBLE, Operand
 from xflowcast.scores.points import Ensemble, Points
 
 # A piece's results stay in cache, and a score that copies its members copies few.
 PIECE_POINTS, PIECE_VALUES = 2**15, 2**21
+FAN_IN = 32
 
 
 @dataclass(frozen=True)
@@ -33,40 +39,42 @@ class Summing:
     ensembles: Mapping[str, tuple[bool, float]]
     skipna: bool
 
-    def lazily(self, arrays: Sequence[da.Array]) -> da.Array:
-        """Return (*dims that are kept, sum) from operands on all of `dims`."""
-        axes, size = range(len(self.dims)), sum(metric.size for metric in self.metrics)
-        gone = [axis for axis in axes if self.dims[axis] in (*self.reduced, ENSEMBLE)]
-        # An operand's own axes get labels of their own, so that their lengths need not agree.
-        pairs = [
-            item
-            for n, array in enumerate(arrays)
-            for item in (
-                array,
-                tuple(
-                    axis if array.chunks[axis] == arrays[0].chunks[axis] else (n + 1) * 100 + axis
-                    for axis in axes
-                ),
-            )
-        ]
-        blocks = da.blockwise(
-            self.sum_block,
-            (*axes, -1),
-            *pairs,
-            new_axes={-1: size},
-            adjust_chunks=dict.fromkeys(gone, 1),
-            concatenate=True,
-            align_arrays=False,
-            name=f"sums-{uuid4().hex}",
-            meta=np.empty((0,) * (len(axes) + 1)),
-        )
-        return blocks.sum(tuple(gone), split_every=32)
+    def lazily(self, arrays: Sequence[Operand], chunks: Sequence[tuple[int, ...]]) -> da.Array:
+        """Return (*dims that are kept, sum). See `conform` for the operands.
 
-    def sum_block(self, *blocks: np.ndarray) -> np.ndarray:
+        The graph is written out, since building it from dask's layers takes as long as the sums.
+        """
+        name, size = f"sums-{uuid4().hex}", sum(metric.size for metric in self.metrics)
+        kept = [axis for axis, dim in enumerate(self.dims) if dim not in (*self.reduced, ENSEMBLE)]
+        tasks: dict[Any, Any] = {f"{name}-job": self}
+        tasks |= {f"{name}-{n}": x for n, x in enumerate(arrays) if isinstance(x, np.ndarray)}
+        parts = defaultdict(list)
+        for index, where in blocks(chunks):
+            keys, cuts = zip(
+                *(
+                    _block_of(x, f"{name}-{n}", index, where, self.dims)
+                    for n, x in enumerate(arrays)
+                ),
+                strict=True,
+            )
+            tasks[f"{name}-block", *index] = (partial(_sum_cuts, cuts), f"{name}-job", *keys)
+            parts[tuple(index[axis] for axis in kept)].append((f"{name}-block", *index))
+        for place, pending in parts.items():
+            while len(pending) > FAN_IN:
+                groups = [pending[n : n + FAN_IN] for n in range(0, len(pending), FAN_IN)]
+                pending = [(f"{name}-partial", len(tasks) + n) for n in range(len(groups))]
+                tasks.update(zip(pending, ((sum, group) for group in groups), strict=True))
+            tasks[name, *place, 0] = (sum, pending)
+        inputs: list[Any] = [array for array in arrays if isinstance(array, da.Array)]
+        graph = HighLevelGraph.from_collections(name, tasks, dependencies=inputs)
+        shape = (*(chunks[axis] for axis in kept), (size,))
+        return da.Array(graph, name, shape, meta=np.empty((0,) * len(shape)))
+
+    def sum_block(self, *operands: np.ndarray) -> np.ndarray:
         # Following the forecast's order in memory makes any order of axes equally fast.
-        order = np.argsort([-abs(stride) for stride in blocks[0].strides], kind="stable")
+        order = np.argsort([-abs(stride) for stride in operands[0].strides], kind="stable")
         dims = tuple(self.dims[axis] for axis in order)
-        arrays = [block.transpose(order) for block in blocks]
+        arrays = [block.transpose(order) for block in operands]
         reduced = tuple(axis for axis, dim in enumerate(dims) if dim in (*self.reduced, ENSEMBLE))
         shape = [1 if axis in reduced else n for axis, n in enumerate(arrays[0].shape)]
         sums = np.zeros((*shape, sum(metric.size for metric in self.metrics)))
@@ -75,10 +83,12 @@ class Summing:
             for piece in _pieces(
                 arrays[0].shape, [dim in whole for dim in dims], dims.index(ENSEMBLE)
             ):
-                points = self._points(dims, reduced, [_cut(array, piece) for array in arrays])
+                points = self._points(
+                    dims, reduced, [_as_floats(_cut(array, piece)) for array in arrays]
+                )
                 parts = [part for metric in self.metrics for part in metric.sums(points)]
                 _cut(sums, piece)[...] += np.concatenate(parts, axis=-1)
-        return sums.transpose(*np.argsort(order), -1)
+        return sums.transpose(*np.argsort(order), -1).squeeze(tuple(order[list(reduced)]))
 
     def _points(
         self, dims: tuple[str, ...], reduced: tuple[int, ...], arrays: list[np.ndarray]
@@ -95,6 +105,24 @@ class Summing:
                 np.broadcast_to(values, shape), axis, is_moments, size, self.skipna, needs, truth
             )
         return Points(dims, reduced, ensembles, fields)
+
+
+def _block_of(
+    array: Operand, name: str, index: Index, where: Where, dims: tuple[str, ...]
+) -> tuple[Any, Where]:
+    """Return the key that holds an operand's part of a block, and how to cut that part out."""
+    pieces = array.numblocks if isinstance(array, da.Array) else (1,) * array.ndim
+    cut = tuple(
+        part if n == 1 and dim != ENSEMBLE else slice(None)
+        for part, n, dim in zip(where, pieces, dims, strict=True)
+    )
+    if isinstance(array, np.ndarray):
+        return name, cut
+    return (array.name, *(i if n > 1 else 0 for i, n in zip(index, pieces, strict=True))), cut
+
+
+def _sum_cuts(cuts: Sequence[Where], job: Summing, *arrays: np.ndarray) -> np.ndarray:
+    return job.sum_block(*map(_cut, arrays, cuts))
 
 
 def _pieces(shape: tuple[int, ...], whole: list[bool], members: int) -> Iterator[tuple[slice, ...]]:
@@ -116,3 +144,7 @@ def _cut(array: np.ndarray, piece: tuple[slice, ...]) -> np.ndarray:
     return array[
         tuple(part if n > 1 else slice(None) for part, n in zip(piece, array.shape, strict=False))
     ]
+
+
+def _as_floats(array: np.ndarray) -> np.ndarray:
+    return array.astype("f4" if floating(array.dtype) == "f4" else "f8", copy=False)

@@ -39,11 +39,13 @@ def choose_weights(
     """Return weights on some of the dimensions of a forecast variable."""
     equal = xr.Variable((), 1.0)
     if isinstance(weights, xr.DataArray):
-        if weights.chunks is None:
-            _checked(weights.values)
+        weights = weights.copy(
+            data=weights.data.map_blocks(_checked, dtype="f8")
+            if weights.chunks
+            else _checked(weights.values)
+        )
         plain = weights.drop_attrs(deep=False).rename(None)
-        placed = align(forecast, plain, "the weights", broadcast=True).take(name, chunks)
-        return placed.copy(data=placed.data.map_blocks(_checked, dtype="f8"))
+        return align(forecast, plain, "the weights", broadcast=True).take(name, chunks)
     if weights is None or not set(averaged) & set(forecast.plane.dims):
         return equal
     area, source = area_weights(forecast.data, forecast.plane)

@@ -89,6 +89,15 @@ def select(typing: Any, mask: Any, if_true: Any, if_false: Any) -> Any:
     return if_true(mask, if_true, if_true), generate
 
 
+@intrinsic
+def any_lane(typing: Any, mask: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[0], ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(mask), generate
+
+
 def _define(symbol: Callable[..., Any], emit: Callable[..., Any], compares: bool = False) -> None:
     @intrinsic
     def apply(typing: Any, a: Any, b: Any) -> Any:

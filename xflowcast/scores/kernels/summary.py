@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from enum import IntFlag
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
-from xflowcast.scores.kernels.lanes import WIDTH, cast, filled, load, select, store
-from xflowcast.scores.kernels.sorting import LARGEST_NETWORK, comparators, sort_column
+from xflowcast.scores.kernels.lanes import WIDTH, any_lane, cast, filled, load, select, store
+from xflowcast.scores.kernels.sorting import LARGEST_NETWORK, sort_column, sorters
 
 TILE_BYTES = 2**17  # members are far apart in memory, so each is read in runs this fills
 CACHE_LINE = 64
@@ -60,10 +60,12 @@ def summarise(members: np.ndarray, axis: int, truth: np.ndarray, needs: Needs) -
     columns = max(min(TILE_BYTES // (count * WIDTH * rows.itemsize), -(-rows.shape[2] // WIDTH)), 1)
     # An odd number of vectors between columns spreads them over the sets of the cache.
     tile = _aligned_zeros(columns * (count | 1) * WIDTH, rows.dtype)
-    network = comparators(count if needs & Needs.CRPS and count <= LARGEST_NETWORK else 1)
+    unrolled, network = sorters(
+        count if needs & Needs.CRPS and count <= LARGEST_NETWORK else 1, rows.dtype
+    )
     strides = tuple(stride // rows.itemsize for stride in rows.strides)
     origin = np.lib.stride_tricks.as_strided(rows, (1,), (rows.itemsize,), writeable=False)
-    _summarise(origin, rows.shape, strides, padded, tile, network, int(needs), out)
+    _summarise(origin, rows.shape, strides, padded, tile, unrolled, network, int(needs), out)
     return Summary(*(values[:size].reshape(shape) for values in out))
 
 
@@ -80,6 +82,7 @@ def _summarise(
     strides: tuple[int, int, int],
     truth: np.ndarray,
     tile: np.ndarray,
+    unrolled: int,
     network: np.ndarray,
     needs: int,
     out: np.ndarray,
@@ -94,11 +97,15 @@ def _summarise(
             _fill_tile(tile, origin, row * strides[0] + first * strides[2], strides, members, count)
             for column in range(-(-count // WIDTH)):
                 here, point = column * pitch, row * points + first + column * WIDTH
+                has_gaps = _count(tile, here, members, out, point)
                 if needs & _MOMENTS:
-                    _moments(tile, here, members, out, point)
-                _count_and_rank(tile, here, members, truth, needs & _RANKS, out, point)
+                    _moments(tile, here, members, has_gaps, out, point)
+                if needs & _RANKS:
+                    _rank(tile, here, members, truth, out, point)
                 if needs & _CRPS:
-                    sort_column(tile, here, network)
+                    if has_gaps:
+                        _put_gaps_last(tile, here, members)
+                    sort_column(tile, here, unrolled, network)
                     _crps_terms(tile, here, members, truth, out, point)
 
 
@@ -126,52 +133,70 @@ def _fill_tile(
 
 
 @njit(nogil=True)
-def _moments(tile: np.ndarray, column: int, members: int, out: np.ndarray, point: int) -> None:
-    """Sum in float64 about one of the members, so that equal members have a spread of exactly 0."""
-    zero, one = filled(out, 0.0), filled(out, 1.0)
-    pivot = load(tile, column)
-    for member in range(1, members):
-        pivot = select(pivot == pivot, pivot, load(tile, column + member * WIDTH))
-    centre, count, total, squares = cast(out, pivot), zero, zero, zero
-    for member in range(members):
-        value = load(tile, column + member * WIDTH)
-        there = value == value
-        departure = cast(out, select(there, value, pivot)) - centre
-        count, total, squares = (
-            select(there, count + one, count),
-            total + departure,
-            squares + departure * departure,
-        )
-    store(out, MEAN * out.shape[1] + point, centre + total / count)
-    store(out, SQUARES * out.shape[1] + point, squares - total * total / count)
-
-
-@njit(nogil=True)
-def _count_and_rank(
-    tile: np.ndarray,
-    column: int,
-    members: int,
-    truth: np.ndarray,
-    rank: int,
-    out: np.ndarray,
-    point: int,
-) -> None:
-    """Count members, and those below and at the truth. NaN becomes infinity, which sorts last."""
-    zero, one, last = filled(tile, 0.0), filled(tile, 1.0), filled(tile, np.inf)
-    high = cast(tile, load(truth, point))
-    low = cast(tile, load(truth, point) - cast(truth, high))
-    count, below, ties = zero, zero, zero
+def _count(tile: np.ndarray, column: int, members: int, out: np.ndarray, point: int) -> bool:
+    """Count the members that are not NaN, and say whether any is."""
+    one, count = filled(tile, 1.0), filled(tile, 0.0)
     for member in range(members):
         value = load(tile, column + member * WIDTH)
         count = select(value == value, count + one, count)
-        store(tile, column + member * WIDTH, select(value == value, value, last))
-        if rank:
-            below = select(value - high < low, below + one, below)
-            ties = select(value - high == low, ties + one, ties)
     store(out, PRESENT * out.shape[1] + point, cast(out, count))
-    if rank:
-        store(out, BELOW * out.shape[1] + point, cast(out, below))
-        store(out, TIES * out.shape[1] + point, cast(out, ties))
+    return any_lane(count < filled(tile, members))
+
+
+@njit(nogil=True)
+def _moments(
+    tile: np.ndarray, column: int, members: int, has_gaps: bool, out: np.ndarray, point: int
+) -> None:
+    """Sum about one of the members, so that equal members have a spread of exactly 0."""
+    pivot, count = load(tile, column), load(out, PRESENT * out.shape[1] + point)
+    for member in range(members if has_gaps else 0):
+        pivot = select(pivot == pivot, pivot, load(tile, column + member * WIDTH))
+    total = filled(out, 0.0)
+    for member in range(members):
+        value = load(tile, column + member * WIDTH)
+        total = total + (
+            cast(out, select(value == value, value, pivot) if has_gaps else value)
+            - cast(out, pivot)
+        )
+    mean = cast(out, pivot) + total / count
+    centre, squares = cast(tile, mean), filled(tile, 0.0)
+    for member in range(members):
+        value = load(tile, column + member * WIDTH)
+        departure = (select(value == value, value, centre) if has_gaps else value) - centre
+        squares = squares + departure * departure
+    rounding = mean - cast(out, centre)
+    store(out, MEAN * out.shape[1] + point, mean)
+    store(out, SQUARES * out.shape[1] + point, cast(out, squares) - count * rounding * rounding)
+
+
+@njit(nogil=True)
+def _rank(
+    tile: np.ndarray, column: int, members: int, truth: np.ndarray, out: np.ndarray, point: int
+) -> None:
+    high, low = _split(tile, truth, point)
+    one, below, ties = filled(tile, 1.0), filled(tile, 0.0), filled(tile, 0.0)
+    for member in range(members):
+        excess = load(tile, column + member * WIDTH) - high
+        below, ties = (
+            select(excess < low, below + one, below),
+            select(excess == low, ties + one, ties),
+        )
+    store(out, BELOW * out.shape[1] + point, cast(out, below))
+    store(out, TIES * out.shape[1] + point, cast(out, ties))
+
+
+@njit(nogil=True)
+def _put_gaps_last(tile: np.ndarray, column: int, members: int) -> None:
+    for offset in range(column, column + members * WIDTH, WIDTH):
+        value = load(tile, offset)
+        store(tile, offset, select(value == value, value, filled(tile, np.inf)))
+
+
+@njit(nogil=True)
+def _split(tile: np.ndarray, truth: np.ndarray, point: int) -> tuple[Any, Any]:
+    """Return float64 truth as a sum of two of the tile's type. Subtracting each loses nothing."""
+    high = cast(tile, load(truth, point))
+    return high, cast(tile, load(truth, point) - cast(truth, high))
 
 
 @njit(nogil=True)
@@ -179,9 +204,7 @@ def _crps_terms(
     tile: np.ndarray, column: int, members: int, truth: np.ndarray, out: np.ndarray, point: int
 ) -> None:
     zero, one = filled(tile, 0.0), filled(tile, 1.0)
-    # A float64 truth is the sum of two float32, and subtracting each in turn loses nothing.
-    high = cast(tile, load(truth, point))
-    low = cast(tile, load(truth, point) - cast(truth, high))
+    high, low = _split(tile, truth, point)
     under, over = zero, cast(tile, load(out, PRESENT * out.shape[1] + point)) - one
     absolute, outer = zero, zero
     for member in range(members):
