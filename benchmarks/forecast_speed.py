@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import pickle
 from functools import partial
 
+import cloudpickle
 import dask.array as da
 import numpy as np
 import torch
@@ -17,8 +17,8 @@ from xflowcast.methods.base import Method, trajectories
 from xflowcast.methods.situation import Situation
 from xflowcast.model import core_of
 
-STARTS, MEMBERS, STEPS = 4, 48, 8
-BATCHES = (4, 8, 16, 24, 48, 96)
+STARTS, MEMBERS, STEPS = 2, 48, 6
+BATCHES = (4, 8, 16, 48)
 
 
 def random_globe(frames: int, levels: int, rows: int = 32) -> xr.Dataset:
@@ -78,14 +78,14 @@ def overhead() -> None:
 
 def graph() -> None:
     data = random_globe(1462, 48)
-    model = untrained(data, 32)
+    model = untrained(data, 24)
 
     def build() -> xr.Dataset:
         ensemble = data.flowcast.perturb(0.2, 50, init_times=data.time[2::2], model=model)
         return ensemble.flowcast.forecast(40, model=model)
 
     taken, array = seconds(build), build().z.data
-    size = len(pickle.dumps(array.dask)) / 1e6
+    size = len(cloudpickle.dumps(array.dask)) / 1e6
     print(
         f"\ngraph of {array.shape}: {taken:.2f} s, {array.npartitions:,} chunks, {size:.1f} MB "
         "pickled"

@@ -53,8 +53,8 @@ def main() -> None:
         compare(f"fit on {FRAMES:,} frames, then ten times as many", *streamed)
         resident = in_new_process("training", small, "2GB")["result"]
         print(
-            f"streaming: {streamed[1]['result'] / resident:.0%} of {resident:.1f} updates a second "
-            "in memory"
+            f"streaming: {streamed[1]['result'] / resident:.0%} of {resident:.1f} updates a "
+            "second in memory"
         )
         scored = [in_new_process("scoring", small, count) for count in (STARTS, 10 * STARTS)]
         compare(f"perturb, forecast and score {STARTS} starts, then ten times as many", *scored)

@@ -115,8 +115,7 @@ def main() -> None:
         tracemalloc.stop()
         print(
             f"{shape}: {1e3 * times['crps']:.0f} ms, {1e9 * times['crps'] / forecast.size:.2f} ns "
-            "a "
-            f"value, {times['crps'] / times['read']:.1f} x reading, extra memory {extra:.1%}"
+            f"a value, {times['crps'] / times['read']:.1f} x reading, extra memory {extra:.1%}"
         )
 
 

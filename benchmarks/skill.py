@@ -73,8 +73,7 @@ def describe_perturbations(members: xr.DataArray, states: xr.DataArray) -> str:
     east, north = (np.corrcoef(a.ravel(), b.ravel())[0, 1] for a, b in neighbours)
     return (
         f"sigma=0.2: size {change.std():.3g}, neighbours correlate at {east:.3f} along longitude "
-        "and "
-        f"{north:.3f} along latitude, grid-scale variance "
+        f"and {north:.3f} along latitude, grid-scale variance "
         f"{roughness(members) / roughness(states) - 1:+.1%}"
     )
 
@@ -88,10 +87,8 @@ def main() -> None:
     case = CASES[options.case]
     series = Series.of(xf.open_dataset(Path(os.environ["XFLOWCAST_DATA"]) / case.file))
     data = series.data.rename({series.dim: "time"})
-    train, truth = (
-        data.isel(time=slice(case.training_frames)),
-        data[case.variable].sel(case.level).compute(),
-    )
+    train = data.isel(time=slice(case.training_frames))
+    truth = data[case.variable].sel(case.level).compute()
     steps = max(case.leads)
     starts = data["time"].values[case.training_frames + 4 : -steps : case.every]
     models = {

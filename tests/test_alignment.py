@@ -127,6 +127,22 @@ def test_scalar_starts_leads_and_truth():
     )
 
 
+def test_one_run_along_its_valid_times_with_cf_coordinates():
+    def as_cf_output(array, start):
+        start = xr.DataArray(start, attrs={"standard_name": "forecast_reference_time"})
+        lead = (array.time - start).assign_attrs(standard_name="forecast_period")
+        return array.assign_coords(reference=start, period=lead)
+
+    run = (
+        FORECAST[0].assign_coords(time=VALID[0]).swap_dims(lead_time="time").reset_coords(drop=True)
+    )
+    run = as_cf_output(run, TRUTH.time.values[0])
+    truth = as_cf_output(TRUTH, np.datetime64("2000", "ns"))
+    expected = xf.scores.crps(FORECAST[0], TRUTH).values
+    for forecast in (run, run.drop_vars("period"), FORECAST[0]):
+        assert_close(xf.scores.crps(forecast, truth, dim=["lat", "lon"]).values, expected)
+
+
 def test_plain_numbers_years_and_months(expected):
     numbers = FORECAST.assign_coords(init_time=0.1 * np.arange(4), lead_time=0.1 * np.arange(1, 4))
     assert_close(

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cloudpickle
 import dask
 import numpy as np
 import pytest
@@ -189,6 +190,15 @@ def test_the_graph_has_the_same_name_in_every_process(ds, model, tmp_path):
     ).stdout.split()
     opened = [xr.open_dataset(str(tmp_path / "data.nc"), chunks=chunks) for chunks in (None, {})]
     assert names == [run(data, data.time[5:9], steps=8).t.data.name for data in opened]
+
+
+def test_a_large_graph_travels_as_its_recipe(ds):
+    with xf.set_options(memory="100kB"):
+        sizes = [
+            len(cloudpickle.dumps(run(ds, ds.time[1:], 32, steps).t.data.dask))
+            for steps in (2, 200)
+        ]
+    assert sizes[1] < 1.1 * sizes[0]
 
 
 def test_every_argument_is_in_the_name(ds, times):

@@ -63,10 +63,8 @@ def test_zero_spread():
 
 def test_past_the_references_last_lead():
     like = ensemble()[0]
-    forecast, reference = (
-        gaussian(like, 0, 1),
-        gaussian(like, xr.DataArray([0, 1, 9], {"lead_time": like.lead_time}), 1),
-    )
+    forecast = gaussian(like, 0, 1)
+    reference = gaussian(like, xr.DataArray([0, 1, 9], {"lead_time": like.lead_time}), 1)
     with pytest.raises(xf.InputError, match="beyond='hold'"):
         forecast.flowcast.error_accumulation(reference.isel(lead_time=[0, 1]))
     assert_close(

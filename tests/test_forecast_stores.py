@@ -78,10 +78,8 @@ def test_after_kill_a_rerun_writes_only_what_is_missing(model, tmp_path, writes)
 
 
 def test_another_forecasts_store_is_refused(model, ds, tmp_path):
-    store, persistence = (
-        tmp_path / "store",
-        ds.flowcast.fit(method="persistence", max_steps=1, progress=False),
-    )
+    store = tmp_path / "store"
+    persistence = ds.flowcast.fit(method="persistence", max_steps=1, progress=False)
     make(model).flowcast.to_zarr(store)
     for other in (
         make(model, seed=1),

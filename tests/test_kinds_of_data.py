@@ -222,10 +222,8 @@ def test_impossible_values_are_named(ds, value, message):
 def forced():
     """A series that follows its forcing, offset by a static value of each run."""
     random = np.random.default_rng(0)
-    push, offset = (
-        xr.DataArray(random.normal(size=60), dims="time"),
-        xr.DataArray(random.normal(size=100), dims="run"),
-    )
+    push = xr.DataArray(random.normal(size=60), dims="time")
+    offset = xr.DataArray(random.normal(size=100), dims="run")
     data = xr.Dataset(
         {"x": push + offset, "push": push, "offset": offset},
         {"time": np.arange(60), "run": np.arange(100)},

@@ -47,10 +47,8 @@ def test_a_model_is_json_and_safetensors(folder, model):
 @pytest.mark.parametrize("method", ["flow", "transport", "climatology"])
 def test_models_of_format_1_always_open_and_forecast_alike(method):
     """These files stand for what users have stored. They must never be regenerated."""
-    model, start = (
-        xf.load_model(FIXTURES / f"format-1/{method}"),
-        xr.open_dataset(FIXTURES / "format-1/start.nc"),
-    )
+    model = xf.load_model(FIXTURES / f"format-1/{method}")
+    start = xr.open_dataset(FIXTURES / "format-1/start.nc")
     ensemble = start.flowcast.perturb(0.2, 2, init_times=start.time[1], model=model)
     expected = xr.open_dataset(FIXTURES / "format-1/expected.nc")[method]
     np.testing.assert_allclose(

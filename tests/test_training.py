@@ -15,6 +15,7 @@ from torch import nn
 import xflowcast as xf
 from xflowcast.data.archive import Archive
 from xflowcast.data.series import Series
+from xflowcast.data.survey import Survey
 from xflowcast.model import core_of
 from xflowcast.storage.models import fingerprint
 from xflowcast.training import budget, loop
@@ -31,7 +32,7 @@ def examples_of(data, memory=10**9, validation=0.1, **options):
         data.flowcast.fit(method="persistence", perturber=False, history=2, **options)
     ).layout
     archive = Archive(Series.of(data), layout, memory)
-    return Examples(Windows(archive, validation, needs_history=False), *archive.survey(), memory)
+    return Examples(Windows(archive, validation, needs_history=False), Survey.of(archive), memory)
 
 
 def test_seed_and_max_steps_fix_the_weights(ds):
@@ -62,6 +63,12 @@ def test_log_and_repr_tell_what_happened(model):
     ):
         assert fact in repr(model)
     assert model.sigma >= 0.01
+
+
+def test_names_stay_text_in_html(ds):
+    html = ds.rename(t="<script>").flowcast.fit(method="persistence", perturber=False)._repr_html_()
+    assert "&lt;script&gt; (K)" in html
+    assert "<script>" not in html
 
 
 def test_progress_goes_to_stderr_and_can_be_silenced(ds, capsys):
@@ -243,6 +250,16 @@ def test_checkpoint_of_another_fit_is_refused(ds, tmp_path, change):
     quick_fit(ds, perturber=False, checkpoint=tmp_path)
     with pytest.raises(xf.ModelFileError, match="other data or arguments"):
         quick_fit(ds, perturber=False, checkpoint=tmp_path, **change)
+
+
+def test_checkpoint_of_other_data_is_refused_but_not_for_rounding(ds, tmp_path):
+    quick_fit(ds, perturber=False, checkpoint=tmp_path)
+    with xf.set_options(memory="100kB"):
+        assert (
+            len(quick_fit(ds.astype("f8") + 1e-11, perturber=False, checkpoint=tmp_path).log) == 2
+        )
+    with pytest.raises(xf.ModelFileError, match="other data or arguments"):
+        quick_fit(waves(seed=1), perturber=False, checkpoint=tmp_path)
 
 
 def test_fine_tuning_adapts_a_copy(model, ds):

@@ -11,7 +11,7 @@ from torch import nn
 from xflowcast.data.climate import Climate
 from xflowcast.data.layout import Layout
 from xflowcast.methods import METHODS
-from xflowcast.methods.base import Method, Stage
+from xflowcast.methods.base import Learner, Method, Stage
 from xflowcast.methods.domain import Domain
 from xflowcast.methods.perturber import Perturber
 from xflowcast.networks.blueprint import Blueprint
@@ -86,12 +86,15 @@ class Core:
     def layout(self) -> Layout:
         return self.climate.layout
 
-    def stages(self) -> list[Stage]:
+    @property
+    def parts(self) -> list[Learner]:
         # The perturber is quick. Going first, it exists when a long fit is stopped early.
-        return (self.perturber.stages() if self.perturber else []) + self.propagator.stages()
+        return [part for part in (self.perturber, self.propagator) if part is not None]
+
+    def stages(self) -> list[Stage]:
+        return [stage for part in self.parts for stage in part.stages()]
 
     def move(self, device: torch.device) -> Self:
-        self.propagator.move(device)
-        if self.perturber is not None:
-            self.perturber.move(device)
+        for part in self.parts:
+            part.move(device)
         return self

@@ -25,8 +25,8 @@ def check_count(name: str, value: Any, most: int, least: int = 1) -> int:
     """Return a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(
-            f"Expected {name} to be a whole number of at least {least}, but got {value!r}. "
-            f"Pass one, such as {name}={max(least, 8)}."
+            f"Expected {name} to be a whole number of at least {least}, but got {value!r}. Pass "
+            f"one, such as {name}={max(least, 8)}."
         )
     if int(value) > most:
         raise InputError(f"{name}={int(value):,} is past the limit of {most:,}. Ask for less.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict, fields
+from html import escape
 from os import PathLike
 from pathlib import Path
 
@@ -70,6 +71,19 @@ class Model:
         save_core(self._core, Path(path).expanduser())
 
     def __repr__(self) -> str:
+        rows = (f"  {name:10} {text}" for name, text in self._summary().items())
+        return "\n".join([f"<xflowcast.Model {self.method!r}>", *rows])
+
+    def _repr_html_(self) -> str:
+        cell = 'style="text-align: left"'
+        rows = (
+            f"<tr><th {cell}>{name}</th><td {cell}>{escape(text)}</td></tr>"
+            for name, text in self._summary().items()
+        )
+        caption = f"<caption {cell}>xflowcast.Model {self.method!r}</caption>"
+        return f"<table>{caption}{''.join(rows)}</table>"
+
+    def _summary(self) -> dict[str, str]:
         core, layout, report = self._core, self._core.layout, self._core.report
         rows = {
             "variables" if role == "state" else role: "; ".join(map(str, group))
@@ -92,9 +106,7 @@ class Model:
             f"{report.seconds:.0f} s on {report.device}{stages}"
             + ", interrupted" * report.interrupted
         )
-        return "\n".join(
-            [f"<xflowcast.Model {core.method!r}>", *(f"  {k:10} {v}" for k, v in rows.items())]
-        )
+        return rows
 
 
 def load_model(path: str | PathLike[str], *, network: nn.Module | None = None) -> Model:

@@ -56,8 +56,8 @@ def choose_model(model: Model | None) -> Model:
     chosen = _check_model(OPTIONS.model if model is None else model)
     if chosen is None:
         raise InputError(
-            "Expected a model, but none is set. Pass model=, or call xf.set_options(model=model), "
-            "with one from ds.flowcast.fit() or xf.load_model()."
+            "Expected a model, but none is set. Pass model=, or call "
+            "xf.set_options(model=model), with one from ds.flowcast.fit() or xf.load_model()."
         )
     return chosen
 

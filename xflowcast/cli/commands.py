@@ -127,6 +127,5 @@ def _frames_between(series: Series, start: str | None, end: str | None) -> np.nd
     except ValueError as error:
         raise InputError(
             "Expected --start and --end to enclose some of the data's times, "
-            f"{summarise(np.sort(series.times))}, "
-            f"but got {start} and {end}."
+            f"{summarise(np.sort(series.times))}, but got {start} and {end}."
         ) from error

@@ -7,18 +7,12 @@ from math import prod
 
 import numpy as np
 
-from xflowcast.data.area import area_weights
-from xflowcast.data.climate import Climate, present_channels
-from xflowcast.data.grid import read_places
 from xflowcast.data.labels import ABSENT
 from xflowcast.data.layout import Layout, count_channels
 from xflowcast.data.packing import Packer, Picks
 from xflowcast.data.series import Series
-from xflowcast.data.statistics import Moments, transformed
-from xflowcast.errors import InputError
 
 BLOCKS_IN_MEMORY = 32
-SURVEY_VALUES = 2**19  # statistics make several passes over a piece, so it should stay in cache
 
 
 class Archive:
@@ -82,39 +76,3 @@ class Archive:
             return frames
         by_run = self.runs.keys() & self.series.data[self.packers[role].names].dims
         return frames - frames % self.shape[1] if by_run else np.zeros_like(frames)
-
-    def survey(self, known: Climate | None = None) -> tuple[Climate, np.ndarray]:
-        """Read everything once. Return its climate, unless one is known, and the usable frames."""
-        layout, state = self.layout, self.packers["state"]
-        arrays: dict[str, np.ndarray] = {}
-        present = {}
-        for role, fields in layout.groups.items():
-            shape = (count_channels(fields), *layout.plane)
-            moments = Moments(shape, layout.clock.size if role == "state" else 1)
-            present[role] = np.ones((len(self), shape[0]), bool)
-            piece = max(SURVEY_VALUES // prod(shape), 8)
-            for block, values in self.read(
-                role, np.unique(self.standing_for(role, np.arange(len(self))))
-            ):
-                present[role][block] = present_channels(values)
-                for part in (slice(first, first + piece) for first in range(0, len(block), piece)):
-                    moments.add(
-                        transformed(fields, values[part]), self.clock_around(block[part], 0)[:, -1]
-                    )
-            arrays |= {f"{role}.mean": moments.mean, f"{role}.deviation": moments.deviation}
-            if role == "state":
-                arrays["cycle"] = moments.cycle.astype("f4")
-        if not present["state"].any():
-            raise InputError(f"Expected values in {state.names}, but all of them are missing.")
-
-        places = read_places(self.series.data, state.plane)
-        arrays["places"] = (
-            np.full((2, *layout.plane), np.nan) if places is None else state.pack_map(places)
-        )
-        arrays["area"] = state.pack_map(area_weights(self.series.data, state.plane)[0])
-        arrays["change"] = np.ones(Climate.shapes(layout)["change"])
-        if known is not None:
-            state.check_location(known.places)
-        climate = known or Climate(layout, arrays)
-        usable = np.all([climate.usable(role, has) for role, has in present.items()], axis=0)
-        return climate, usable.reshape(self.shape)

@@ -120,9 +120,7 @@ def _listed(items: Iterable[object]) -> str:
 def _mask(archive: Archive) -> str:
     frames = np.unique(np.linspace(0, len(archive) - 1, SAMPLED_FRAMES).astype(int))
     missing = sum(np.isnan(values).sum(0) for _, values in archive.read("state", frames))
-    always, sometimes = (
-        np.mean(missing == len(frames)),
-        np.mean((missing > 0) & (missing < len(frames))),
-    )
+    always = np.mean(missing == len(frames))
+    sometimes = np.mean((missing > 0) & (missing < len(frames)))
     shares = f"{always:.1%} of points always missing and {sometimes:.1%} sometimes"
     return f"{shares}, in {len(frames)} sampled frames"

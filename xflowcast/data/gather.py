@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from functools import partial
 from itertools import product
-from typing import Any
 
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 
+from xflowcast.data.chunks import cut, spans
+from xflowcast.data.graphs import Source, Tasks, deferred_array
 from xflowcast.data.labels import ABSENT
 
 
@@ -20,23 +20,32 @@ def gather(array: da.Array, axis: int, frames: np.ndarray, chunk: int) -> da.Arr
     Fancy indexing would size the result's chunks like the input's. Here a chunk holds `chunk`
     starts, so selecting a few starts later reads only the input that they need.
     """
-    name = "xflowcast-gather-" + tokenize(array, axis, frames, chunk)
-    edges = np.cumsum([0, *array.chunks[axis]])
-    groups = [frames[first : first + chunk] for first in range(0, len(frames), chunk)]
+    name = "xflowcast-gather-" + tokenize(array.name, axis, frames, chunk)
+    write = partial(_tasks, name, Source.of(array), array.chunks[axis], axis, frames, chunk)
+    chunks = (
+        *array.chunks[:axis],
+        cut(len(frames), chunk),
+        frames.shape[1:],
+        *array.chunks[axis + 1 :],
+    )
+    return deferred_array(name, write, [array], chunks, array.dtype)
+
+
+def _tasks(
+    name: str, array: Source, sizes: tuple[int, ...], axis: int, frames: np.ndarray, chunk: int
+) -> Tasks:
+    edges, tasks = np.cumsum([0, *sizes]), {}
     before, after = array.numblocks[:axis], array.numblocks[axis + 1 :]
-    tasks: dict[Any, Any] = {}
-    for position, group in enumerate(groups):
+    for position, span in enumerate(spans(cut(len(frames), chunk))):
+        group = frames[span]
         home = np.where(group == ABSENT, ABSENT, np.searchsorted(edges, group, side="right") - 1)
         # With nothing to read, one block still gives the result its shape.
         sources = np.unique(home[home != ABSENT]).tolist() or [0]
         pick = partial(_pick, axis, [home == source for source in sources], group - edges[home])
         for outer, inner in product(np.ndindex(before), np.ndindex(after)):
-            blocks = [(array.name, *outer, source, *inner) for source in sources]
-            tasks[(name, *outer, position, 0, *inner)] = (pick, *blocks)
-    starts = tuple(len(group) for group in groups)
-    chunks = (*array.chunks[:axis], starts, frames.shape[1:], *array.chunks[axis + 1 :])
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[array])  # type: ignore[list-item]
-    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), array.dtype))
+            blocks = [array.key(*outer, source, *inner) for source in sources]
+            tasks[name, *outer, position, 0, *inner] = (pick, *blocks)
+    return tasks
 
 
 def _pick(axis: int, held: list[np.ndarray], within: np.ndarray, *blocks: np.ndarray) -> np.ndarray:

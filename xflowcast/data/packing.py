@@ -276,7 +276,7 @@ def _find_fields(fields: Fields, data: xr.Dataset) -> list[str]:
     found = {field.name: find_variable(field.name, available) for field in fields}
     if missing := [wanted for wanted, name in found.items() if name is None]:
         raise InputError(
-            f"The model needs the variables {missing}, but the data has {available}. Add them, "
-            "or rename yours to match."
+            f"The model needs the variables {missing}, but the data has {available}. Add them, or "
+            "rename yours to match."
         )
     return [name for name in found.values() if name is not None]

@@ -178,8 +178,8 @@ def _check_named(series: Series, named: tuple[str, ...], sample_dims: tuple[str,
     data = series.data
     if missing := [name for name in named if name not in data.data_vars]:
         raise InputError(
-            f"Expected the variables {missing}, but the data has {list(data.data_vars)}. "
-            "Choose among those."
+            f"Expected the variables {missing}, but the data has {list(data.data_vars)}. Choose "
+            "among those."
         )
     if len(set(named)) < len(named):
         raise InputError(f"A variable can have one role only, but got {list(named)}. Remove one.")
@@ -187,8 +187,8 @@ def _check_named(series: Series, named: tuple[str, ...], sample_dims: tuple[str,
         if series.dim not in data[name].dims or data[name].dtype.kind not in "iufb":
             raise InputError(
                 f"Expected {name!r} to be numeric and to vary along {series.dim!r}, but it is "
-                f"{data[name].dtype} on {list(data[name].dims)}. Leave it unnamed: variables "
-                "with no time are read as static inputs."
+                f"{data[name].dtype} on {list(data[name].dims)}. Leave it unnamed: variables with "
+                "no time are read as static inputs."
             )
     if unknown := [dim for dim in sample_dims if dim not in data.dims or dim == series.dim]:
         others = [dim for dim in data.dims if dim != series.dim]
@@ -215,5 +215,6 @@ def _check_state(
         if dim not in (series.dim, *sample_dims) and data.sizes[dim] > 1:
             raise InputError(
                 f"Expected one time series, but the data has {data.sizes[dim]} along {dim!r}. "
-                f"Pass sample_dims={dim!r} to learn from each as an independent run, or select one."
+                f"Pass sample_dims={dim!r} to learn from each as an independent run, or select "
+                "one."
             )

@@ -100,8 +100,8 @@ class Series:
         keep = _distinct_frames(data, dim, times)
         if keep.size == 0:
             raise InputError(
-                f"Expected {argument} to hold at least one time, but {name!r} has none. "
-                "Check the selection that made it."
+                f"Expected {argument} to hold at least one time, but {name!r} has none. Check the "
+                "selection that made it."
             )
         if len(keep) < len(times):
             data, times = data.isel({dim: keep}), times[keep]
@@ -170,8 +170,8 @@ class Series:
             return np.asarray(pd.to_datetime(times, format="mixed").values)
         except ValueError as error:
             raise InputError(
-                f"Expected init_times to be like the data's, {summarise(self.times[order])}, "
-                f"but got {summarise(times)}."
+                f"Expected init_times to be like the data's, {summarise(self.times[order])}, but "
+                f"got {summarise(times)}."
             ) from error
 
 
@@ -191,7 +191,7 @@ def _distinct_frames(data: xr.Dataset, dim: str, times: np.ndarray) -> np.ndarra
     if differs.any():
         raise InputError(
             "These times appear more than once, with different values: "
-            f"{summarise(np.unique(times[repeats[differs]]), 10)}. Correct the times, or choose "
-            f"a copy with ds.drop_duplicates({dim!r}, keep='first')."
+            f"{summarise(np.unique(times[repeats[differs]]), 10)}. Correct the times, or choose a "
+            f"copy with ds.drop_duplicates({dim!r}, keep='first')."
         )
     return np.sort(known[first])

@@ -56,8 +56,8 @@ def conversion(source: str | None, target: str | None, variable: str) -> Convers
         zero, one = probe.pint.to(_respell(target)).pint.magnitude
     except Exception as error:  # pint's parser lets many kinds through, AssertionError included
         raise InputError(
-            f"Cannot convert {variable!r} from {source!r} to the expected {target!r}. Convert "
-            "the values yourself, or correct its 'units' attribute."
+            f"Cannot convert {variable!r} from {source!r} to the expected {target!r}. Convert the "
+            "values yourself, or correct its 'units' attribute."
         ) from error
     return Conversion(float(f"{one - zero:.12g}"), float(zero))
 

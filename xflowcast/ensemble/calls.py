@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from numbers import Real
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
-import xarray as xr
 
 from xflowcast import limits
 from xflowcast.core import Core
-from xflowcast.data.axes import Labelled
+from xflowcast.data.axes import Data, Labelled
 from xflowcast.data.labels import summarise
 from xflowcast.data.names import MEMBER
 from xflowcast.data.series import same_kind
@@ -28,8 +27,6 @@ from xflowcast.errors import InputError
 from xflowcast.methods.solvers import Solver
 from xflowcast.model import Model, core_of
 from xflowcast.options import OPTIONS, choose_model
-
-Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
 DEFAULT_MEMBERS = 50
 
@@ -89,7 +86,7 @@ def perturb(
     starts = Starts(data, core.climate, init_times)
     if starts.member is not None:
         raise InputError(
-            f"Expected single states to perturb, but the data already has members along "
+            "Expected single states to perturb, but the data already has members along "
             f"{starts.member!r}. Select one of them, or call forecast on them as they are."
         )
     plan = Plan.within(OPTIONS.memory, core.layout, (*starts.shape, len(labels)))
@@ -171,7 +168,7 @@ def forecast(
     job = Propagation(starts.identities(seed, "forecast", labels), chosen, parse_device(device))
     drivers, past = pack_drivers(starts, core.climate, plan, forcings), starts.past(plan)
     starts.warn_of_missing_history(core.propagator.needs_history)
-    frames = job.lazily(Snapshot(core), past, drivers, plan)
+    frames = job.lazily(Snapshot(core, solves=chosen is not None), past, drivers, plan)
     labelled = label_forecast(starts, frames, labels, count_holes(core.climate, past))
     return same_kind(as_moments(labelled) if output == "moments" else labelled, data)
 
@@ -186,8 +183,8 @@ def _choose_sigma(sigma: object, core: Core) -> float:
         return core.sigma
     if isinstance(sigma, bool) or not isinstance(sigma, Real) or not 0 <= float(sigma) < math.inf:
         raise InputError(
-            f"Expected sigma to be 'auto' or a number of at least 0, but got {sigma!r}. "
-            "Try sigma=0.2."
+            f"Expected sigma to be 'auto' or a number of at least 0, but got {sigma!r}. Try "
+            "sigma=0.2."
         )
     return float(sigma)
 

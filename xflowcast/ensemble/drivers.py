@@ -34,8 +34,9 @@ def pack_drivers(
     if layout.inputs:
         if sum(plan.frames) > layout.horizon:
             raise InputError(
-                f"A model with inputs= cannot be rolled out, so it expects at most steps="
-                f"{layout.horizon}, but got {sum(plan.frames)}. Fit it with a longer horizon."
+                "A model with inputs= cannot be rolled out, so it expects at most "
+                f"steps={layout.horizon}, but got {sum(plan.frames)}. Fit it with a longer "
+                "horizon."
             )
         drivers["inputs"] = _pack(
             starts, layout.inputs, starts.series, starts.frames[:, None], plan
@@ -88,8 +89,8 @@ def _forcings(starts: Starts, plan: Plan, given: Labelled | None) -> da.Array:
         )
         raise InputError(
             f"Expected the forcings {names} from each start to the end of its forecast, but "
-            f"{summarise(lacking)} are missing. "
-            "Pass forcings= with those times, or earlier init_times=."
+            f"{summarise(lacking)} are missing. Pass forcings= with those times, or earlier "
+            "init_times=."
         )
     return _pack(starts, layout.forcings, series, frames, plan)
 
@@ -102,8 +103,8 @@ def _statics(starts: Starts, climate: Climate, plan: Plan) -> da.Array:
             packed.append(_pack(starts, (field,), starts.series, starts.frames[:, None], plan))
         elif scaling.deviation[channels].any():
             raise InputError(
-                f"The model needs the static variable {field.name!r} of each run. "
-                "Add it to the data."
+                f"The model needs the static variable {field.name!r} of each run. Add it to the "
+                "data."
             )
         else:
             stored = da.from_array(scaling.mean[channels], chunks=-1)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -14,6 +13,7 @@ from dask.base import tokenize
 from xflowcast import device as hardware
 from xflowcast.data.chunks import Where, blocks
 from xflowcast.data.climate import present_channels
+from xflowcast.data.graphs import Source, Tasks, deferred_array
 from xflowcast.ensemble import noise
 from xflowcast.ensemble.plan import Plan
 from xflowcast.ensemble.snapshot import Snapshot
@@ -31,26 +31,20 @@ class Perturbation:
 
     def lazily(self, snapshot: Snapshot, past: da.Array, plan: Plan) -> da.Array:
         """Turn (*runs, start, 1, history, *state) into the same with members."""
-        token = tokenize(
-            snapshot.name,
-            past.name,
-            repr(plan),
-            self.identities.token,
-            self.sigma,
-            self.anchored,
-            self.law,
+        arguments = (self.identities.token, self.sigma, self.anchored, self.law)
+        name = f"perturb-{tokenize(snapshot.name, past.name, repr(plan), arguments)}"
+        shared = {snapshot.name: snapshot, f"job-{name}": self}
+        write = partial(_tasks, name, tuple(shared), Source.of(past), plan)
+        return deferred_array(
+            name, write, [past], (*plan.chunks, *past.chunks[-4:]), past.dtype, shared
         )
-        name, job = f"perturb-{token}", f"perturbation-{token}"
-        tasks: dict[Any, Any] = {job: self}
-        for index, where in blocks(plan.chunks):
-            source = (past.name, *index[:-1], 0, 0, 0, 0, 0)
-            tasks[(name, *index, 0, 0, 0, 0)] = (
-                partial(_perturb, where),
-                snapshot.name,
-                job,
-                source,
-            )
-        return snapshot.array(name, tasks, [past], (*plan.chunks, *past.chunks[-4:]), past.dtype)
+
+
+def _tasks(name: str, shared: tuple[str, ...], past: Source, plan: Plan) -> Tasks:
+    return {
+        (name, *index, 0, 0, 0, 0): (partial(_perturb, where), *shared, past.key(*index))
+        for index, where in blocks(plan.chunks)
+    }
 
 
 def _perturb(where: Where, snapshot: Snapshot, job: Perturbation, block: np.ndarray) -> np.ndarray:

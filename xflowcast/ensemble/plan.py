@@ -40,7 +40,8 @@ class Plan:
         if count > limits.CHUNKS:
             raise InputError(
                 f"This ensemble needs {count:,} chunks, past the limit of {limits.CHUNKS:,}. Make "
-                "it in parts with init_times=, or allow larger chunks with xf.set_options(memory=)."
+                "it in parts with init_times=, or allow larger chunks with "
+                "xf.set_options(memory=)."
             )
         return cls(tuple(map(cut, shape, sizes)), cut(steps, frames))
 

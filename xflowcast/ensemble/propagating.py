@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import itemgetter
-from typing import Any
+from itertools import count
+from operator import getitem
 
 import dask.array as da
 import numpy as np
@@ -16,12 +16,14 @@ from dask.base import tokenize
 from xflowcast import device as hardware
 from xflowcast.data.chunks import Where, blocks, spans
 from xflowcast.data.climate import Climate, present_channels
+from xflowcast.data.graphs import Source, Tasks, deferred_array
 from xflowcast.ensemble import noise
 from xflowcast.ensemble.drivers import check_forcing_values
 from xflowcast.ensemble.plan import Plan
 from xflowcast.ensemble.snapshot import Snapshot
 from xflowcast.ensemble.starts import Identities
 from xflowcast.methods.base import rollout
+from xflowcast.methods.situation import Situation
 from xflowcast.methods.solvers import Solver
 from xflowcast.tensors import as_tensor, build_situation, fill_state
 
@@ -43,6 +45,25 @@ class Carry:
     def __sizeof__(self) -> int:
         return self.original.nbytes + self.past.nbytes
 
+    def situation(
+        self, climate: Climate, batch: slice, clock: np.ndarray, drivers: Mapping[str, np.ndarray]
+    ) -> Situation:
+        start = build_situation(
+            climate, as_tensor(self.past[batch]), self.known[batch], clock, drivers
+        )
+        return (
+            start if self.memory is None else replace(start, memory=as_tensor(self.memory[batch]))
+        )
+
+    def after(self, ends: Sequence[Situation]) -> Carry:
+        """Join the situations in which the batches of a segment ended."""
+
+        def joined(name: str) -> np.ndarray:
+            return np.concatenate([getattr(end, name).cpu().numpy() for end in ends])
+
+        memory = None if ends[0].memory is None else joined("memory")
+        return replace(self, past=joined("past"), known=joined("known"), memory=memory)
+
 
 @dataclass(frozen=True)
 class Propagation:
@@ -55,38 +76,29 @@ class Propagation:
     ) -> da.Array:
         """Turn `Starts.past` into (*runs, start, member, lead, *state)."""
         inputs = [past, *drivers.values()]
-        token = tokenize(
-            snapshot.name,
-            [array.name for array in inputs],
-            repr(plan),
-            self.identities.token,
-            repr(self.solver),
-        )
-        name, job, segment, carry = (
-            f"{kind}-{token}" for kind in ("forecast", "propagation", "segment", "carry")
-        )
-        tasks: dict[Any, Any] = {job: self}
-        frames_of, carry_of, leads = itemgetter(0), itemgetter(1), spans(plan.frames)
-        for index, where in blocks(plan.chunks):
-            member = min(index[-1], past.numblocks[-5] - 1)
-            given = [(array.name, *index[:-1], 0, 0, 0, 0) for array in drivers.values()]
-            held: Any = (past.name, *index[:-1], member, 0, 0, 0, 0)
-            for n, frames in enumerate(leads):
-                tasks[(segment, *index, n)] = (
-                    partial(_advance, where, frames),
-                    snapshot.name,
-                    job,
-                    held,
-                    *given,
-                )
-                # Apart, the frames can be freed while the chain goes on.
-                tasks[(name, *index, n, 0, 0, 0)] = (frames_of, (segment, *index, n))
+        sources = [Source.of(array) for array in inputs]
+        token = tokenize(snapshot.name, repr((sources, plan, self.solver)), self.identities.token)
+        shared = {snapshot.name: snapshot, f"job-{token}": self}
+        write = partial(_tasks, token, tuple(shared), sources, plan)
+        chunks = (*plan.chunks, plan.frames, *past.chunks[-3:])
+        return deferred_array(f"forecast-{token}", write, inputs, chunks, past.dtype, shared)
+
+
+def _tasks(token: str, shared: tuple[str, ...], sources: list[Source], plan: Plan) -> Tasks:
+    tasks: Tasks = {}
+    (past, *drivers), leads = sources, spans(plan.frames)
+    forecast, segment, carry = (f"{kind}-{token}" for kind in ("forecast", "segment", "carry"))
+    for index, where in blocks(plan.chunks):
+        held, given = past.key(*index), [driver.key(*index) for driver in drivers]
+        for n, frames in enumerate(leads):
+            both = (segment, *index, n)
+            tasks[both] = (partial(_advance, where, frames), *shared, held, *given)
+            # Apart, the frames can be freed while the chain goes on.
+            tasks[forecast, *index, n, 0, 0, 0] = (getitem, both, 0)
+            if n + 1 < len(leads):
                 held = (carry, *index, n)
-                if n + 1 < len(leads):
-                    tasks[held] = (carry_of, (segment, *index, n))
-        return snapshot.array(
-            name, tasks, inputs, (*plan.chunks, plan.frames, *past.chunks[-3:]), past.dtype
-        )
+                tasks[held] = (getitem, both, 1)
+    return tasks
 
 
 def count_holes(climate: Climate, past: da.Array) -> da.Array:
@@ -115,57 +127,45 @@ def _advance(
 ) -> tuple[np.ndarray, Carry]:
     """Make some frames of a block's forecast, from its start or from the segment before."""
     climate, layout, identities = snapshot.core.climate, snapshot.core.layout, job.identities
-    keys, count = identities.keys(where), frames.stop - frames.start
+    keys, length = identities.keys(where), frames.stop - frames.start
     calls = range(frames.start // layout.horizon, -(-frames.stop // layout.horizon))
     ahead = len(calls) * layout.horizon
-    raw = {
-        role: x.reshape(-1, *x.shape[-4:])
-        for role, x in zip(list(layout.groups)[1:], given, strict=True)
-    }
-    if "forcings" in raw and frames.start == 0:
-        check_forcing_values(climate, raw["forcings"])
-    needed: dict[str, slice | int] = {
-        "forcings": slice(frames.start, frames.start + 1 + ahead),
-        "statics": 0,
-        "inputs": 0,
-    }
-    drivers = {role: climate.scalings[role].encode(x[:, needed[role]]) for role, x in raw.items()}
+    carry = held if isinstance(held, Carry) else _launch(snapshot, held, keys.shape[-1])
+    drivers = _scale_drivers(climate, given, frames.start, ahead)
     now = identities.ticks_of(where) + frames.start * layout.step.size
     clock = layout.clock_around(now, ahead, identities.calendar)
 
-    carry = held if isinstance(held, Carry) else _launch(snapshot, held, keys.shape[-1])
     result = np.empty((keys.size, ahead, *layout.state_shape), carry.original.dtype)
-    device, owners, ends = (
-        hardware.choose_device(job.device),
-        np.arange(keys.size) // keys.shape[-1],
-        [],
-    )
+    device, ends = hardware.choose_device(job.device), []
     with hardware.inference():
         method = snapshot.on(device).propagator
         for batch in snapshot.batches(keys.size, device):
-            rows = owners[batch]
-            own = {role: values[rows] for role, values in drivers.items()}
-            start = build_situation(
-                climate, as_tensor(carry.past[batch]), carry.known[batch], clock[rows], own
-            )
-            start = replace(
-                start, memory=None if carry.memory is None else as_tensor(carry.memory[batch])
-            )
+            owners = np.arange(batch.start, batch.stop) // keys.shape[-1]
+            own = {role: values[owners] for role, values in drivers.items()}
+            start = carry.situation(climate, batch, clock[owners], own).to(device)
             draw = partial(_noise, keys.ravel()[batch], method.noise_shape, device)
-            made = []
-            for new, end in rollout(method, start.to(device), calls, draw, job.solver):
-                made.append(new.cpu().numpy())
-                start = end
-            result[batch] = climate.state.decode(
-                np.concatenate(made, 1), carry.original[batch, None]
-            )
-            ends.append((start.past, start.known, start.memory))
+            for first, (made, end) in zip(
+                count(0, layout.horizon), rollout(method, start, calls, draw, job.solver)
+            ):
+                decoded = climate.state.decode(made.cpu().numpy(), carry.original[batch, None])
+                result[batch, first : first + layout.horizon], start = decoded, end
+            ends.append(start)
     result[~carry.usable] = np.nan
-    past, known, memory = (
-        None if x[0] is None else torch.cat(x).cpu().numpy() for x in zip(*ends, strict=True)
-    )
-    following = replace(carry, past=past, known=known, memory=memory)  # type: ignore[arg-type]
-    return result[:, :count].reshape(*keys.shape, count, *layout.state_shape), following
+    return result[:, :length].reshape(*keys.shape, length, *layout.state_shape), carry.after(ends)
+
+
+def _scale_drivers(
+    climate: Climate, blocks: Sequence[np.ndarray], first: int, ahead: int
+) -> dict[str, np.ndarray]:
+    """Return what one segment needs of each role's block, with one row for each start."""
+    drivers = {}
+    for role, block in zip(list(climate.layout.groups)[1:], blocks, strict=True):
+        values = block.reshape(-1, *block.shape[-4:])
+        if role == "forcings" and first == 0:
+            check_forcing_values(climate, values)
+        needed = values[:, first : first + 1 + ahead] if role == "forcings" else values[:, 0]
+        drivers[role] = climate.scalings[role].encode(needed)
+    return drivers
 
 
 def _noise(

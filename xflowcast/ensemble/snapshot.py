@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from copy import deepcopy
+from dataclasses import replace
 from math import prod
-from typing import Any
 
-import dask.array as da
-import numpy as np
 import torch
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from xflowcast import device as hardware
-from xflowcast.core import Core
+from xflowcast.core import Core, Report
 from xflowcast.storage.models import fingerprint
+from xflowcast.tensors import build_domain
 
 LARGEST_BATCH = 2048
 
@@ -21,13 +19,26 @@ LARGEST_BATCH = 2048
 class Snapshot:
     """A private copy of a model, which later changes to the original cannot reach."""
 
-    def __init__(self, core: Core) -> None:
+    def __init__(self, core: Core, solves: bool = False) -> None:
         self.core = deepcopy(core)
-        self.name = f"xflowcast-model-{fingerprint(core)[:32]}"
+        self.core.report = Report()
+        if not solves:
+            self.core.propagator.forget_ode()
+        self.name = f"xflowcast-model-{fingerprint(self.core)[:32]}"
         self._placed: dict[torch.device, Core] = {}
 
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_placed": {}}
+    def __getstate__(self) -> tuple[str, Core]:
+        """Travel light, without what can be worked out again from the climate."""
+        omitted: dict[int, object] = {id(part.domain): None for part in self.core.parts}
+        return self.name, deepcopy(
+            self.core, omitted | {id(self.core.climate): replace(self.core.climate)}
+        )
+
+    def __setstate__(self, state: tuple[str, Core]) -> None:
+        (self.name, self.core), self._placed = state, {}
+        domain = build_domain(self.core.climate)
+        for part in self.core.parts:
+            part.domain = domain
 
     def __sizeof__(self) -> int:
         """Tell a distributed scheduler that this is worth keeping where it already is."""
@@ -40,26 +51,6 @@ class Snapshot:
         if device not in self._placed:
             self._placed[device] = deepcopy(self.core).move(device)
         return self._placed[device]
-
-    def array(
-        self,
-        name: str,
-        tasks: dict[Any, Any],
-        inputs: list[Any],
-        chunks: tuple[Any, ...],
-        dtype: np.dtype,
-    ) -> da.Array:
-        """Return the array of some tasks, which find the model under the key `self.name`."""
-        graph = HighLevelGraph.from_collections(name, tasks, dependencies=inputs)
-        layers = {**graph.layers, self.name: MaterializedLayer({self.name: self})}
-        needs = {
-            **graph.dependencies,
-            self.name: set(),
-            name: {self.name, *graph.dependencies[name]},
-        }
-        return da.Array(
-            HighLevelGraph(layers, needs), name, chunks, meta=np.empty((0,) * len(chunks), dtype)
-        )
 
     def batches(self, count: int, device: torch.device) -> list[slice]:
         """Split members into near-equal batches of the size at which the device is fastest."""

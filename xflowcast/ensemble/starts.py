@@ -143,8 +143,8 @@ class Starts:
             outcome = "give NaN" if needs_history else "run with less skill"
             warn(
                 f"The model reads {self.layout.history} frames, {self.layout.step} apart, but the "
-                f"starts {summarise(self.times[lacking])} lack earlier ones and will {outcome}. To "
-                "avoid that, pass the whole series and choose the starts with init_times=."
+                f"starts {summarise(self.times[lacking])} lack earlier ones and will {outcome}. "
+                "To avoid that, pass the whole series and choose the starts with init_times=."
             )
 
 
@@ -169,8 +169,8 @@ def _plain_lag(data: xr.Dataset) -> xr.Dataset:
         return data
     if data[LAG].values.astype("f8") != 0:
         raise InputError(
-            f"Expected the latest frame, at lag 0, but got only lag {data[LAG].values}. "
-            "Keep all lags."
+            f"Expected the latest frame, at lag 0, but got only lag {data[LAG].values}. Keep all "
+            "lags."
         )
     return data.drop_vars(LAG)
 

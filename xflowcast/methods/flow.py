@@ -122,6 +122,9 @@ class Flow(Method):
             Stage("CRPS tuning", self.tuned, self._crps_loss, 0.25, TUNED_STEPS * horizon, 1e-3, 2),
         ]
 
+    def forget_ode(self) -> None:
+        del self.matched
+
     def step(
         self, start: Situation, noise: Tensor, solver: Solver | None
     ) -> tuple[Tensor, Tensor | None]:

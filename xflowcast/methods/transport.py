@@ -31,7 +31,7 @@ class Transport(Method):
     def choose_history(cls, asked: int | None, horizon: int) -> int:
         if asked not in (None, horizon):
             raise InputError(
-                f"'transport' moves the last frames onto as many next ones, so it expects history "
+                "'transport' moves the last frames onto as many next ones, so it expects history "
                 f"to equal horizon={horizon}, but got history={asked}. Leave history out."
             )
         return horizon

@@ -70,7 +70,7 @@ class Blueprint:
             return MLP(ports, width=self.width, dropout=self.dropout)
         if len(ports.grid) != 2:
             raise InputError(
-                f"Expected two horizontal dimensions for a U-Net, but the data has "
+                "Expected two horizontal dimensions for a U-Net, but the data has "
                 f"{len(ports.grid)}. Use network='mlp'."
             )
         return UNet(ports, width=self.width, attention=self.attention, dropout=self.dropout)

@@ -99,8 +99,8 @@ def _rows(card: xr.Dataset, drawn: set[str]) -> list[tuple[str, xr.DataArray]]:
     }
     if (count := sum(int(np.prod(list(sizes.values()))) for sizes in splits.values())) > MOST_ROWS:
         raise InputError(
-            f"This scorecard needs {count:,} rows of panels, past the limit of {MOST_ROWS}. Select "
-            "some variables or levels."
+            f"This scorecard needs {count:,} rows of panels, past the limit of {MOST_ROWS}. "
+            "Select some variables or levels."
         )
     rows = []
     for name, sizes in splits.items():

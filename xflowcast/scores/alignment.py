@@ -59,8 +59,8 @@ class Aligned:
         """Refuse a forecast that lacks some of the starts or leads of the one being scored."""
         if lacking := [dim for dim, frames in self.frames.items() if ABSENT in frames.values]:
             raise InputError(
-                f"Some of the forecast's labels along {lacking} are missing from {self.what}. Make "
-                "both for the same starts and leads, or select those that they share."
+                f"Some of the forecast's labels along {lacking} are missing from {self.what}. "
+                "Make both for the same starts and leads, or select those that they share."
             )
         return self
 
@@ -93,9 +93,8 @@ class Aligned:
         if found := find_variable(name, available):
             return found
         raise InputError(
-            f"Expected {self.what} to have the variable {name!r}, but it has {available}. "
-            "Rename it, "
-            "score only the variables that both have, or pass two DataArrays."
+            f"Expected {self.what} to have the variable {name!r}, but it has {available}. Rename "
+            "it, score only the variables that both have, or pass two DataArrays."
         )
 
     def take(self, name: str, chunks: Chunks) -> xr.Variable:
@@ -109,55 +108,37 @@ class Aligned:
         variable = self.place(theirs.variable, name, chunks)
         if convert == Conversion():
             return variable
-        # A standard deviation is a difference, and takes no offset.
-        offset = (
-            xr.Variable(ENSEMBLE, [convert.offset, 0]) if self.naming.moment else convert.offset
-        )
-        return (
-            as_dask(variable, {d: n for d, n in chunks.items() if d != ENSEMBLE}).astype("f8")
-            * convert.factor
-            + offset
-        )
+        offset = xr.Variable((), convert.offset)
+        if self.naming.moment:  # a standard deviation is a difference, and takes no offset
+            offset = xr.Variable(ENSEMBLE, [convert.offset, 0])
+        return as_dask(variable, chunks).astype("f8") * convert.factor + offset
 
     def place(self, variable: xr.Variable, name: str, chunks: Chunks) -> xr.Variable:
         """Move one of this data's variables onto the labels of a forecast variable."""
         ours = self.forecast.members(name)
-        renamed = {dim: f"their {dim}" for dim in self.frames} | {
-            dim: own for dim, (own, _) in self.axes.items()
-        }
+        renamed = {dim: own for dim, (own, _) in self.axes.items()}
+        renamed |= {dim: f"their {dim}" for dim in self.frames}
         renamed[str(self.naming.ensemble)] = ENSEMBLE
         orders = {own: order for dim, (own, order) in self.axes.items() if dim in variable.dims}
-        variable = xr.Variable(
-            [renamed.get(str(dim), dim) for dim in variable.dims], variable._data
-        )
+        variable = xr.Variable([renamed.get(str(d), d) for d in variable.dims], variable._data)
         variable = variable.isel(
-            {
-                dim: int(order[0])
-                for dim, order in orders.items()
-                if dim not in ours.dims and len(order) == 1
-            }
+            {d: order[0] for d, order in orders.items() if d not in ours.dims and len(order) == 1}
         )
         shuffled = {
-            d: order
-            for d, order in orders.items()
-            if d in variable.dims and not np.array_equal(order, np.arange(variable.sizes[d]))
+            dim: order
+            for dim, order in orders.items()
+            if dim in variable.dims and not np.array_equal(order, range(variable.sizes[dim]))
         }
-        own_chunks = {
-            dim: sizes for dim, sizes in chunks.items() if dim not in (*shuffled, ENSEMBLE)
-        }
+
+        # Frames are picked first, so that only those are reordered.
+        own_chunks = {dim: sizes for dim, sizes in chunks.items() if dim not in shuffled}
         for dim, frames in self.frames.items():
             if renamed[dim] in variable.dims:
-                shared = set(frames.dims) & set(variable.dims)
-                if shared:
-                    raise InputError(
-                        "Expected the forecast's times to be the same along "
-                        f"{sorted(map(str, shared))}. Score one at a time."
-                    )
                 variable = take_frames(variable, renamed[dim], frames, own_chunks)
         if shuffled:
             variable = as_dask(variable, own_chunks).isel(shuffled)
         variable = variable.squeeze(
-            [dim for dim, size in variable.sizes.items() if size == 1 and dim not in ours.dims]
+            [d for d, n in variable.sizes.items() if n == 1 and d not in ours.dims]
         )
         self._check_dims(variable, ours)
         return variable
@@ -166,8 +147,7 @@ class Aligned:
         if surplus := [dim for dim in theirs.dims if dim not in ours.dims]:
             raise InputError(
                 f"The dimensions differ: {self.what} has {surplus}, which the forecast lacks. "
-                "Select "
-                "from it, or rename it to the forecast's dimension."
+                "Select from it, or rename it to the forecast's dimension."
             )
         valid = self.forecast.valid if self.frames else None
         covered = {
@@ -180,8 +160,7 @@ class Aligned:
             raise InputError(
                 f"The dimensions differ: the forecast has {lacking}, which {self.what} lacks. If "
                 f"{lacking[0]!r} lists members, pass names={{'member': {lacking[0]!r}}}; if it is "
-                "a "
-                f"start or a lead, name it likewise; otherwise add it to {self.what} with "
+                f"a start or a lead, name it likewise; otherwise add it to {self.what} with "
                 "expand_dims."
             )
 
@@ -208,16 +187,14 @@ def align(
         if data.sizes[naming.ensemble] > 1:
             raise InputError(
                 f"Expected {what} to have one value at each point, but it has "
-                f"{data.sizes[naming.ensemble]} "
-                f"along {naming.ensemble!r}. Select one, or check the order of the arguments."
+                f"{data.sizes[naming.ensemble]} along {naming.ensemble!r}. Select one, or check "
+                "the order of the arguments."
             )
-        data, naming = (
-            data.squeeze(naming.ensemble, drop=True),
-            replace(naming, member=None, moment=None),
-        )
+        data = data.squeeze(naming.ensemble, drop=True)
+        naming = replace(naming, member=None, moment=None)
     data = ordered_moments(data, naming)
     if frames is None:
-        data, frames = match_frames(forecast, data, naming, what)
+        data, frames = match_frames(forecast, data, naming, what, ensemble)
     anonymous = set(data.data_vars) == {UNNAMED} and (broadcast or len(forecast.variables) == 1)
     pairs_with_any = isinstance(given, xr.DataArray) and (forecast.is_array or anonymous)
     aligned = Aligned(forecast, original, data, naming, what, broadcast, pairs_with_any, frames)
@@ -280,10 +257,8 @@ def _check_points(
         return
     dims = tuple(theirs[dim][0] for dim in plane.dims)
     other = find_plane(data, [str(dim) for dim in data.dims if dim not in dims])
-    expected, given = (
-        read_places(forecast.data, plane),
-        read_places(data, replace(other, dims=dims)),
-    )
+    expected = read_places(forecast.data, plane)
+    given = read_places(data, replace(other, dims=dims))
     if expected is not None and given is not None:
         grid = tuple(Axis.read(forecast.data, dim) for dim in plane.dims)
         check_places(

@@ -9,7 +9,6 @@ from scipy.special import ndtri, stdtrit
 
 LEVEL = 0.95
 LARGEST_CORRELATION = 0.97
-SKEW_REACH = 2.0
 BATCH_VALUES = 2**22
 
 
@@ -22,7 +21,8 @@ def bands(
     The bands are widened for the correlation that blocks cut, and for how few blocks there are.
     """
     count, value = len(sums), statistic(sums.sum(0))
-    correlation = _lag_correlation(statistic(sums.sum(0) - sums))  # each start's influence
+    influence = statistic(sums.sum(0) - sums)  # of each start, by leaving it out
+    correlation = _lag_correlation(influence)
     typical = float(np.median(correlation))
     length = int(
         np.clip(
@@ -46,8 +46,8 @@ def bands(
         skewness = np.nan_to_num(
             np.mean((departures - departures.mean(0)) ** 3, 0) / departures.std(0) ** 3
         )
-        ends *= 1 + SKEW_REACH * np.stack([-skewness, skewness]).clip(0, 2)
-        return np.stack([value, *(value + ends * _widening(correlation, count, length))])
+        ends *= 1 + np.stack([-skewness, skewness]).clip(0, 2)
+        return np.stack([value, *(value + ends * _widening(influence, correlation, length))])
 
 
 def _lag_correlation(series: np.ndarray) -> np.ndarray:
@@ -58,15 +58,18 @@ def _lag_correlation(series: np.ndarray) -> np.ndarray:
     return np.asarray((sample + (1 + 4 * sample) / len(series)).clip(0, LARGEST_CORRELATION))
 
 
-def _widening(correlation: np.ndarray, count: int, length: int) -> np.ndarray:
+def _widening(influence: np.ndarray, correlation: np.ndarray, length: int) -> np.ndarray:
     """Compare the variance of a mean with what blocks see of it, for an AR(1) process."""
 
     def inflation(n: int) -> np.ndarray:
         r = correlation
         return np.asarray((1 + r) / (1 - r) - 2 * r * (1 - r**n) / (n * (1 - r) ** 2))
 
+    count, centred = len(influence), influence - influence.mean(0)
     seen = inflation(length) - inflation(count) * length / count
-    freedom = np.maximum(count / np.maximum(length, inflation(count)) - 1, 2)
+    # Heavy tails make a variance less certain, as if there were fewer blocks (Satterthwaite).
+    kurtosis = np.fmax(np.mean(centred**4, 0) / np.mean(centred**2, 0) ** 2, 3)
+    freedom = np.maximum((count / np.maximum(length, inflation(count)) - 1) * 2 / (kurtosis - 1), 2)
     return np.asarray(
         np.sqrt(inflation(count) / seen)
         * stdtrit(freedom, (1 + LEVEL) / 2)

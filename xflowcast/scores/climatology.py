@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from xflowcast.data import calendars
-from xflowcast.data.axes import Labelled
+from xflowcast.data.axes import Data, Labelled
 from xflowcast.data.calendars import DAY
 from xflowcast.data.labels import ABSENT, locate, summarise
 from xflowcast.errors import InputError
 from xflowcast.scores.alignment import Aligned, align
-from xflowcast.scores.evaluation import Data, Evaluation
+from xflowcast.scores.evaluation import Evaluation
 from xflowcast.scores.naming import Times
 from xflowcast.scores.operands import ENSEMBLE
 from xflowcast.scores.timing import match_times
@@ -47,10 +47,8 @@ class Record:
 
     def alike(self, frames: np.ndarray) -> np.ndarray:
         """Return (frame, time) of whether a time has the hour and season of each frame."""
-        calendar, ticks = (
-            calendars.calendar_of(self.times),
-            calendars.to_ticks(self.times, "seconds"),
-        )
+        calendar = calendars.calendar_of(self.times)
+        ticks = calendars.to_ticks(self.times, "seconds")
         if calendar in ("number", "elapsed"):
             return np.ones((len(frames), len(ticks)), bool)
         apart, year = ticks - ticks[frames, None], calendars.year_length(calendar)
@@ -80,10 +78,8 @@ def with_climatology(evaluation: Evaluation[Data], given: Labelled | None) -> Ev
         )
     if forecast.valid is None or not calendars.holds_dates(forecast.valid.labels):
         raise InputError(f"Expected a forecast with dates, to look up a climatology along {dims}.")
-    dates, frames = (
-        xr.DataArray(forecast.valid.labels).dt,
-        np.zeros(forecast.valid.labels.shape, int),
-    )
+    dates = xr.DataArray(forecast.valid.labels).dt
+    frames = np.zeros(forecast.valid.labels.shape, int)
     for dim in dims:
         wanted = getattr(dates, dim).values
         found = locate(wanted, given[dim].values, 0)
@@ -130,8 +126,8 @@ def baseline(evaluation: Evaluation[Data], name: str) -> Aligned:
     if name == "persistence":
         if forecast.naming.init_time is None or forecast.naming.lead_time is None:
             raise InputError(
-                "Expected a forecast with starts and leads, to make persistence. "
-                "Pass your own in baselines=."
+                "Expected a forecast with starts and leads, to make persistence. Pass your own "
+                "in baselines=."
             )
         starts = forecast.data[forecast.naming.init_time].variable.to_base_variable()
         unit = forecast.valid.unit if forecast.valid else calendars.finest_unit(starts.values)

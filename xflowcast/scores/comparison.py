@@ -8,10 +8,10 @@ from typing import Unpack
 
 import numpy as np
 
-from xflowcast.data.axes import Labelled
+from xflowcast.data.axes import Data, Labelled
 from xflowcast.errors import InputError
 from xflowcast.scores.alignment import align
-from xflowcast.scores.evaluation import Data, Evaluation, Options, Subject, documented
+from xflowcast.scores.evaluation import Evaluation, Options, Subject, documented
 from xflowcast.scores.kernels.summary import Needs
 from xflowcast.scores.metric import Metric
 from xflowcast.scores.points import Ensemble, Points
@@ -108,10 +108,8 @@ def compare_ensembles(
 
     def define(subject: Subject) -> list[Metric]:
         subject.require_members("compare_ensembles")
-        metrics, dims = (
-            _overall("", "forecast") + _overall("target_", "reference"),
-            subject.field_dims(),
-        )
+        metrics = _overall("", "forecast") + _overall("target_", "reference")
+        dims = subject.field_dims()
         for name, statistic in _FIELDS.items():
             metrics += [
                 Metric(

@@ -6,9 +6,9 @@ from typing import Unpack
 
 import numpy as np
 
-from xflowcast.data.axes import Labelled
+from xflowcast.data.axes import Data, Labelled
 from xflowcast.scores.climatology import with_climatology
-from xflowcast.scores.evaluation import Data, Evaluation, Options, Subject, documented
+from xflowcast.scores.evaluation import Evaluation, Options, Subject, documented
 from xflowcast.scores.kernels.summary import Needs
 from xflowcast.scores.metric import Metric, root_mean
 from xflowcast.scores.points import Points

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.special import digamma, ndtri, xlogy
 
 from xflowcast import limits
-from xflowcast.data.axes import Labelled
+from xflowcast.data.axes import Data, Labelled
 from xflowcast.errors import InputError
 from xflowcast.scores.alignment import Aligned, align
-from xflowcast.scores.evaluation import Data, Evaluation, Options, Subject, documented
+from xflowcast.scores.evaluation import Evaluation, Options, Subject, documented
 from xflowcast.scores.kernels.summary import Needs
 from xflowcast.scores.metric import Metric
 from xflowcast.scores.naming import read_leads
@@ -23,10 +23,8 @@ LEAST_TO_DEBIAS = 4  # with fewer reference members, 1 / variance has no mean
 
 
 def _gaussian(forecast: Ensemble, reference: Ensemble, debias: bool) -> np.ndarray:
-    ratio, distance = (
-        forecast.variance() / reference.variance(),
-        (forecast.mean - reference.mean) ** 2 / reference.variance(),
-    )
+    ratio = forecast.variance() / reference.variance()
+    distance = (forecast.mean - reference.mean) ** 2 / reference.variance()
     if not debias:
         return np.asarray((ratio + distance - 1 - np.log(ratio)) / 2)
     # Each term is replaced by its unbiased estimate from normal samples.

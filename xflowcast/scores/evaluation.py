@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xflowcast import limits
-from xflowcast.data.axes import Labelled, candidates
+from xflowcast.data.axes import Data, Labelled, candidates
 from xflowcast.data.series import as_dataset, same_kind
 from xflowcast.data.units import units_of
 from xflowcast.errors import InputError
@@ -26,7 +26,6 @@ from xflowcast.scores.summing import Summing
 from xflowcast.scores.timing import PERIODS
 from xflowcast.scores.weights import Weights, check_weights, choose_weights
 
-Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 Dims = str | Iterable[str] | EllipsisType | None
 
 
@@ -76,9 +75,9 @@ class Subject:
             return
         dims = list(self.forecast.data[self.name].dims)
         raise InputError(
-            f"{score} scores an ensemble, so it expects a 'member' dimension, but the forecast has "
-            f"{dims}. Name yours with names={{'member': ...}}, or use rmse or mae for a single "
-            "forecast."
+            f"{score} scores an ensemble, so it expects a 'member' dimension, but the forecast "
+            f"has {dims}. Name yours with names={{'member': ...}}, or use rmse or mae for a "
+            "single forecast."
         )
 
     def field_dims(self) -> tuple[str, ...]:

@@ -12,10 +12,10 @@ import xarray as xr
 from scipy.special import ndtr
 
 from xflowcast import limits
-from xflowcast.data.axes import Labelled
+from xflowcast.data.axes import Data, Labelled
 from xflowcast.errors import InputError
 from xflowcast.scores.alignment import align
-from xflowcast.scores.evaluation import Data, Evaluation, Options, Subject, documented
+from xflowcast.scores.evaluation import Evaluation, Options, Subject, documented
 from xflowcast.scores.kernels.summary import Needs
 from xflowcast.scores.metric import Metric
 from xflowcast.scores.points import Points
@@ -58,8 +58,8 @@ def _evaluate(
         levels = xr.Dataset(threshold)
     else:
         raise InputError(
-            "Expected threshold to be a number, a dict with one for each variable, or a field, but "
-            f"got {threshold!r:.60}. Call once for each of several."
+            "Expected threshold to be a number, a dict with one for each variable, or a field, "
+            f"but got {threshold!r:.60}. Call once for each of several."
         )
 
     def described(subject: Subject) -> Metric:

@@ -43,51 +43,25 @@ class Naming:
     @classmethod
     def of(cls, data: xr.Dataset, names: Mapping[str, str]) -> Naming:
         """Use the names given where the data has them, and recognise the rest."""
-        given = {
-            role: name for role, name in names.items() if name in data.coords or name in data.dims
-        }
+        present = [str(name) for name in (*data.dims, *data.coords)]
+        given = {role: name for role, name in names.items() if name in present}
+        coords = {str(name): variable for name, variable in data.coords.variables.items()}
+        dated = [name for name, variable in coords.items() if holds_dates(variable)]
+        spans = [name for name, variable in coords.items() if dated and variable.dtype.kind == "m"]
 
         def find(role: str, *others: str) -> str | None:
-            known = [role, *candidates(data, role), _IRI[role], *others]
-            present = [name for name in known if name in data.coords or name in data.dims]
-            free = [name for name in present if name not in given.values()]
-            return given.get(role) or min(
-                free, key=lambda name: name not in data.dims, default=None
-            )
+            known = (role, *candidates(data, role), _IRI[role], *others)
+            free = [name for name in known if name in present and name not in given.values()]
+            return given.get(role) or min(free, key=lambda n: n not in data.dims, default=None)
 
-        spans = [str(name) for name, c in data.coords.variables.items() if c.dtype.kind == "m"]
-        dated = [str(name) for name, c in data.coords.variables.items() if holds_dates(c)]
-        init, lead = find(INIT_TIME), find(LEAD_TIME, *(spans if dated else ()))
-        member = find(MEMBER, *["sample"] * (lead == "time"))  # GenCast
-        moving = set(data[lead].dims) if lead else set()
-        valid = given.get(VALID_TIME) or next(
-            (
-                n
-                for n in (VALID_TIME, *dated)
-                if n in data.coords
-                and n != init
-                and (n == VALID_TIME or moving & set(data[n].dims))
-            ),
-            None,
+        init, lead = find(INIT_TIME), find(LEAD_TIME, *spans)
+        member = find(MEMBER, "sample") if lead == "time" else find(MEMBER)  # as in GenCast
+        # Dates that vary with the lead can only be valid times.
+        moving = [name for name in dated if lead and set(data[lead].dims) & set(coords[name].dims)]
+        stated = [name for name in (VALID_TIME, *moving) if name in coords and name != init]
+        init, valid = _place_time(
+            data, init, lead, given.get(VALID_TIME) or next(iter(stated), None)
         )
-        time = (
-            None
-            if init
-            else find_time(data.drop_vars([n for n in (lead, valid) if n], errors="ignore"))
-        )
-        if time and lead and (valid or data[time].attrs.get("standard_name") != "time"):
-            init = time
-        elif time and not valid:
-            valid = time
-            if lead and data[lead].ndim:
-                warn(
-                    f"{time!r} has the standard name 'time', so it is read as the valid time of "
-                    "each "
-                    f"lead. Say which it is with names={{'init_time': {time!r}}} or "
-                    f"names={{'valid_time': {time!r}}}."
-                )
-        if valid is None and init is None and lead is None:
-            valid = find_dimension(data, "time")
         moment = MOMENT if MOMENT in data.dims else None
         return cls(init, lead, member if member in data.dims else None, valid, moment)
 
@@ -107,6 +81,29 @@ class Naming:
 
     def lead_dims(self, data: xr.Dataset) -> tuple[str, ...]:
         return tuple(map(str, data[self.lead_time].dims)) if self.lead_time else ()
+
+
+def _place_time(
+    data: xr.Dataset, init: str | None, lead: str | None, valid: str | None
+) -> tuple[str | None, str | None]:
+    """Return the start and the valid time, having decided which a plain time coordinate is."""
+    time = find_time(
+        data.drop_vars([name for name in (init, lead, valid) if name], errors="ignore")
+    )
+    if init is not None:
+        is_own_axis = time in data.dims and time not in data[init].dims
+        return init, valid or (time if is_own_axis else None)
+    if lead is None:
+        return None, valid or time or find_dimension(data, "time")
+    if time is None or valid or data[time].attrs.get("standard_name") != "time":
+        return time, valid
+    if data[lead].ndim:
+        warn(
+            f"{time!r} has the standard name 'time', so it is read as the valid time of each "
+            f"lead. Say which it is with names={{'init_time': {time!r}}} or names={{'valid_time': "
+            f"{time!r}}}."
+        )
+    return None, time
 
 
 @dataclass(frozen=True)
@@ -164,17 +161,16 @@ def _add(init: xr.DataArray, lead: xr.DataArray) -> Times:
             unit != "years" and unit != "number" and lead.attrs["units"] != init.attrs.get("units")
         ):
             raise InputError(
-                f"Expected dates in {init.name!r}, to go with leads that have units, but got plain "
-                "numbers. Decode the starts, or remove the leads' units if both count alike."
+                f"Expected dates in {init.name!r}, to go with leads that have units, but got "
+                "plain numbers. Decode the starts, or remove the leads' units if both count "
+                "alike."
             )
         offsets, unit = lead.values, "years" if unit == "years" else "number"
     elif unit == "number":
         raise InputError(
             f"Expected {lead.name!r} to be timedeltas or to have units, since the starts are "
-            "dates, "
-            f"but got the bare numbers {summarise(lead.values.ravel())}. "
-            "Say what they count, as in "
-            f"forecast[{lead.name!r}].attrs['units'] = 'hours'."
+            f"dates, but got the bare numbers {summarise(lead.values.ravel())}. Say what they "
+            f"count, as in forecast[{lead.name!r}].attrs['units'] = 'hours'."
         )
     elif unit != "seconds":
         offsets = np.floor(offsets)  # 0.5 months is the middle of the start's own month
@@ -193,8 +189,8 @@ def _check_agreement(added: Times, stated: xr.DataArray) -> None:
     )
     if (np.abs(ours - theirs) > (1e-6 * np.abs(ours) if added.unit == "number" else 0.5)).any():
         raise InputError(
-            f"Expected {stated.name!r} to be the start plus the lead, but they disagree, so one of "
-            f"them is out of date. If it is {stated.name!r}, remove it with drop_vars."
+            f"Expected {stated.name!r} to be the start plus the lead, but they disagree, so one "
+            f"of them is out of date. If it is {stated.name!r}, remove it with drop_vars."
         )
 
 

@@ -14,6 +14,7 @@ from xflowcast.data.chunks import cut
 from xflowcast.data.gather import gather
 from xflowcast.data.labels import ABSENT
 from xflowcast.data.packing import floating
+from xflowcast.errors import InputError
 
 ENSEMBLE = "__ensemble__"  # whatever each operand calls its members or moments
 BLOCK_VALUES = 2**23  # of an in-memory forecast, for each task
@@ -37,7 +38,7 @@ class _Views:
 def as_dask(variable: xr.Variable, chunks: Chunks) -> xr.Variable:
     """Return a dask-backed variable of floats. Only data that has no chunks is given `chunks`."""
     if variable.chunks is None:
-        own = tuple(chunks.get(str(dim), -1) for dim in variable.dims)
+        own = tuple(-1 if dim == ENSEMBLE else chunks.get(str(dim), -1) for dim in variable.dims)
         meta = np.empty((0,) * variable.ndim, variable.dtype)
         array = da.from_array(
             _Views(variable), own, name=False, asarray=False, fancy=False, meta=meta
@@ -74,6 +75,10 @@ def take_frames(
     variable: xr.Variable, dim: str, frames: xr.Variable, chunks: Chunks
 ) -> xr.Variable:
     """Replace a dimension by those of `frames`, with NaN where one is ABSENT."""
+    if shared := [name for name in frames.dims if name in variable.dims]:
+        raise InputError(
+            f"Expected the forecast's times to be the same along {shared}. Score one at a time."
+        )
     if variable.chunks is None:
         used = frames.values[frames.values != ABSENT]
         first, last = (used.min(), used.max() + 1) if used.size else (0, 1)
@@ -98,9 +103,7 @@ def conform(variable: xr.Variable, chunks: Chunks) -> Operand:
     Along each of the others it has those chunks, or a single one that tasks cut for themselves.
     """
     if not isinstance(variable._data, np.ndarray):
-        variable = as_dask(
-            variable, {dim: sizes for dim, sizes in chunks.items() if dim != ENSEMBLE}
-        )
+        variable = as_dask(variable, chunks)
     array = variable.transpose(*(dim for dim in chunks if dim in variable.dims)).data
     if variable.ndim < len(chunks):
         array = array[tuple(slice(None) if dim in variable.dims else None for dim in chunks)]

@@ -10,10 +10,10 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from xflowcast.data.axes import Labelled
+from xflowcast.data.axes import Data, Labelled
 from xflowcast.errors import InputError
 from xflowcast.limits import as_names
-from xflowcast.scores.evaluation import Data, Evaluation, Options, Subject, documented
+from xflowcast.scores.evaluation import Evaluation, Options, Subject, documented
 from xflowcast.scores.kernels.summary import Needs
 from xflowcast.scores.kernels.tallies import pair_distances
 from xflowcast.scores.metric import Metric, root_mean

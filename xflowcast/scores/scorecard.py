@@ -10,13 +10,13 @@ from typing import Unpack
 import xarray as xr
 
 from xflowcast import limits
-from xflowcast.data.axes import Labelled
+from xflowcast.data.axes import Data, Labelled
 from xflowcast.data.series import as_dataset, same_kind
 from xflowcast.errors import InputError
 from xflowcast.scores import deterministic, probabilistic
 from xflowcast.scores.alignment import Aligned, align
 from xflowcast.scores.climatology import BASELINES, baseline, with_climatology
-from xflowcast.scores.evaluation import Data, Evaluation, Options, Subject, documented
+from xflowcast.scores.evaluation import Evaluation, Options, Subject, documented
 from xflowcast.scores.kernels.summary import Needs
 from xflowcast.scores.metric import Metric
 from xflowcast.scores.tables import tabulate

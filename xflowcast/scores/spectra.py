@@ -9,9 +9,9 @@ import xarray as xr
 from scipy import fft
 
 from xflowcast.data.area import eastward, is_periodic
-from xflowcast.data.axes import Labelled
+from xflowcast.data.axes import Data, Labelled
 from xflowcast.errors import InputError
-from xflowcast.scores.evaluation import Data, Evaluation, Options, Subject, documented
+from xflowcast.scores.evaluation import Evaluation, Options, Subject, documented
 from xflowcast.scores.kernels.summary import Needs
 from xflowcast.scores.metric import Metric
 from xflowcast.scores.points import Points
@@ -22,8 +22,8 @@ def _define(subject: Subject, with_truth: bool) -> Metric:
     if dim is None or dim not in subject.reduced or subject.is_moments:
         raise InputError(
             "Expected members or a single field, with longitude among the dimensions that are "
-            f"reduced, but those are {list(subject.reduced)}. "
-            "Pass data on a latitude-longitude grid."
+            f"reduced, but those are {list(subject.reduced)}. Pass data on a latitude-longitude "
+            "grid."
         )
     east, order = np.unique(eastward(subject.forecast.data[dim].values), return_index=True)
     spacing, size, periodic = np.diff(east), len(east), is_periodic(east)

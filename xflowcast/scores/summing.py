@@ -9,14 +9,13 @@ from functools import partial, reduce
 from itertools import product
 from math import prod
 from operator import or_
-from typing import Any
 from uuid import uuid4
 
 import dask.array as da
 import numpy as np
-from dask.highlevelgraph import HighLevelGraph
 
-from xflowcast.data.chunks import Index, Where, blocks
+from xflowcast.data.chunks import Where, blocks, cut, spans
+from xflowcast.data.graphs import Source, Tasks, deferred_array
 from xflowcast.data.packing import floating
 from xflowcast.scores.kernels.summary import Needs
 from xflowcast.scores.metric import Metric
@@ -42,33 +41,23 @@ class Summing:
     def lazily(self, arrays: Sequence[Operand], chunks: Sequence[tuple[int, ...]]) -> da.Array:
         """Return (*dims that are kept, sum). See `conform` for the operands.
 
-        The graph is written out, since building it from dask's layers takes as long as the sums.
+        The tasks are written out, since building them from dask's layers takes as long as the sums.
         """
         name, size = f"sums-{uuid4().hex}", sum(metric.size for metric in self.metrics)
         kept = [axis for axis, dim in enumerate(self.dims) if dim not in (*self.reduced, ENSEMBLE)]
-        tasks: dict[Any, Any] = {f"{name}-job": self}
-        tasks |= {f"{name}-{n}": x for n, x in enumerate(arrays) if isinstance(x, np.ndarray)}
-        parts = defaultdict(list)
-        for index, where in blocks(chunks):
-            keys, cuts = zip(
-                *(
-                    _block_of(x, f"{name}-{n}", index, where, self.dims)
-                    for n, x in enumerate(arrays)
-                ),
-                strict=True,
-            )
-            tasks[f"{name}-block", *index] = (partial(_sum_cuts, cuts), f"{name}-job", *keys)
-            parts[tuple(index[axis] for axis in kept)].append((f"{name}-block", *index))
-        for place, pending in parts.items():
-            while len(pending) > FAN_IN:
-                groups = [pending[n : n + FAN_IN] for n in range(0, len(pending), FAN_IN)]
-                pending = [(f"{name}-partial", len(tasks) + n) for n in range(len(groups))]
-                tasks.update(zip(pending, ((sum, group) for group in groups), strict=True))
-            tasks[name, *place, 0] = (sum, pending)
-        inputs: list[Any] = [array for array in arrays if isinstance(array, da.Array)]
-        graph = HighLevelGraph.from_collections(name, tasks, dependencies=inputs)
-        shape = (*(chunks[axis] for axis in kept), (size,))
-        return da.Array(graph, name, shape, meta=np.empty((0,) * len(shape)))
+        shared: dict[str, object] = {f"job-{name}": self}
+        shared |= {
+            f"operand{n}-{name}": x for n, x in enumerate(arrays) if isinstance(x, np.ndarray)
+        }
+        sources = [
+            Source.of(x) if isinstance(x, da.Array) else f"operand{n}-{name}"
+            for n, x in enumerate(arrays)
+        ]
+        write = partial(_tasks, name, sources, chunks, kept, self.dims.index(ENSEMBLE))
+        inputs = [array for array in arrays if isinstance(array, da.Array)]
+        return deferred_array(
+            name, write, inputs, (*(chunks[axis] for axis in kept), (size,)), "f8", shared
+        )
 
     def sum_block(self, *operands: np.ndarray) -> np.ndarray:
         # Following the forecast's order in memory makes any order of axes equally fast.
@@ -107,18 +96,34 @@ class Summing:
         return Points(dims, reduced, ensembles, fields)
 
 
-def _block_of(
-    array: Operand, name: str, index: Index, where: Where, dims: tuple[str, ...]
-) -> tuple[Any, Where]:
-    """Return the key that holds an operand's part of a block, and how to cut that part out."""
-    pieces = array.numblocks if isinstance(array, da.Array) else (1,) * array.ndim
-    cut = tuple(
-        part if n == 1 and dim != ENSEMBLE else slice(None)
-        for part, n, dim in zip(where, pieces, dims, strict=True)
-    )
-    if isinstance(array, np.ndarray):
-        return name, cut
-    return (array.name, *(i if n > 1 else 0 for i, n in zip(index, pieces, strict=True))), cut
+def _tasks(
+    name: str,
+    sources: list[Source | str],
+    chunks: Sequence[tuple[int, ...]],
+    kept: list[int],
+    members: int,
+) -> Tasks:
+    """Sum each block, then add up those that belong to one block of the result."""
+    tasks: Tasks = {}
+    parts = defaultdict(list)
+    # Where an operand has a single chunk, each task cuts its own part out of it.
+    counts = [(1,) * len(chunks) if isinstance(x, str) else x.numblocks for x in sources]
+    to_cut = [[count == 1 and axis != members for axis, count in enumerate(own)] for own in counts]
+    for index, where in blocks(chunks):
+        cuts = [
+            tuple(part if flag else slice(None) for part, flag in zip(where, own, strict=True))
+            for own in to_cut
+        ]
+        keys = [x if isinstance(x, str) else x.key(*index) for x in sources]
+        tasks[f"block-{name}", *index] = (partial(_sum_cuts, cuts), f"job-{name}", *keys)
+        parts[tuple(index[axis] for axis in kept)].append((f"block-{name}", *index))
+    for place, pending in parts.items():
+        while len(pending) > FAN_IN:
+            groups = [pending[span] for span in spans(cut(len(pending), FAN_IN))]
+            pending = [(f"partial-{name}", len(tasks) + n) for n in range(len(groups))]
+            tasks.update(zip(pending, ((sum, group) for group in groups), strict=True))
+        tasks[name, *place, 0] = (sum, pending)
+    return tasks
 
 
 def _sum_cuts(cuts: Sequence[Where], job: Summing, *arrays: np.ndarray) -> np.ndarray:

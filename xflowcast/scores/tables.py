@@ -8,11 +8,12 @@ from itertools import accumulate
 import numpy as np
 import xarray as xr
 
+from xflowcast.data.axes import Data
 from xflowcast.data.units import units_of
 from xflowcast.errors import InputError
 from xflowcast.progress import compute
 from xflowcast.scores.bootstrap import bands
-from xflowcast.scores.evaluation import Data, Evaluation, Subject
+from xflowcast.scores.evaluation import Evaluation, Subject
 from xflowcast.scores.metric import Metric
 
 LEAST_STARTS = 4
@@ -99,10 +100,8 @@ def _difference(
 
 def _start_dim(evaluation: Evaluation[Data]) -> str:
     forecast = evaluation.forecast
-    leads, reduced = (
-        forecast.naming.lead_dims(forecast.data),
-        evaluation.reduced(forecast.variables[0]),
-    )
+    leads = forecast.naming.lead_dims(forecast.data)
+    reduced = evaluation.reduced(forecast.variables[0])
     dims = [dim for dim in forecast.time_dims if dim not in leads and dim in reduced]
     if not dims or forecast.data.sizes[dims[0]] < LEAST_STARTS:
         raise InputError(

@@ -18,22 +18,22 @@ PERIODS: dict[str, Unit] = {"day": "seconds", "month": "months", "year": "years"
 
 
 def match_frames(
-    forecast: Forecast, data: xr.Dataset, naming: Naming, what: str
+    forecast: Forecast, data: xr.Dataset, naming: Naming, what: str, is_forecast: bool
 ) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
     """Return other data, and for each of its dimensions of time what to read along it."""
-    ours, own = forecast.data, forecast.naming
-    if naming.lead_dims(data) and (
-        naming.init_time or own.lead_dims(ours) or forecast.valid is None
-    ):
+    leads = naming.lead_dims(data)
+    # Observations may carry a lead too, from the model that made them, and are still a series.
+    is_series = len(naming.time_dims(data)) == 1 and forecast.valid and not is_forecast
+    if leads and not (is_series and (naming.init_time or naming.valid_time)):
         return _match_start_and_lead(forecast, data, naming, what)
     theirs = valid_times(data, naming)
-    if theirs is None or (forecast.valid is None and not own.lead_time):
+    if theirs is None or (forecast.valid is None and not forecast.naming.lead_time):
         return data, {}
     if forecast.valid is None:
         raise InputError(
             f"Expected the forecast to say when it starts, since {what} is a time series, but it "
-            "has "
-            f"only {own.lead_time!r}. Add an init_time coordinate, or name yours with names=."
+            f"has only {forecast.naming.lead_time!r}. Add an init_time coordinate, or name yours "
+            "with names=."
         )
     if theirs.labels.ndim > 1:
         raise InputError(
@@ -76,8 +76,7 @@ def _match_start_and_lead(
         if unit != their_unit or (found == ABSENT).all():
             raise InputError(
                 f"There are no common leads: the forecast has {summarise(np.ravel(wanted))} in "
-                f"{unit}, "
-                f"but {what} has {summarise(available)} in {their_unit}."
+                f"{unit}, but {what} has {summarise(available)} in {their_unit}."
             )
         frames[dim] = xr.Variable(ours[mine].dims, found)
     return data, frames
@@ -92,8 +91,8 @@ def match_times(valid: Times, times: np.ndarray, period: str | None, what: str) 
     kinds = [calendars.calendar_of(labels) for labels in (wanted, times)]
     if kinds[0] != kinds[1] and not (unit == "years" and "number" in kinds):
         raise InputError(
-            f"The calendars differ: the forecast's times are {kinds[0]!r}, but those of {what} are "
-            f"{kinds[1]!r}. Put both in one calendar, for example with ds.convert_calendar."
+            f"The calendars differ: the forecast's times are {kinds[0]!r}, but those of {what} "
+            f"are {kinds[1]!r}. Put both in one calendar, for example with ds.convert_calendar."
         )
     ours, theirs = calendars.to_ticks(wanted, unit), calendars.to_ticks(times, unit)
     if period == "day":
@@ -118,8 +117,6 @@ def match_times(valid: Times, times: np.ndarray, period: str | None, what: str) 
             fix = "For means stamped at different points, pass period='day', 'month' or 'year'."
         raise InputError(
             f"There are no common times: the forecast is valid at {summarise(np.unique(wanted))}, "
-            "but "
-            f"{what} has {summarise(np.sort(times))}. "
-            f"{fix}"
+            f"but {what} has {summarise(np.sort(times))}. {fix}"
         )
     return xr.Variable(valid.labels.dims, frames)

@@ -8,12 +8,12 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from xflowcast.data.axes import Labelled
+from xflowcast.data.axes import Data, Labelled
 from xflowcast.data.series import as_dataset
 from xflowcast.data.units import conversion, units_of
 from xflowcast.errors import InputError
 from xflowcast.limits import as_names
-from xflowcast.scores.evaluation import Data, Evaluation, Options, documented
+from xflowcast.scores.evaluation import Evaluation, Options, documented
 from xflowcast.scores.kernels.summary import Needs
 from xflowcast.scores.metric import Metric
 from xflowcast.scores.naming import read_leads

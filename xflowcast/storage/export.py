@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Literal, TypeVar
+from typing import Literal
 
 import numpy as np
-import xarray as xr
 
 from xflowcast import limits
-from xflowcast.data.axes import find_dimension
+from xflowcast.data.axes import Data, find_dimension
 from xflowcast.data.calendars import DAY, to_ticks
 from xflowcast.data.names import FILLED, INIT_TIME, LEAD_TIME, MEMBER, VALID_TIME
 from xflowcast.errors import InputError
-
-Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
 _NAMES = {
     "weatherbench2": {INIT_TIME: "time", LEAD_TIME: "prediction_timedelta", MEMBER: "number"},

@@ -16,10 +16,10 @@ import numpy as np
 import xarray as xr
 import zarr
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 from fsspec.implementations.local import LocalFileSystem
 
 from xflowcast.data.axes import Labelled
+from xflowcast.data.graphs import Source, Tasks, deferred_array
 from xflowcast.data.series import as_dataset
 from xflowcast.errors import InputError
 from xflowcast.progress import compute
@@ -120,7 +120,7 @@ def _with_regular_chunks(data: xr.Dataset) -> xr.Dataset:
     for variable in data.variables.values():
         if variable.chunks is None:
             continue
-        if variable.dtype.kind not in "iuf" or not variable.size:
+        if variable.dtype.kind not in "iuf" or not variable.size or not variable.ndim:
             variable.load()
         else:
             variable.data = variable.data.rechunk(variable.data.chunksize)
@@ -181,10 +181,8 @@ def _lay_out(dataset: xr.Dataset, lazy: dict[str, da.Array], target: str) -> Non
     outline = dataset.copy()
     for name, array in lazy.items():
         variable = outline.variables[name]
-        variable.data, variable.encoding = (
-            da.empty(array.shape, dtype=array.dtype, chunks=-1),
-            {"chunks": array.chunksize},
-        )
+        variable.data = da.empty(array.shape, dtype=array.dtype, chunks=-1)
+        variable.encoding = {"chunks": array.chunksize}
     outline.to_zarr(
         target,
         mode="a",
@@ -205,32 +203,25 @@ def _lay_out(dataset: xr.Dataset, lazy: dict[str, da.Array], target: str) -> Non
         )
 
 
-def _missing_writes(array: da.Array, destination: Any, flags: Any) -> da.Array:
+def _missing_writes(array: da.Array, values: Any, flags: Any) -> da.Array:
     """Return one task for each chunk whose flag is not set."""
-    missing = [tuple(index) for index in np.argwhere(~np.asarray(flags[...])).tolist()]
-    name = f"write-{uuid4().hex}"
-    tasks: dict[Any, Any] = {f"{name}-arrays": _Destination(destination, flags)}
-    for n, index in enumerate(missing):
-        tasks[name, n] = (partial(_write, index), f"{name}-arrays", (array.name, *index))
-    if not missing:
+    missing, name = ~np.asarray(flags[...]), f"write-{uuid4().hex}"
+    if not missing.any():
         return da.zeros(0, dtype=bool)
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[array])  # type: ignore[list-item]
-    return da.Array(graph, name, ((1,) * len(missing),), meta=np.empty(0, bool))
+    shared = {f"values-{name}": values, f"flags-{name}": flags}
+    write = partial(_tasks, name, tuple(shared), Source.of(array), missing)
+    return deferred_array(name, write, [array], [(1,) * int(missing.sum())], bool, shared)
 
 
-class _Destination:
-    """An array and its flags. As a plain object it is one node of the graph, for all the writes."""
+def _tasks(name: str, shared: tuple[str, ...], array: Source, missing: np.ndarray) -> Tasks:
+    indices = map(tuple, np.argwhere(missing).tolist())
+    return {
+        (name, n): (partial(_write, index), *shared, array.key(*index))
+        for n, index in enumerate(indices)
+    }
 
-    def __init__(self, values: Any, flags: Any) -> None:
-        self.values, self.flags = values, flags
 
-
-def _write(index: tuple[int, ...], destination: _Destination, block: np.ndarray) -> np.ndarray:
-    destination.values[
-        tuple(
-            slice(n * size, (n + 1) * size)
-            for n, size in zip(index, destination.values.chunks, strict=True)
-        )
-    ] = block
-    destination.flags[index] = True
+def _write(index: tuple[int, ...], values: Any, flags: Any, block: np.ndarray) -> np.ndarray:
+    values.set_block_selection(index, block)
+    flags[index] = True
     return np.ones(1, bool)

@@ -149,8 +149,8 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     path = folder / MANIFEST
     if not path.is_file():
         raise ModelFileError(
-            f"Expected a saved model in {folder}, but it has no {MANIFEST}. "
-            "Pass the folder given to Model.save."
+            f"Expected a saved model in {folder}, but it has no {MANIFEST}. Pass the folder given "
+            "to Model.save."
         )
     try:
         if path.stat().st_size > LARGEST_MANIFEST:
@@ -191,8 +191,8 @@ def check_destination(folder: Path) -> None:
         is_model = False
     if not is_model:
         raise ModelFileError(
-            f"{folder} exists and is not a model, so it was left alone. "
-            "Save to a new or empty folder."
+            f"{folder} exists and is not a model, so it was left alone. Save to a new or empty "
+            "folder."
         )
 
 

@@ -90,8 +90,8 @@ def _open_one(system: Any, path: str) -> xr.Dataset:
             return xr.open_dataset(local, engine="netcdf4", chunks={})
         if find_spec("cfgrib") is None:
             raise InputError(
-                f"{path} is GRIB, which needs cfgrib. "
-                "Install xflowcast with its 'grib' extra, or pip install cfgrib."
+                f"{path} is GRIB, which needs cfgrib. Install xflowcast with its 'grib' extra, or "
+                "pip install cfgrib."
             )
         # With no index path, cfgrib would write beside the user's file.
         return xr.open_dataset(
@@ -110,8 +110,8 @@ def _open_zarr(store: Any, path: str) -> xr.Dataset:
     record = Record.read(store)
     if record is not None and not record.finished:
         warn(
-            f"{path} is unfinished: what is not yet written reads as NaN. "
-            "Run the same to_zarr call again to finish it."
+            f"{path} is unfinished: what is not yet written reads as NaN. Run the same to_zarr "
+            "call again to finish it."
         )
     return data
 
@@ -135,9 +135,8 @@ def _combine(parts: list[xr.Dataset], files: list[str]) -> xr.Dataset:
         return xr.merge(exact, join="outer", compat="no_conflicts", combine_attrs="drop_conflicts")
     except ValueError as error:
         raise InputError(
-            f"The {len(files)} files from {files[0]} to {files[-1]} do not make one Dataset. "
-            "They need "
-            f"the same grid and levels: open fewer with a glob. {error}"
+            f"The {len(files)} files from {files[0]} to {files[-1]} do not make one Dataset. They "
+            f"need the same grid and levels: open fewer with a glob. {error}"
         ) from error
 
 

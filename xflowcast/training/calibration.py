@@ -24,11 +24,12 @@ from xflowcast.training.examples import Examples
 
 SIGMAS = (LEAST_SIGMA, 0.03, 0.1, 0.2, 0.35, 0.5, 0.8, 1.2)
 MEMBERS = 2  # the truth is what is scarce, so more starts beat more members
-LEADS, SIGMA_LEADS = 16, 4
+LEADS, SIGMA_LEADS = 24, 4
 STARTS = (2, 1024)
 STARTS_BEFORE_LEADS = 8
 LEAST_VALUES = 2**13  # a small state needs many starts, which cost little in one batch
 TRIALS = 10  # roughly, in all
+WORTHWHILE_GAIN = 0.03
 PROBE = 0.25
 ITERATIONS = 3
 # Standard deviations: of a dial before any evidence, and of a log ratio from one value of truth.
@@ -68,16 +69,15 @@ class Trial:
         scale and longer lived.
         """
         hardware.reseed(self.device, self.seed)
-        sums = (
-            torch.stack([self._sums(batch.to(self.device)) for batch in self.batches]).sum(0).cpu()
-        )
+        parts = [self._sums(batch.to(self.device)) for batch in self.batches]
+        sums = torch.stack(parts).sum(0).cpu()
         leads = sums.shape[1]
         edges = sorted({0, leads, *(2**n - 1 for n in range(leads.bit_length()))})
         pairs = [sums[:2, first:last].sum(1) for first, last in pairwise(edges)]
         pairs.append(sums[2:, leads // 2 :].sum(1))
         ratios = torch.stack([0.5 * (made / real).log() for made, real in pairs])
         means = ratios.where(ratios.isfinite(), torch.nan).nanmean(1).nan_to_num().numpy()
-        return np.asarray(means / (self.precision * np.array([*edges[1:], 1]) ** 0.25))
+        return np.asarray(means / (self.precision * np.array([*edges[1:], leads]) ** 0.125))
 
     def crps(self, sigma: float) -> np.ndarray:
         """Return the fair CRPS of perturbed forecasts, as (lead, channel)."""
@@ -167,7 +167,11 @@ def turn_dials(trial: Trial, budget: Budget) -> None:
 
 @torch.no_grad()
 def choose_sigma(trial: Trial, budget: Budget) -> float:
-    """Raise sigma until the CRPS, with every lead and channel counting alike, stops falling."""
+    """Raise sigma until the CRPS, with every lead and channel counting alike, stops falling.
+
+    Perturbing a method that is already calibrated widens its first leads too much, which CRPS
+    barely notices. So there a gain must be a clear one.
+    """
     if trial.core.perturber is None or budget.left <= 0:
         return LEAST_SIGMA
     before = budget.spent
@@ -181,4 +185,5 @@ def choose_sigma(trial: Trial, budget: Budget) -> float:
         if not relative < lowest:
             break
         best, lowest = sigma, relative
-    return best
+    is_calibrated = trial.core.propagator.dials is not None
+    return LEAST_SIGMA if is_calibrated and lowest > 1 - WORTHWHILE_GAIN else best

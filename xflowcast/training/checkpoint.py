@@ -10,6 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
@@ -24,14 +25,15 @@ WRITING_SHARE = 0.02  # of the time, at most
 
 @dataclass
 class Checkpoint:
-    """A folder's checkpoint. `fingerprint` stands for the data and arguments of its fit."""
+    """A folder's checkpoint. It belongs to the fit with these `arguments` and data `digest`."""
 
     folder: Path
-    fingerprint: str
+    arguments: str
+    digest: list[float]
     _next_due: float = field(default=0.0, init=False)
 
     @classmethod
-    def at(cls, folder: str | PathLike[str], fingerprint: str) -> Checkpoint:
+    def at(cls, folder: str | PathLike[str], arguments: str, digest: list[float]) -> Checkpoint:
         folder = Path(folder).expanduser()
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -39,7 +41,7 @@ class Checkpoint:
             raise ModelFileError(
                 f"Expected checkpoint= to name a folder that can be written: {error}"
             ) from error
-        return cls(folder, fingerprint)
+        return cls(folder, arguments, digest)
 
     @property
     def is_due(self) -> bool:
@@ -47,7 +49,12 @@ class Checkpoint:
 
     def write(self, facts: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
         began = time.monotonic()
-        header = {"format_version": FORMAT_VERSION, "fingerprint": self.fingerprint, "facts": facts}
+        header = {
+            "format_version": FORMAT_VERSION,
+            "arguments": self.arguments,
+            "digest": self.digest,
+            "facts": facts,
+        }
         plain = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
         write_atomically(self.folder / FILE_NAME, save(plain, {"xflowcast": json.dumps(header)}))
         self._next_due = began + (time.monotonic() - began) / WRITING_SHARE
@@ -60,14 +67,17 @@ class Checkpoint:
             with safe_open(path, "pt") as file:
                 header = json.loads(file.metadata()["xflowcast"])
                 tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-            version, fingerprint = header["format_version"], header["fingerprint"]
+            version = header["format_version"]
         except (SafetensorError, KeyError, TypeError, ValueError) as error:
             raise ModelFileError(
                 f"{path} is damaged ({error}). Delete it to start again."
             ) from error
         if version != FORMAT_VERSION:
             raise ModelFileError(f"{path} has format {version}, from a newer xflowcast. Upgrade.")
-        if fingerprint != self.fingerprint:
+        # Another machine's statistics may differ by rounding.
+        if header["arguments"] != self.arguments or not np.allclose(
+            header["digest"], self.digest, 1e-9, 0
+        ):
             raise ModelFileError(
                 f"{path} belongs to a fit with other data or arguments. Repeat that call to "
                 "continue it, or name another folder in checkpoint=."

@@ -9,8 +9,8 @@ from itertools import count
 
 import numpy as np
 
-from xflowcast.data.climate import Climate
 from xflowcast.data.labels import ABSENT
+from xflowcast.data.survey import Survey
 from xflowcast.methods.situation import Batch
 from xflowcast.tensors import as_tensor, build_situation, fill_state
 from xflowcast.training.windows import Part, Windows
@@ -36,14 +36,10 @@ Pool = dict[str, Frames]
 class Examples:
     """An archive's windows, split into training and validation."""
 
-    def __init__(self, windows: Windows, climate: Climate, usable: np.ndarray, memory: int) -> None:
-        archive = self.archive = windows.archive
-        self.windows, self.layout, self.climate, self.memory = (
-            windows,
-            archive.layout,
-            climate,
-            memory,
-        )
+    def __init__(self, windows: Windows, survey: Survey, memory: int) -> None:
+        archive, usable = windows.archive, survey.usable
+        self.windows, self.archive, self.layout = windows, archive, archive.layout
+        self.climate, self.memory = survey.climate, memory
         self.training, self.validation = windows.split(usable)
         fits = len(archive) * archive.frame_bytes <= memory // 2
         self._resident = self._load(np.flatnonzero(usable)) if fits else None

@@ -6,7 +6,9 @@ import math
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from math import prod
+from typing import NoReturn
 
 import numpy as np
 import torch
@@ -73,8 +75,8 @@ class Trainer:
     team: Team
     seed: int
     rate_factor: float
-    checkpoint: Checkpoint | None
     progress: bool
+    checkpoint: Checkpoint | None = None
     position: Position = field(default_factory=Position)
 
     def run(self, reserved_share: float) -> None:
@@ -95,59 +97,46 @@ class Trainer:
 
     def _train(self, stage: Stage, budget: Budget, saved: Mapping[str, Tensor]) -> None:
         position, size = self.position, self._batch_size(stage)
-        dtype = (
-            hardware.fast_dtype(self.device)
-            if self.core.blueprint.gains_from_bfloat16
-            else torch.float32
-        )
-        optimiser = Optimiser(
-            stage.trained, stage.rate * self.rate_factor, self.core.blueprint.weight_decay, dtype
-        )
-        if position.updates:
-            optimiser.restore(saved)
-        best = [saved.get(f"best.{n}", value).clone() for n, value in enumerate(optimiser.average)]
+        optimiser = self._optimiser(stage, saved)
         objective = self.team.share_gradients(Objective(stage))
         held_out = self._held_out(stage, size)
         key = (self.seed, position.stage, self.team.rank)
         batches = self.examples.batches(size, stage.ahead, key, position.updates)
-        bar = tqdm(
-            desc=stage.name,
-            total=1.0,
-            bar_format=OPEN_BAR if budget.is_open else BAR,
-            disable=not (self.progress and self.team.leads),
-            mininterval=0.5,
-        )
         losses, due = [], _next_validation(position.updates)
         # Even a budget that is already spent gets one update, so there is always a log.
         progress = self.team.agree(budget.progress(position.updates) if position.updates else 0.0)
-        try:
-            with closing(batches), bar:
-                while progress < 1 and not position.has_stalled:
-                    self.core.modules.train()
-                    self._reseed(*key, position.updates + 1)
-                    with hardware.precision(self.device, dtype):
-                        loss = objective(next(batches).to(self.device))
-                    position.updates += 1
-                    position.passes += size * stage.cost
-                    losses.append(loss.item())
-                    finite = optimiser.update(loss, position.updates, progress)
-                    self._check(stage, losses[-1] if finite else math.nan)
-                    progress = self.team.agree(budget.progress(position.updates))
-                    bar.update(progress - bar.n)
-                    if position.updates < due and progress < 1:
-                        continue
-                    with optimiser.averaged():
-                        score = self._validate(stage, held_out)
-                    if score is None or score < position.best_loss:
-                        best = [value.clone() for value in optimiser.average]
-                    self._record(stage, float(np.mean(losses)), score, budget)
+        with closing(batches), self._bar(stage) as bar, optimiser.ending_at_best():
+            while progress < 1 and not position.has_stalled:
+                position.updates += 1
+                position.passes += size * stage.cost
+                self._reseed(*key, position.updates)
+                batch = next(batches).to(self.device)
+                self.core.modules.train()
+                losses.append(
+                    optimiser.update(partial(objective, batch), position.updates, progress)
+                )
+                self._check(stage, losses[-1])
+                progress = self.team.agree(budget.progress(position.updates))
+                bar.update(progress - bar.n)
+                if position.updates >= due or progress >= 1:
+                    self._review(stage, optimiser, held_out, float(np.mean(losses)), budget)
                     bar.set_postfix_str(position.log[-1].summary(), refresh=False)
                     losses, due = [], _next_validation(position.updates)
-                    if self.checkpoint and self.checkpoint.is_due:
-                        self._save(optimiser.state() | {f"best.{n}": x for n, x in enumerate(best)})
-                bar.update(1 - bar.n)
-        finally:
-            optimiser.assign(best if position.best_updates else optimiser.average)
+            bar.update(1 - bar.n)
+
+    def _optimiser(self, stage: Stage, saved: Mapping[str, Tensor]) -> Optimiser:
+        blueprint = self.core.blueprint
+        dtype = hardware.fast_dtype(self.device) if blueprint.gains_from_bfloat16 else torch.float32
+        rate = stage.rate * self.rate_factor
+        optimiser = Optimiser(stage.trained, rate, blueprint.weight_decay, dtype)
+        if self.position.updates:
+            optimiser.restore(saved)
+        return optimiser
+
+    def _bar(self, stage: Stage) -> tqdm[NoReturn]:
+        layout = OPEN_BAR if self.budget.is_open else BAR
+        hidden = not (self.progress and self.team.leads)
+        return tqdm(desc=stage.name, total=1.0, bar_format=layout, disable=hidden, mininterval=0.5)
 
     def _batch_size(self, stage: Stage) -> int:
         size = int(np.clip(BATCH_POINTS // prod(self.core.layout.state_shape), *BATCH_SIZES))
@@ -174,26 +163,29 @@ class Trainer:
         self._check(stage, score)
         return score
 
-    def _record(
-        self, stage: Stage, training: float, validation: float | None, budget: Budget
+    def _review(
+        self, stage: Stage, optimiser: Optimiser, held_out: list[Batch], loss: float, budget: Budget
     ) -> None:
+        """Validate the averaged weights, keep them if they are the best, and log and checkpoint."""
         position = self.position
-        if validation is None or validation < position.best_loss - LEAST_GAIN:
+        with optimiser.averaged():
+            score = self._validate(stage, held_out)
+        if score is None or score < position.best_loss - LEAST_GAIN:
+            optimiser.keep_as_best()
             position.best_updates = position.updates
-        if validation is not None:
-            position.best_loss = min(position.best_loss, validation)
+            position.best_loss = math.inf if score is None else score
         position.stage_seconds = budget.spent
-        position.log.append(
-            LogEntry(stage.name, position.updates, self.budget.spent, training, validation)
-        )
+        position.log.append(LogEntry(stage.name, position.updates, self.budget.spent, loss, score))
+        if self.checkpoint and self.checkpoint.is_due:
+            self._save(optimiser.state())
 
     def _check(self, stage: Stage, loss: float) -> None:
         if not math.isfinite(loss):
             raise TrainingError(
                 f"The loss of {stage.name} became NaN or infinite at update "
-                f"{self.position.updates}, "
-                "so no model was made. Look for extreme values in the data, give skewed variables "
-                "a transform with transforms=, or check your own network's output."
+                f"{self.position.updates}, so no model was made. Look for extreme values in the "
+                "data, give skewed variables a transform with transforms=, or check your own "
+                "network's output."
             )
 
     def _reseed(self, *key: int) -> None:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
 
+from xflowcast import device as hardware
 from xflowcast.training.muon import Muon
 
 WARM_UP = 20
@@ -23,27 +25,41 @@ class Optimiser:
         named = {name: p for name, p in module.named_parameters() if p.requires_grad}
         hidden = [p for name, p in named.items() if _is_hidden(name, p)]
         others = [p for name, p in named.items() if not _is_hidden(name, p)]
-        self.rate, self.weights = rate, list(named.values())
+        self.rate, self.dtype, self.weights = rate, dtype, list(named.values())
         self.average = [weight.detach().clone() for weight in self.weights]
+        self.best = self.average  # until the first validation
         self.parts: list[torch.optim.Optimizer] = [
             Muon(hidden, lr=rate, weight_decay=decay, dtype=dtype),
             torch.optim.AdamW(others, lr=rate, betas=(0.9, 0.99), weight_decay=0.0, fused=True),
         ]
 
-    def update(self, loss: Tensor, number: int, progress: float) -> bool:
-        """Make update `number`, counted from 1. Return False, unchanged, if gradients overflow."""
+    def update(self, objective: Callable[[], Tensor], number: int, progress: float) -> float:
+        """Make update `number`, from 1. Return the loss, or NaN if its gradient is not finite."""
         for part in self.parts:
             part.zero_grad()
+        with hardware.precision(self.weights[0].device, self.dtype):
+            loss = objective()
         loss.backward()
         if not nn.utils.clip_grad_norm_(self.weights, 1.0).isfinite():
-            return False
+            return math.nan
         for part in self.parts:
             schedule = min(number / WARM_UP, 1.0) * min((1 - progress) / DECAY_SHARE, 1.0)
             part.param_groups[0]["lr"] = self.rate * schedule
             part.step()
-        with torch.no_grad():
-            torch._foreach_lerp_(self.average, self.weights, 1 / max(AVERAGED_SHARE * number, 1.0))  # type: ignore[arg-type]
-        return True
+        for average, weight in zip(self.average, self.weights, strict=True):
+            average.lerp_(weight.detach(), 1 / max(AVERAGED_SHARE * number, 1.0))
+        return loss.item()
+
+    def keep_as_best(self) -> None:
+        self.best = [value.clone() for value in self.average]
+
+    @contextmanager
+    def ending_at_best(self) -> Iterator[None]:
+        """Leave the best weights in place, however training ends."""
+        try:
+            yield
+        finally:
+            self.assign(self.best)
 
     @torch.no_grad()
     def assign(self, values: list[Tensor]) -> None:
@@ -62,6 +78,7 @@ class Optimiser:
 
     def state(self) -> dict[str, Tensor]:
         tensors = {f"average.{n}": value for n, value in enumerate(self.average)}
+        tensors |= {f"best.{n}": value for n, value in enumerate(self.best)}
         for number, part in enumerate(self.parts):
             for index, values in part.state_dict()["state"].items():
                 tensors |= {f"part{number}.{index}.{name}": value for name, value in values.items()}
@@ -70,6 +87,7 @@ class Optimiser:
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
         for n, value in enumerate(self.average):
             value.copy_(tensors[f"average.{n}"])
+        self.best = [tensors[f"best.{n}"] for n in range(len(self.average))]
         for number, part in enumerate(self.parts):
             weights = part.param_groups[0]["params"]
             state: dict[int, dict[str, Tensor]] = {}

@@ -80,7 +80,7 @@ class Request:
         roles = assign_roles(series, self.variables, self.forcings, self.inputs, self.sample_dims)
         if len(series.times) < 2:
             raise InputError(
-                f"Too few frames: expected a time series, but got the single time "
+                "Too few frames: expected a time series, but got the single time "
                 f"{series.times[0]}. Pass a longer record; twenty frames are enough to run."
             )
         step = (

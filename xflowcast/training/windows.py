@@ -57,10 +57,8 @@ class Windows:
             held = max(round(share * len(places)), 1 if by_run else 2 * self.layout.horizon)
             cut = places[-min(held, max(len(places) - 1, 1))]
             early = np.arange(runs)[:, None] < cut if by_run else np.arange(length) <= cut
-            training, validation = (
-                self._part(usable & early),
-                Part(whole.starts[position >= cut], usable),
-            )
+            training = self._part(usable & early)
+            validation = Part(whole.starts[position >= cut], usable)
         windows = self.frames(training.allowed, training.starts, self.layout.horizon)
         if not (windows != ABSENT).all(1).any():
             window = self.layout.history + self.layout.horizon

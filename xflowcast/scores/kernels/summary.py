@@ -177,10 +177,8 @@ def _rank(
     one, below, ties = filled(tile, 1.0), filled(tile, 0.0), filled(tile, 0.0)
     for member in range(members):
         excess = load(tile, column + member * WIDTH) - high
-        below, ties = (
-            select(excess < low, below + one, below),
-            select(excess == low, ties + one, ties),
-        )
+        below = select(excess < low, below + one, below)
+        ties = select(excess == low, ties + one, ties)
     store(out, BELOW * out.shape[1] + point, cast(out, below))
     store(out, TIES * out.shape[1] + point, cast(out, ties))
 
