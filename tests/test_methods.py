@@ -1,5 +1,7 @@
 """What every method must do, and what each must get right."""
 
+from copy import deepcopy
+
 import numpy as np
 import pytest
 import torch
@@ -38,8 +40,6 @@ def test_default_members_follow_whether_the_method_is_stochastic(fitted, ds, tim
 
 def test_no_tensor_stays_behind_on_the_cpu(fitted):
     """The meta device refuses to mix with the CPU, as a GPU does."""
-    from copy import deepcopy
-
     core = deepcopy(core_of(fitted)).move(torch.device("meta"))
     history, state, features = fitted.history, core.layout.state_shape, core.layout.clock.size
 
@@ -133,6 +133,18 @@ def test_perturbing_a_gaussian_adds_sigma_times_its_deviation(autoregressive_mod
         )
         assert members.mean() == pytest.approx(0.2, abs=0.06)
         assert members.std() == pytest.approx(0.3, rel=0.25)
+
+
+def test_noise_does_not_feed_on_a_rough_state(model, ds, times):
+    """Here the network is made to ask for the most noise that it can, everywhere."""
+    eager = deepcopy(model)
+    with torch.no_grad():
+        core_of(eager).propagator.tuned.guess.head.bias[1] += 100
+    spreads = [
+        ds.flowcast.forecast(1, members=20, init_times=times, model=m).flowcast.spread().t
+        for m in (model, eager)
+    ]
+    assert spreads[0] < spreads[1] < 2 * spreads[0]
 
 
 def test_transport_learns_a_rotation():

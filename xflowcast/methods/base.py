@@ -90,6 +90,9 @@ class Method(Learner):
     def prepare(self, sample: Callable[[int], Batch]) -> None:
         """Learn whatever takes no gradient steps, from evenly spread training examples."""
 
+    def conclude(self, batches: list[Batch]) -> None:
+        """Measure whatever depends on the trained weights, on evenly spread training examples."""
+
     def forget_ode(self) -> None:
         """Drop any weights that only training and a named solver use."""
 

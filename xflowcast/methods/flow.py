@@ -18,7 +18,7 @@ from xflowcast.methods.losses import (
     neighbour_differences,
     weighted_mean,
 )
-from xflowcast.methods.noise_flow import TIME_FEATURES, NoiseFlow, spread_times
+from xflowcast.methods.noise_flow import TIME_FEATURES, NoiseFlow, per_example, spread_times
 from xflowcast.methods.situation import Batch, Situation
 from xflowcast.methods.solvers import Solver
 from xflowcast.networks.blueprint import Blueprint
@@ -27,6 +27,7 @@ TUNED_STEPS = 2
 TEXTURE_WEIGHT = 0.5  # pointwise CRPS alone would let members grow grid-scale noise
 DAMPING_GAIN = 0.3  # so that this dial moves the spread about as much as the others
 LOCAL_RANGE = 3.0  # of the log of the error's size at a point, about that of its channel
+CEILING_DEVIATIONS = 2.0
 LOG_SCALE_GAIN = 4.0  # lets the error's size, which falls a hundredfold, keep up with training
 
 
@@ -47,6 +48,8 @@ class Networks(nn.Module):
     Most of the work goes into the guess, which needs no noise and is learned much faster for it.
     """
 
+    ceiling: Tensor
+
     def __init__(self, domain: Domain, blueprint: Blueprint, module: nn.Module | None) -> None:
         super().__init__()
         seen = domain.history * domain.channels
@@ -57,6 +60,23 @@ class Networks(nn.Module):
         self.flow = NoiseFlow(blueprint.lighter().build(ports))
         # One size for starts that lack some history, and one for those that have it all.
         self.log_scale = nn.Parameter(torch.zeros(2, *domain.change.shape))
+        self.register_buffer(
+            "ceiling", torch.full((domain.horizon, *domain.active.shape), torch.inf)
+        )
+
+    def set_ceiling(self, domain: Domain, batches: list[Batch]) -> None:
+        """Limit the error's size at each point to what is usual there in the training data.
+
+        A rough state is given more noise, which makes it rougher. With no limit, some members of
+        a long rollout run away.
+        """
+        self.ceiling.fill_(torch.inf)
+        starts = (batch.start.to(self.ceiling.device) for batch in batches)
+        sizes = torch.cat(
+            [self.first_guess(domain, start).scale[start.known.all(1)] for start in starts]
+        ).log()
+        if len(sizes) > 1:
+            self.ceiling.copy_((sizes.mean(0) + CEILING_DEVIATIONS * sizes.std(0)).exp())
 
     def first_guess(self, domain: Domain, start: Situation) -> Guess:
         before, coming = features.normals(domain, start)
@@ -73,11 +93,14 @@ class Networks(nn.Module):
         )
         log_scale = LOG_SCALE_GAIN * self.log_scale[start.known.amin(1).long()]
         log_scale = log_scale + LOCAL_RANGE * (local / LOCAL_RANGE).tanh()
+        scale = log_scale.exp() * domain.change
+        if not self.training:  # a start that lacks history has larger errors, but only once
+            scale = scale.minimum(self.ceiling).where(per_example(start.known.all(1), scale), scale)
         anomaly = anomalies[:, -1:] + change * domain.change
         return Guess(
             frames=coming + anomaly,
             anomaly=anomaly,
-            scale=log_scale.exp() * domain.change,
+            scale=scale,
             given=torch.cat([fields, features.stack(change.detach() * domain.active)], 1),
             context=context,
         )
@@ -121,6 +144,10 @@ class Flow(Method):
             ),
             Stage("CRPS tuning", self.tuned, self._crps_loss, 0.25, TUNED_STEPS * horizon, 1e-3, 2),
         ]
+
+    def conclude(self, batches: list[Batch]) -> None:
+        for networks in (self.matched, self.tuned):
+            networks.set_ceiling(self.domain, batches)
 
     def forget_ode(self) -> None:
         del self.matched

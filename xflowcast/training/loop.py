@@ -95,8 +95,17 @@ class Trainer:
             self.position, saved = Position(number + 1, passes=done.passes, log=done.log), {}
             self._save({})
 
+    @torch.no_grad()
+    def conclude(self) -> None:
+        """Show the propagator some training examples, and fewer after a short fit."""
+        size, part = self._batch_size(cost=1), self.examples.training
+        count = min(
+            VALIDATION_BATCHES * size, len(part.starts), max(self.position.passes // 8, size)
+        )
+        self.core.propagator.conclude(self.examples.sample(part, count, 0).split(size))
+
     def _train(self, stage: Stage, budget: Budget, saved: Mapping[str, Tensor]) -> None:
-        position, size = self.position, self._batch_size(stage)
+        position, size = self.position, self._batch_size(stage.cost)
         optimiser = self._optimiser(stage, saved)
         objective = self.team.share_gradients(Objective(stage))
         held_out = self._held_out(stage, size)
@@ -138,9 +147,9 @@ class Trainer:
         hidden = not (self.progress and self.team.leads)
         return tqdm(desc=stage.name, total=1.0, bar_format=layout, disable=hidden, mininterval=0.5)
 
-    def _batch_size(self, stage: Stage) -> int:
+    def _batch_size(self, cost: int) -> int:
         size = int(np.clip(BATCH_POINTS // prod(self.core.layout.state_shape), *BATCH_SIZES))
-        return max(size * (4 if self.device.type == "cuda" else 1) // stage.cost, 2)
+        return max(size * (4 if self.device.type == "cuda" else 1) // cost, 2)
 
     def _held_out(self, stage: Stage, size: int) -> list[Batch]:
         part = self.examples.validation

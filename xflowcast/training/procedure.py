@@ -112,7 +112,10 @@ def _arguments(trainer: Trainer, base: Core | None) -> str:
 def _run(trainer: Trainer) -> bool:
     """Train and calibrate, and say whether that was interrupted."""
     try:
-        trainer.run(CALIBRATION_SHARE)
+        try:
+            trainer.run(CALIBRATION_SHARE)
+        finally:
+            trainer.conclude()
         _calibrate(trainer)
     except KeyboardInterrupt:
         warn(
