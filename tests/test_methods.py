@@ -135,6 +135,18 @@ def test_perturbing_a_gaussian_adds_sigma_times_its_deviation(autoregressive_mod
         assert members.std() == pytest.approx(0.3, rel=0.25)
 
 
+def test_calibration_gives_each_variable_its_own_size():
+    """The held-out runs of one variable are half as large again as those that are trained on."""
+    data = autoregression(30, 400, 0).assign(y=autoregression(30, 400, 0, seed=1).x)
+    data["y"][360:] *= 1.5
+    model = quick_fit(data, sample_dims="run", perturber=False, max_steps=40)
+    held_out = data.isel(run=slice(360, None))
+    ratios = held_out.flowcast.forecast(
+        1, members=8, init_times=slice(1, 28), model=model
+    ).flowcast.spread_skill(held_out)
+    np.testing.assert_allclose(ratios.to_dataarray(), 1, atol=0.1)
+
+
 def test_noise_does_not_feed_on_a_rough_state(model, ds, times):
     """Here the network is made to ask for the most noise that it can, everywhere."""
     eager = deepcopy(model)

@@ -43,6 +43,18 @@ class Stage:
     finish: Callable[[], object] = lambda: None
 
 
+@dataclass(frozen=True)
+class Dials:
+    """A method's own numbers, neutral at 0, that are turned in place to calibrate its spread.
+
+    `shared` act on all channels, each within its range. `by_channel` are logs of the noise's size.
+    """
+
+    shared: Tensor
+    ranges: tuple[tuple[float, float], ...]
+    by_channel: Tensor
+
+
 class Learner(nn.Module):
     """Something that is fitted to a domain."""
 
@@ -64,7 +76,6 @@ class Method(Learner):
     has_network: ClassVar[bool] = True
     has_solver: ClassVar[bool] = False
     needs_history: ClassVar[bool] = False
-    dial_ranges: ClassVar[tuple[tuple[float, float], ...]] = ()
 
     def __init__(self, domain: Domain, blueprint: Blueprint, module: nn.Module | None) -> None:
         super().__init__(domain)
@@ -83,8 +94,7 @@ class Method(Learner):
         return self.noise_shape != (0,)
 
     @property
-    def dials(self) -> Tensor | None:
-        """Numbers, neutral at 0, that are turned on validation data to calibrate the spread."""
+    def dials(self) -> Dials | None:
         return None
 
     def prepare(self, sample: Callable[[int], Batch]) -> None:

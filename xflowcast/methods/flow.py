@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from xflowcast.methods import features
-from xflowcast.methods.base import Method, Stage, trajectories
+from xflowcast.methods.base import Dials, Method, Stage, trajectories
 from xflowcast.methods.domain import Domain
 from xflowcast.methods.losses import (
     fair_crps,
@@ -25,6 +25,7 @@ from xflowcast.networks.blueprint import Blueprint
 
 TUNED_STEPS = 2
 TEXTURE_WEIGHT = 0.5  # pointwise CRPS alone would let members grow grid-scale noise
+DIAL_RANGES = ((-1.0, 1.0), (0.0, 1.2), (-1.5, 1.0), (0.0, 1.0))  # see Flow._calibrate
 DAMPING_GAIN = 0.3  # so that this dial moves the spread about as much as the others
 LOCAL_RANGE = 3.0  # of the log of the error's size at a point, about that of its channel
 CEILING_DEVIATIONS = 2.0
@@ -108,14 +109,15 @@ class Networks(nn.Module):
 
 class Flow(Method):
     has_solver = True
-    dial_ranges = ((-1.0, 1.0), (0.0, 1.2), (-1.5, 1.0), (0.0, 1.0))
     calibration: Tensor
+    channel_calibration: Tensor
 
     def __init__(self, domain: Domain, blueprint: Blueprint, module: nn.Module | None) -> None:
         super().__init__(domain, blueprint, module)
         self.matched = Networks(domain, blueprint, module)  # a true flow, for any solver
         self.tuned = deepcopy(self.matched)
         self.register_buffer("calibration", torch.zeros(4))
+        self.register_buffer("channel_calibration", torch.zeros(domain.channels))
 
     @classmethod
     def choose_history(cls, asked: int | None, horizon: int) -> int:
@@ -126,8 +128,8 @@ class Flow(Method):
         return self.domain.horizon, *self.domain.active.shape
 
     @property
-    def dials(self) -> Tensor:
-        return self.calibration
+    def dials(self) -> Dials:
+        return Dials(self.calibration, DIAL_RANGES, self.channel_calibration)
 
     def stages(self) -> list[Stage]:
         horizon = self.domain.horizon
@@ -191,6 +193,7 @@ class Flow(Method):
             correlation = persistence.tanh()
             broad = correlation * memory + (1 - correlation**2).sqrt() * broad
             pull = DAMPING_GAIN * damping * guess.anomaly
+        size = size + self.channel_calibration[:, None, None]
         return size.exp() * (broad + texture.exp() * fine) - pull, broad
 
     def _hand_over(self) -> None:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from xflowcast import device as hardware
 from xflowcast.core import LEAST_SIGMA, Core
-from xflowcast.methods.base import trajectories
+from xflowcast.methods.base import Dials, trajectories
 from xflowcast.methods.losses import fair_crps, neighbour_differences
 from xflowcast.methods.perturber import Encoded
 from xflowcast.methods.situation import Batch
@@ -33,7 +33,9 @@ WORTHWHILE_GAIN = 0.03
 PROBE = 0.25
 ITERATIONS = 3
 # Standard deviations: of a dial before any evidence, and of a log ratio from one value of truth.
-PRIOR, SCATTER = 0.5, 3.0
+# Neighbours on a grid repeat each other, so each says less.
+PRIOR, POINT_SCATTER, GRID_SCATTER = 0.5, 1.5, 3.0
+CHANNEL_PRIOR = 0.2
 BEST_PRECISION = 0.03  # however many values there are, other seasons and years will differ
 
 
@@ -62,11 +64,11 @@ class Trial:
             core, examples.sample(part, starts, calls * layout.horizon).split(size), device, seed
         )
 
-    def mismatch(self) -> np.ndarray:
-        """Return logs of spread over skill for bands of leads, then of fine-scale amplitude.
+    def log_ratios(self) -> tuple[Tensor, np.ndarray]:
+        """Return (row, channel) of log ratios that should be 0, and each row's sampling error.
 
-        Each is divided by its sampling error, which grows with lead as errors become larger in
-        scale and longer lived.
+        The rows are spread over skill for bands of leads, then the members' fine-scale amplitude
+        over the truth's. Errors at longer leads are larger in scale, and so less well sampled.
         """
         hardware.reseed(self.device, self.seed)
         parts = [self._sums(batch.to(self.device)) for batch in self.batches]
@@ -76,8 +78,8 @@ class Trial:
         pairs = [sums[:2, first:last].sum(1) for first, last in pairwise(edges)]
         pairs.append(sums[2:, leads // 2 :].sum(1))
         ratios = torch.stack([0.5 * (made / real).log() for made, real in pairs])
-        means = ratios.where(ratios.isfinite(), torch.nan).nanmean(1).nan_to_num().numpy()
-        return np.asarray(means / (self.precision * np.array([*edges[1:], leads]) ** 0.125))
+        errors = self.precision() * np.array([*edges[1:], leads]) ** 0.125
+        return ratios.where(ratios.isfinite(), torch.nan), errors
 
     def crps(self, sigma: float) -> np.ndarray:
         """Return the fair CRPS of perturbed forecasts, as (lead, channel)."""
@@ -98,11 +100,11 @@ class Trial:
             )
         return np.asarray(torch.stack(totals).sum(0).cpu())
 
-    @property
-    def precision(self) -> float:
-        """How well a log ratio is known at the first lead."""
+    def precision(self, share: float = 1.0) -> float:
+        """Return how well a share of the values gives a log ratio at the first lead."""
         values = sum(int((batch.weights[:, 0] > 0).sum()) for batch in self.batches)
-        return math.hypot(BEST_PRECISION, SCATTER / math.sqrt(max(values, 1)))
+        scatter = GRID_SCATTER if self.core.layout.is_grid else POINT_SCATTER
+        return math.hypot(BEST_PRECISION, scatter / math.sqrt(max(share * values, 1)))
 
     @cached_property
     def _encoded(self) -> list[Encoded]:
@@ -131,38 +133,42 @@ def _total(values: Tensor, weights: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def turn_dials(trial: Trial, budget: Budget) -> None:
-    """Set a method's dials by regularised least squares, with slopes from one probe of each."""
-    dials = trial.core.propagator.dials
-    if dials is None or budget.left <= 0:
+def turn_dials(trial: Trial, dials: Dials, budget: Budget) -> None:
+    """Set shared dials by regularised least squares, then even out what is left by channel."""
+
+    def attempt(setting: np.ndarray) -> tuple[np.ndarray, Tensor]:
+        dials.shared.copy_(torch.from_numpy(setting))
+        ratios, errors = trial.log_ratios()
+        return np.concatenate(
+            [ratios.nanmean(1).nan_to_num().numpy() / errors, setting / PRIOR]
+        ), ratios
+
+    if budget.left <= 0:
         return
-
-    def mismatch(setting: np.ndarray) -> np.ndarray:
-        dials.copy_(torch.from_numpy(setting))
-        return np.concatenate([trial.mismatch(), setting / PRIOR])
-
-    setting, before = np.zeros(len(dials)), budget.spent
+    setting, before = np.zeros(len(dials.shared)), budget.spent
+    dials.by_channel.zero_()
     try:
-        residual = mismatch(setting)
+        residual, ratios = attempt(setting)
         seconds = budget.spent - before
-        if budget.left < (len(dials) + 1) * seconds:
+        if budget.left < (len(setting) + 1) * seconds:
             return
-        slopes = np.stack(
-            [(mismatch(probe) - residual) / PROBE for probe in PROBE * np.eye(len(dials))], 1
-        )
-        reach, (lowest, highest) = 1.0, np.transpose(trial.core.propagator.dial_ranges)
+        probes = PROBE * np.eye(len(setting))
+        slopes = np.stack([attempt(probe)[0] - residual for probe in probes], 1) / PROBE
+        reach, (lowest, highest) = 1.0, np.transpose(dials.ranges)
         for _ in range(ITERATIONS):
             move = reach * lsq_linear(slopes, -residual, (lowest - setting, highest - setting)).x
             if budget.left < seconds or np.abs(move).max() < 0.01:
                 break
-            proposal = setting + move
-            outcome = mismatch(proposal)
+            outcome, their_ratios = attempt(setting + move)
             if outcome @ outcome < residual @ residual:
-                setting, residual = proposal, outcome
+                setting, residual, ratios = setting + move, outcome, their_ratios
             else:
                 reach /= 2
     finally:
-        dials.copy_(torch.from_numpy(setting))
+        dials.shared.copy_(torch.from_numpy(setting))
+    excess = ratios[:-1].nanmean(0)
+    trust = 1 / (1 + (trial.precision(1 / len(excess)) / CHANNEL_PRIOR) ** 2)
+    dials.by_channel.copy_((trust * (excess.nanmean() - excess)).nan_to_num().clamp(-1, 1))
 
 
 @torch.no_grad()

@@ -187,6 +187,7 @@ def _calibrate(trainer: Trainer) -> None:
         steps = max(steps, STEPS_FOR_A_PASS * budget.left * position.passes / budget.spent)
     trial = Trial.sized(core, examples, steps, trainer.device, trainer.seed)
     if dials is not None:
-        turn_dials(trial, budget.portion(0.8))
-        dials.copy_(trainer.team.agree(dials.cpu()))
+        turn_dials(trial, dials, budget.portion(0.8))
+        for values in (dials.shared, dials.by_channel):
+            values.copy_(trainer.team.agree(values.cpu()))
     core.sigma = trainer.team.agree(choose_sigma(trial, budget))
