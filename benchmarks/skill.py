@@ -17,9 +17,8 @@ from timing import hardware
 
 import xflowcast as xf
 from xflowcast.data.axes import find_plane
-from xflowcast.data.series import Series
 
-MEMBERS = 20
+MEMBERS = 10
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,6 @@ CASES = {
     "globe": Case(
         "held_suarez_64x32.zarr", "geopotential", 3800, 23, (1, 4, 12, 20), "10min", {"level": 500}
     ),
-    "msl": Case("era5_msl_global.zarr", "msl", 280, 7, (1, 4, 8, 12), "5min"),
 }
 
 
@@ -85,8 +83,7 @@ def main() -> None:
     parser.add_argument("--models", type=Path, help="keep models in this folder, and reuse them")
     options = parser.parse_args()
     case = CASES[options.case]
-    series = Series.of(xf.open_dataset(Path(os.environ["XFLOWCAST_DATA"]) / case.file))
-    data = series.data.rename({series.dim: "time"})
+    data = xf.open_dataset(Path(os.environ["XFLOWCAST_DATA"]) / case.file)
     train = data.isel(time=slice(case.training_frames))
     truth = data[case.variable].sel(case.level).compute()
     steps = max(case.leads)

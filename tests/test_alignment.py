@@ -263,6 +263,8 @@ def test_weights():
         (FORECAST.assign_coords(valid_time=VALID + np.timedelta64(6, "h")), TRUTH, "disagree"),
         (FORECAST, xr.concat([TRUTH, TRUTH[:1] + 1], "time"), "more than once"),
         (FORECAST.to_dataset(), TRUTH.to_dataset(name="rain"), "have the variable 't'"),
+        (FORECAST, TRUTH.where(TRUTH.lat > -80, -9999), "fill value"),
+        (FORECAST, TRUTH.where(TRUTH.lat > -80, np.inf), "infinite"),
         (FORECAST, FORECAST, "one value at each point"),
         (FORECAST, TRUTH.values, "xarray Dataset or DataArray"),
         (FORECAST[:0], TRUTH, "empty"),

@@ -139,7 +139,7 @@ def test_calibration_gives_each_variable_its_own_size():
     """The held-out runs of one variable are half as large again as those that are trained on."""
     data = autoregression(30, 400, 0).assign(y=autoregression(30, 400, 0, seed=1).x)
     data["y"][360:] *= 1.5
-    model = quick_fit(data, sample_dims="run", perturber=False, max_steps=40)
+    model = quick_fit(data, sample_dims="run", perturber=False, max_steps=120)
     held_out = data.isel(run=slice(360, None))
     ratios = held_out.flowcast.forecast(
         1, members=8, init_times=slice(1, 28), model=model

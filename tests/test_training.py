@@ -20,6 +20,7 @@ from xflowcast.model import core_of
 from xflowcast.storage.models import fingerprint
 from xflowcast.training import budget, loop
 from xflowcast.training.examples import Examples
+from xflowcast.training.trial import normal_error
 from xflowcast.training.windows import Windows
 
 
@@ -164,6 +165,14 @@ def test_streamed_batches_can_be_entered_anywhere(ds):
         batch.future for _, batch in zip(range(9), examples.batches(4, 1, (0,), 0), strict=False)
     ]
     assert torch.equal(next(examples.batches(4, 1, (0,), 7)).future, fresh[7])
+
+
+def test_the_error_of_the_normal_is_that_of_a_mean():
+    """The mean of n frames of an AR(1) process has variance (1 + r) / (1 - r) / n."""
+    data = autoregression(2000, 50).rename(run="site")
+    core = core_of(data.flowcast.fit(method="persistence", perturber=False, history=2))
+    estimate = normal_error(core, examples_of(data, validation=0), torch.device("cpu"))
+    assert estimate == pytest.approx(9 / 2000, rel=0.15)
 
 
 def test_loss_is_weighted_by_area_and_masked(ds):

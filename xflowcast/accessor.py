@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial, update_wrapper
 from importlib import import_module
-from inspect import signature
+from types import MethodType
 from typing import Any
 
 import xarray as xr
@@ -22,12 +21,7 @@ class _Method:
 
     def __get__(self, accessor: Flowcast | None, owner: type | None = None) -> Callable[..., Any]:
         function: Callable[..., Any] = getattr(import_module(self.module), self.name)
-        if accessor is None:
-            return function
-        method = partial(function, accessor._data)
-        update_wrapper(method, function)
-        method.__signature__ = signature(partial(function, None))  # type: ignore[attr-defined]
-        return method
+        return function if accessor is None else MethodType(function, accessor._data)
 
 
 @xr.register_dataset_accessor("flowcast")

@@ -15,7 +15,7 @@ from xflowcast.data.names import VALID_TIME
 from xflowcast.errors import InputError
 
 Labelled = xr.Dataset | xr.DataArray
-Data = TypeVar("Data", xr.Dataset, xr.DataArray)  # what comes back is of the kind that went in
+Data = TypeVar("Data", bound=Labelled)  # what comes back is of the kind that went in
 
 _MARKS = ("standard_name", "axis", "units", "positive", "cartesian_axis", "_CoordinateAxisType")
 # For each role: the keys that cf-xarray knows it by, then names for files with no attributes.

@@ -183,7 +183,9 @@ class Evaluation(Generic[Data]):
         ensembles = {"forecast": (subject.is_moments, subject.members)}
         if reference := self.operands.get("reference"):
             ensembles["reference"] = (reference.naming.moment is not None, reference.ensemble_size)
-        summing = Summing(metrics, tuple(chunks), reduced, tuple(variables), ensembles, self.skipna)
+        summing = Summing(
+            name, metrics, tuple(chunks), reduced, tuple(variables), ensembles, self.skipna
+        )
         kept = [dim for dim in chunks if dim not in (*reduced, ENSEMBLE)]
         return xr.Variable(
             (*kept, "sum"),

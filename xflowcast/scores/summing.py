@@ -17,6 +17,7 @@ import numpy as np
 from xflowcast.data.chunks import Where, blocks, cut, spans
 from xflowcast.data.graphs import Source, Tasks, deferred_array
 from xflowcast.data.packing import floating
+from xflowcast.data.screening import screen
 from xflowcast.scores.kernels.summary import Needs
 from xflowcast.scores.metric import Metric
 from xflowcast.scores.operands import ENSEMBLE, Operand
@@ -31,6 +32,7 @@ FAN_IN = 32
 class Summing:
     """The task for each block. `ensembles` gives (is_moments, size) of operands with members."""
 
+    variable: str
     metrics: Sequence[Metric]
     dims: tuple[str, ...]
     reduced: tuple[str, ...]
@@ -60,6 +62,8 @@ class Summing:
         )
 
     def sum_block(self, *operands: np.ndarray) -> np.ndarray:
+        if "truth" in self.operands:
+            screen(_as_floats(operands[self.operands.index("truth")]), self.variable)
         # Following the forecast's order in memory makes any order of axes equally fast.
         order = np.argsort([-abs(stride) for stride in operands[0].strides], kind="stable")
         dims = tuple(self.dims[axis] for axis in order)

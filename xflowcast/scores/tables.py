@@ -50,9 +50,7 @@ def tabulate(
         }
         rows = list(parts.values())
         if start is None:
-            values = np.array([[statistic(own) for statistic, own in row] for row in rows])[
-                :, :, None
-            ]
+            values = np.array([[[statistic(own)] for statistic, own in row] for row in rows])
         else:
             rows += [list(map(_difference, parts[first], parts[source])) for source in others]
             in_time = np.argsort(_start_labels(main, start), kind="stable")

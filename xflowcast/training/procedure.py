@@ -29,12 +29,13 @@ from xflowcast.options import OPTIONS, choose_model
 from xflowcast.storage.models import fingerprint
 from xflowcast.tensors import build_domain
 from xflowcast.training.budget import Budget
-from xflowcast.training.calibration import Trial, choose_sigma, turn_dials
+from xflowcast.training.calibration import choose_sigma, turn_dials
 from xflowcast.training.checkpoint import Checkpoint
 from xflowcast.training.examples import Examples
 from xflowcast.training.loop import Trainer
 from xflowcast.training.request import Request
 from xflowcast.training.team import Team
+from xflowcast.training.trial import Trial
 from xflowcast.training.windows import Windows
 
 CALIBRATION_SHARE = 0.1

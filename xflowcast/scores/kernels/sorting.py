@@ -74,7 +74,8 @@ def _unrolled(members: int, dtype: np.dtype) -> Any:
                 builder.bitcast(builder.gep(start, [ir.IntType(32)(n * WIDTH)]), vector)
                 for n in range(members)
             ]
-            pairs, held = list(comparators(range(members))), {}
+            pairs = list(comparators(range(members)))
+            held: dict[int, Any] = {}
             last_use = {wire: n for n, pair in enumerate(pairs) for wire in pair}
             for n, pair in enumerate(pairs):
                 a, b = (
