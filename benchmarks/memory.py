@@ -1,6 +1,6 @@
 """Peak memory for ten times the work, and the speed of streaming: python benchmarks/memory.py
 
-Each measurement is a process of its own. The data is noise, in about 3 GB of temporary files.
+Each measurement is a process of its own. The data is noise, in about 2 GB of temporary files.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from timing import hardware, in_new_process, peak_megabytes
 
 import xflowcast as xf
 
-FRAMES, STARTS, UPDATES = 6000, 10, 150
+FRAMES, STARTS, UPDATES = 4000, 4, 125
 
 
 def training(path: str, memory: str) -> float:
@@ -34,7 +34,7 @@ def scoring(path: str, starts: str) -> float:
         0.2, 50, init_times=data.time[2::4][: int(starts)], model=model
     )
     return float(
-        ensemble.flowcast.forecast(20, model=model).flowcast.score(data, progress=False).z.max()
+        ensemble.flowcast.forecast(12, model=model).flowcast.score(data, progress=False).z.max()
     )
 
 
@@ -49,7 +49,7 @@ def main() -> None:
         small, large = (Path(folder) / name for name in ("small", "large"))
         for path, frames in ((small, FRAMES), (large, 10 * FRAMES)):
             random_globe(frames, 6).to_zarr(path, zarr_format=2)
-        streamed = [in_new_process("training", path, "512MB") for path in (small, large)]
+        streamed = [in_new_process("training", path, "256MB") for path in (small, large)]
         compare(f"fit on {FRAMES:,} frames, then ten times as many", *streamed)
         resident = in_new_process("training", small, "2GB")["result"]
         print(

@@ -18,7 +18,7 @@ from timing import hardware
 import xflowcast as xf
 from xflowcast.data.axes import find_plane
 
-MEMBERS = 10
+MEMBERS = 6  # both scores are unbiased at any size
 
 
 @dataclass(frozen=True)

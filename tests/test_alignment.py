@@ -98,6 +98,9 @@ TRUTHS = {
     "-180 to 180": TRUTH.assign_coords(lon=(TRUTH.lon + 180) % 360 - 180).sortby("lon"),
     "float32 labels": TRUTH.assign_coords(lat=(TRUTH.lat + 1e-6).astype("f4")),
     "seconds": TRUTH.assign_coords(time=TRUTH.time.values.astype("M8[s]")),
+    "time zone": TRUTH.assign_coords(
+        time=TRUTH.indexes["time"].tz_localize("UTC").tz_convert("Asia/Tokyo")
+    ),
     "cftime": TRUTH.convert_calendar("proleptic_gregorian", use_cftime=True),
     "Celsius": (TRUTH - 273.15).assign_attrs(units="degrees_C"),
     "quantified": TRUTH.pint.quantify(
@@ -184,6 +187,20 @@ def test_unlabelled_dimensions_match_by_position():
     observed = verifying(FORECAST, TRUTH)
     bare = [array.drop_vars(list(array.coords)) for array in (FORECAST, observed)]
     assert_close(xf.scores.crps(*bare).values, xf.scores.crps(FORECAST, TRUTH, weights=None).values)
+
+
+@pytest.mark.parametrize("start", ["init_time", "time"])
+def test_weights_and_baselines_along_the_start_hold_at_every_lead(start):
+    forecast = FORECAST.rename({"init_time": start}) if start == "time" else FORECAST
+    weights = xr.DataArray([0, 0, 1, 0], {start: forecast[start]})
+    assert_close(
+        xf.scores.crps(forecast, TRUTH, weights=weights),
+        xf.scores.crps(forecast[2], TRUTH, weights=None),
+    )
+    persisted = TRUTH.rename(time="init_time")
+    assert_close(
+        xf.scores.skill(forecast, TRUTH, persisted), xf.scores.skill(forecast, TRUTH, "persistence")
+    )
 
 
 def test_units_of_results():

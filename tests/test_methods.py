@@ -178,6 +178,13 @@ def test_solvers_integrate_an_exponential(name):
     np.testing.assert_allclose(end, np.e, rtol=1e-2)
 
 
+def test_flow_with_more_frames_out_than_in(ds, times):
+    model = quick_fit(ds, history=1, horizon=2)
+    ensemble = ds.flowcast.perturb(0.1, 2, init_times=times, model=model)
+    assert "lag" not in ensemble.dims
+    assert np.isfinite(ensemble.flowcast.forecast(3, model=model).t).sum() == 3 * 2 * 3 * 48
+
+
 def test_blocks_of_frames_roll_out_past_their_horizon(ds):
     model = quick_fit(ds, method="transport", horizon=3)
     long = ds.flowcast.forecast(7, init_times=ds.time[10], model=model).t

@@ -46,6 +46,24 @@ def test_seed_and_max_steps_fix_the_weights(ds):
     assert weights(quick_fit(ds, seed=1)) != first
 
 
+def test_the_callers_default_dtype_changes_nothing(ds, times, tmp_path):
+    def run():
+        quick_fit(ds).save(tmp_path)
+        model = xf.load_model(tmp_path)
+        return (
+            ds.flowcast.perturb(0.2, 2, init_times=times, model=model)
+            .flowcast.forecast(2, model=model)
+            .t.compute()
+        )
+
+    expected = run()
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert_close(run(), expected, 1e-12)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 def test_log_and_repr_tell_what_happened(model):
     log = model.log
     assert log.groupby("stage", sort=False).step.max().to_dict() == {

@@ -60,7 +60,7 @@ class Core:
         self.modules = nn.ModuleDict({"propagator": self.propagator})
         if self.perturber is not None:
             self.modules["perturber"] = self.perturber
-        self.modules.eval()
+        self.modules.float().eval()
 
     @classmethod
     def untrained(

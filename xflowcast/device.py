@@ -70,16 +70,18 @@ def precision(device: torch.device, dtype: torch.dtype) -> AbstractContextManage
 
 
 @contextmanager
-def private_random_numbers(device: torch.device) -> Iterator[None]:
-    """Let a fit seed torch without disturbing the caller, and make its convolutions repeatable."""
+def own_settings(device: torch.device) -> Iterator[None]:
+    """Give a fit its own seeds, float32 and repeatable convolutions, and restore the caller's."""
     kind, devices = (device.type, [device.index or 0]) if device.type != "cpu" else ("cpu", [])
-    repeatable = torch.backends.cudnn.deterministic
+    repeatable, dtype = torch.backends.cudnn.deterministic, torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
     torch.backends.cudnn.deterministic = True
     try:
         with torch.random.fork_rng(devices, device_type=kind):
             yield
     finally:
         torch.backends.cudnn.deterministic = repeatable
+        torch.set_default_dtype(dtype)
 
 
 def reseed(device: torch.device, seed: int) -> None:

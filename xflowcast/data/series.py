@@ -33,7 +33,7 @@ def as_dataset(data: Labelled, argument: str = "the data") -> xr.Dataset:
     data = dequantify(data)
     if any(_PACKING & variable.attrs.keys() for variable in data.data_vars.values()):
         data = xr.decode_cf(data, decode_times=False, decode_timedelta=False, decode_coords=False)
-    return _merge_expver(_promote_positions(data))
+    return _merge_expver(_promote_positions(_in_utc(data)))
 
 
 def same_kind(result: xr.Dataset, given: Labelled) -> Any:
@@ -43,6 +43,18 @@ def same_kind(result: xr.Dataset, given: Labelled) -> Any:
     array = result[UNNAMED if given.name is None else given.name]
     array.name = given.name
     return array
+
+
+def _in_utc(data: xr.Dataset) -> xr.Dataset:
+    """Drop the time zones that pandas brings along, as station data often has."""
+    zoned = [
+        name for name, c in data.coords.variables.items() if isinstance(c.dtype, pd.DatetimeTZDtype)
+    ]
+    utc = {
+        name: (data[name].dims, data[name].to_index().tz_convert(None), data[name].attrs)
+        for name in zoned
+    }  # type: ignore[attr-defined]
+    return data.assign_coords(utc) if utc else data
 
 
 def _promote_positions(data: xr.Dataset) -> xr.Dataset:

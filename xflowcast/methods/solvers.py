@@ -42,7 +42,7 @@ class Solver:
 
     def integrate(self, velocity: Velocity, start: Tensor) -> Tensor:
         """Follow ``velocity(flow_time, x)`` from flow time 0 to 1. It gets one time per example."""
-        grid = torch.linspace(0, 1, self.steps + 1, device=start.device)
+        grid = torch.linspace(0, 1, self.steps + 1, dtype=start.dtype, device=start.device)
         options: dict[str, object] = {"grid_constructor": lambda *_: grid}
         if self.name in ADAPTIVE:
             options = {"norm": _worst_example, "dtype": start.dtype, "step_t": grid[-1:]}

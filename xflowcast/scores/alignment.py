@@ -194,7 +194,7 @@ def align(
         naming = replace(naming, member=None, moment=None)
     data = ordered_moments(data, naming)
     if frames is None:
-        data, frames = match_frames(forecast, data, naming, what, ensemble)
+        data, frames = match_frames(forecast, data, naming, what, ensemble, broadcast)
     anonymous = set(data.data_vars) == {UNNAMED} and (broadcast or len(forecast.variables) == 1)
     pairs_with_any = isinstance(given, xr.DataArray) and (forecast.is_array or anonymous)
     aligned = Aligned(forecast, original, data, naming, what, broadcast, pairs_with_any, frames)

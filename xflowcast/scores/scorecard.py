@@ -167,7 +167,7 @@ def skill(
     # A baseline made from a truth with gaps has gaps too, and the forecast skips those as well.
     ours = evaluation.adding("reference", source).evaluate(define)
     theirs = _beside(evaluation, source, isinstance(reference, str)).evaluate(define)
-    result = as_dataset(1 - ours / theirs.where(theirs != 0))
+    result = 1 - as_dataset(ours) / as_dataset(theirs).where(lambda scores: scores != 0)
     for array in result.data_vars.values():
         array.attrs = {"long_name": f"skill in {metric}", "units": "1"}
     return same_kind(result, forecast)

@@ -18,13 +18,20 @@ PERIODS: dict[str, Unit] = {"day": "seconds", "month": "months", "year": "years"
 
 
 def match_frames(
-    forecast: Forecast, data: xr.Dataset, naming: Naming, what: str, is_forecast: bool
+    forecast: Forecast,
+    data: xr.Dataset,
+    naming: Naming,
+    what: str,
+    is_forecast: bool,
+    broadcast: bool,
 ) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
     """Return other data, and for each of its dimensions of time what to read along it."""
     leads = naming.lead_dims(data)
     # Observations may carry a lead too, from the model that made them, and are still a series.
     is_series = len(naming.time_dims(data)) == 1 and forecast.valid and not is_forecast
-    if leads and not (is_series and (naming.init_time or naming.valid_time)):
+    has_own_leads = leads and not (is_series and (naming.init_time or naming.valid_time))
+    only_starts = naming.init_time in data.dims and not (naming.lead_time or naming.valid_time)
+    if has_own_leads or (only_starts and broadcast and forecast.naming.init_time):
         return _match_start_and_lead(forecast, data, naming, what)
     theirs = valid_times(data, naming)
     if theirs is None or (forecast.valid is None and not forecast.naming.lead_time):

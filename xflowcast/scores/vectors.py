@@ -88,7 +88,7 @@ def _evaluate(
     )
 
 
-def _up_to_each_lead(result: Data, evaluation: Evaluation[Data]) -> Data:
+def _up_to_each_lead(result: Any, evaluation: Evaluation[Any]) -> Any:
     forecast = evaluation.forecast
     dims = [dim for dim in forecast.naming.lead_dims(forecast.data) if dim in result.dims]
     if not dims:

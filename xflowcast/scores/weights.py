@@ -10,6 +10,7 @@ import xarray as xr
 
 from xflowcast.data.area import SOURCES, area_weights
 from xflowcast.data.axes import find_plane
+from xflowcast.data.names import INIT_TIME
 from xflowcast.errors import InputError
 from xflowcast.scores.alignment import Aligned, align
 from xflowcast.scores.forecast import Forecast
@@ -45,7 +46,9 @@ def choose_weights(
             else _checked(weights.values)
         )
         plain = weights.drop_attrs(deep=False).rename(None)
-        return align(forecast, plain, "the weights", broadcast=True).take(name, chunks)
+        if (start := forecast.naming.init_time) in plain.dims and start != INIT_TIME:
+            plain = plain.rename({start: INIT_TIME})  # or "time" would be read as the valid time
+        return align(forecast, plain, "the weights", broadcast=True).complete().take(name, chunks)
     if weights is None or not set(averaged) & set(forecast.plane.dims):
         return equal
     area, source = area_weights(forecast.data, forecast.plane)

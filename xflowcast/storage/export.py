@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
@@ -62,6 +62,9 @@ def export(forecast: Data, style: Literal["weatherbench2", "weatherbenchx", "cli
         result = result.assign_coords(
             {LEAD_TIME: (LEAD_TIME, counts, lead.attrs | {"units": units})}
         )
-    return result.rename(
-        {old: new for old, new in names.items() if old in forecast.dims and old != new}
+    return cast(
+        Data,
+        result.rename(
+            {old: new for old, new in names.items() if old in forecast.dims and old != new}
+        ),
     )

@@ -102,7 +102,8 @@ class Trainer:
         count = min(
             VALIDATION_BATCHES * size, len(part.starts), max(self.position.passes // 8, size)
         )
-        self.core.propagator.conclude(self.examples.sample(part, count, 0).split(size))
+        sample = self.examples.sample(part, count, self.core.layout.horizon)
+        self.core.propagator.conclude(sample.split(size))
 
     def _train(self, stage: Stage, budget: Budget, saved: Mapping[str, Tensor]) -> None:
         position, size = self.position, self._batch_size(stage.cost)

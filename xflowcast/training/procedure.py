@@ -56,7 +56,7 @@ def train(data: Labelled, request: Request, budget: Budget) -> Model:
     survey = Survey.of(windows.archive, base.climate if base else None)
     examples = Examples(windows, survey, OPTIONS.memory)
 
-    with hardware.private_random_numbers(device), torch.enable_grad():
+    with hardware.own_settings(device), torch.enable_grad():
         hardware.reseed(device, int(request.seed))
         core = deepcopy(base) if base else _untrained(request, blueprint, examples)
         core.propagator.prepare(lambda size: examples.sample(examples.training, size, 0))
