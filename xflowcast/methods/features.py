@@ -25,7 +25,7 @@ def tendencies(domain: Domain, anomalies: Tensor, known: Tensor) -> Tensor:
 
 
 def tendency_scale(domain: Domain) -> Tensor:
-    steps_back = torch.arange(domain.history - 1, 0, -1, device=domain.change.device)
+    steps_back = torch.arange(domain.history - 1, 0, -1).to(domain.change)
     return domain.change[0] * steps_back.sqrt()[:, None, None, None]
 
 
