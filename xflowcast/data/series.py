@@ -51,9 +51,13 @@ def _in_utc(data: xr.Dataset) -> xr.Dataset:
         name for name, c in data.coords.variables.items() if isinstance(c.dtype, pd.DatetimeTZDtype)
     ]
     utc = {
-        name: (data[name].dims, data[name].to_index().tz_convert(None), data[name].attrs)
+        name: (
+            data[name].dims,
+            pd.DatetimeIndex(data[name].to_index()).tz_convert(None),
+            data[name].attrs,
+        )
         for name in zoned
-    }  # type: ignore[attr-defined]
+    }
     return data.assign_coords(utc) if utc else data
 
 
