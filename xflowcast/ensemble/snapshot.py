@@ -6,7 +6,9 @@ from copy import deepcopy
 from dataclasses import replace
 from math import prod
 
+import cloudpickle
 import torch
+from numcodecs import Blosc
 
 from xflowcast import device as hardware
 from xflowcast.core import Core, Report
@@ -14,6 +16,8 @@ from xflowcast.storage.models import fingerprint
 from xflowcast.tensors import build_domain
 
 LARGEST_BATCH = 2048
+# Shuffling groups the floats' exponents, which are all that compresses in trained weights.
+_CODEC = Blosc("zstd", clevel=1, shuffle=Blosc.SHUFFLE, typesize=4)
 
 
 class Snapshot:
@@ -27,15 +31,15 @@ class Snapshot:
         self.name = f"xflowcast-model-{fingerprint(self.core)[:32]}"
         self._placed: dict[torch.device, Core] = {}
 
-    def __getstate__(self) -> tuple[str, Core]:
-        """Travel light, without what can be worked out again from the climate."""
+    def __getstate__(self) -> tuple[str, bytes]:
+        """Travel light: compressed, and without what can be worked out again from the climate."""
         omitted: dict[int, object] = {id(part.domain): None for part in self.core.parts}
-        return self.name, deepcopy(
-            self.core, omitted | {id(self.core.climate): replace(self.core.climate)}
-        )
+        omitted[id(self.core.climate)] = replace(self.core.climate)
+        return self.name, _CODEC.encode(cloudpickle.dumps(deepcopy(self.core, omitted)))
 
-    def __setstate__(self, state: tuple[str, Core]) -> None:
-        (self.name, self.core), self._placed = state, {}
+    def __setstate__(self, state: tuple[str, bytes]) -> None:
+        self.name, self._placed = state[0], {}
+        self.core = cloudpickle.loads(_CODEC.decode(state[1]))
         domain = build_domain(self.core.climate)
         for part in self.core.parts:
             part.domain = domain

@@ -1,0 +1,40 @@
+"""What torch.compile does for the U-Net: python benchmarks/compile_speed.py"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import torch
+from timing import best_of, hardware, seconds
+
+from xflowcast import device
+from xflowcast.networks.blueprint import Blueprint
+from xflowcast.networks.ports import Ports
+
+BATCH, GRID, CALLS = 8, (32, 64), 10
+CPU = torch.device("cpu")
+FIELDS, CONTEXT = torch.randn(BATCH, 28, *GRID), torch.randn(BATCH, 6)
+
+
+def forecasting(network: torch.nn.Module) -> None:
+    with torch.inference_mode():
+        for _ in range(CALLS):
+            network(FIELDS, CONTEXT)
+
+
+def training(network: torch.nn.Module) -> None:
+    for _ in range(CALLS):
+        with device.precision(CPU, device.fast_dtype(CPU)):
+            loss = network(FIELDS, CONTEXT).float().square().mean()
+        loss.backward()
+
+
+if __name__ == "__main__":
+    print(hardware())
+    eager = Blueprint("unet", 32).build(Ports(28, 12, 6, GRID, periodic=True))
+    networks = {"eager": eager, "compiled": torch.compile(eager)}
+    for work in (forecasting, training):
+        first = seconds(partial(work, networks["compiled"]))
+        times = best_of({name: partial(work, network) for name, network in networks.items()}, 7)
+        speed = times["eager"] / times["compiled"]
+        print(f"{work.__name__}: {speed:.2f} times the speed, after {first:.0f} s of compiling")
