@@ -18,7 +18,7 @@ from xflowcast.methods.situation import Situation
 from xflowcast.model import core_of
 
 STARTS, MEMBERS, STEPS = 2, 48, 6
-BATCHES = (4, 8, 16, 48)
+BATCHES, ROUNDS = (8, 16, 48), 5
 
 
 def random_globe(frames: int, levels: int, rows: int = 32) -> xr.Dataset:
@@ -61,7 +61,7 @@ def overhead() -> None:
     options = {"members": MEMBERS, "init_times": data.time[2 : 2 + STARTS], "model": model}
     calls = {f"batch {size}": partial(bare_loop, method, size, count // size) for size in BATCHES}
     times = best_of(
-        calls | {"accessor": lambda: data.flowcast.forecast(STEPS, **options).compute()}, 3
+        calls | {"accessor": lambda: data.flowcast.forecast(STEPS, **options).compute()}, ROUNDS
     )
     ours = times.pop("accessor")
     print("bare loop:", ", ".join(f"{name} {value:.2f} s" for name, value in times.items()))

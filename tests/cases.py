@@ -6,7 +6,7 @@ import dask
 import numpy as np
 import xarray as xr
 
-import xflowcast  # noqa: F401  (registers the accessor)
+from xflowcast.methods import METHODS
 
 TINY = {"width": 4}
 
@@ -64,7 +64,8 @@ def band_areas(lat):
 
 
 def quick_fit(data, *arguments, **options):
-    if options.get("method", "flow") in ("flow", "transport") and "start_from" not in options:
+    method = METHODS.get(options.get("method", "flow"))
+    if method and method.has_network and "start_from" not in options:
         options.setdefault("network", TINY)
     return data.flowcast.fit(*arguments, **{"max_steps": 3, "progress": False, **options})
 

@@ -95,7 +95,7 @@ def test_a_model_without_the_part_that_is_asked_for(ds):
         ({"variables": "rain"}, r"\['rain'\].*\['t'\]"),
         ({"method": "magic"}, "one of"),
         ({"network": "magic"}, "one of"),
-        ({"network": {"depth": 3}}, "Expected network"),
+        ({"network": {"layers": 3}}, "Expected network"),
         ({"history": 0}, "history"),
         ({"horizon": 10**9}, "past the limit"),
         ({"history": 100}, "Too few frames"),

@@ -15,7 +15,7 @@ from scipy import stats
 
 import xflowcast as xf
 from xflowcast import device
-from xflowcast.ensemble import noise, propagating
+from xflowcast.ensemble import noise, stepping
 from xflowcast.ensemble.snapshot import Snapshot
 from xflowcast.model import core_of
 
@@ -139,10 +139,8 @@ def test_a_model_fitted_on_members_of_a_simulation_propagates_them():
 
 
 def test_a_selection_computes_only_its_chunks(ds, monkeypatch):
-    made, launch = [], propagating._launch
-    monkeypatch.setattr(
-        propagating, "_launch", lambda *arguments: made.append(1) or launch(*arguments)
-    )
+    made, launch = [], stepping.launch
+    monkeypatch.setattr(stepping, "launch", lambda *arguments: made.append(1) or launch(*arguments))
     with xf.set_options(memory="100kB"):
         forecast = run(ds, ds.time[1:], members=64, steps=2)
     forecast.t.isel(init_time=[3, 40], member=0).compute()
@@ -150,10 +148,8 @@ def test_a_selection_computes_only_its_chunks(ds, monkeypatch):
 
 
 def test_a_scorecard_computes_the_forecast_once(ds, times, monkeypatch):
-    made, launch = [], propagating._launch
-    monkeypatch.setattr(
-        propagating, "_launch", lambda *arguments: made.append(1) or launch(*arguments)
-    )
+    made, launch = [], stepping.launch
+    monkeypatch.setattr(stepping, "launch", lambda *arguments: made.append(1) or launch(*arguments))
     run(ds, times).flowcast.score(
         ds, metrics=["crps", "rmse", "energy_score", "rank_deviation"], baselines="persistence"
     )

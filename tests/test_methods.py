@@ -9,10 +9,11 @@ import xarray as xr
 from cases import assert_close, autoregression, quick_fit, waves
 
 import xflowcast as xf
+from xflowcast.ensemble import plan
 from xflowcast.methods import METHODS
 from xflowcast.methods.base import trajectories
 from xflowcast.methods.situation import Batch, Situation
-from xflowcast.methods.solvers import ADAPTIVE, FIXED_STEP, Solver
+from xflowcast.methods.solvers import ADAPTIVE, FIXED_STEP, Solver, Solvers
 from xflowcast.model import core_of
 
 
@@ -21,10 +22,14 @@ def fitted(request):
     return quick_fit(waves(), method=request.param, max_steps=10)
 
 
+def quickly(model):
+    return {"solver_steps": 3} if model.method in ("ddpm", "follmer") else {}
+
+
 def test_every_method_survives_saving_and_chunking(fitted, ds, times, tmp_path):
     def run(model):
         ensemble = ds.flowcast.perturb(0.2, 3, init_times=times, model=model)
-        return ensemble.flowcast.forecast(4, model=model).t
+        return ensemble.flowcast.forecast(4, model=model, **quickly(model)).t
 
     expected = run(fitted).compute()
     assert expected.dims == ("init_time", "member", "lead_time", "lat", "lon")
@@ -35,7 +40,35 @@ def test_every_method_survives_saving_and_chunking(fitted, ds, times, tmp_path):
 
 def test_default_members_follow_whether_the_method_is_stochastic(fitted, ds, times):
     members = ds.flowcast.forecast(init_times=times, model=fitted).sizes["member"]
-    assert members == (50 if fitted.method in ("flow", "climatology") else 1)
+    deterministic = ("transport", "hidden_ode", "regression", "advection", "persistence")
+    assert members == (1 if fitted.method in deterministic else 50)
+
+
+def test_every_method_is_the_same_in_any_chunks_and_at_any_leads(fitted, ds, times):
+    def run(**options):
+        return ds.flowcast.forecast(
+            members=3, init_times=times, model=fitted, **quickly(fitted), **options
+        ).t
+
+    expected = run(steps=5).compute()
+    with xf.set_options(memory="100kB"), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(plan, "CHUNKS_IN_MEMORY", 100)
+        cut, some = run(steps=5), run(lead_times=["30h", "12h"])
+    assert cut.data.numblocks[2] == 5
+    assert_close(cut, expected)
+    assert_close(some, expected.isel(lead_time=[1, 4]))
+    assert_close(run(steps=5, output="moments").sel(moment="mean"), expected.mean("member"))
+
+
+def test_every_method_takes_drivers_land_and_holes(fitted, ds, times):
+    data = ds.assign(sun=ds.t.roll(lon=1), height=ds.t.isel(time=0, drop=True))
+    data["t"] = data.t.where(data.lon > 0)
+    data["t"][10:12, 2, 3] = np.nan
+    model = quick_fit(data, method=fitted.method, forcings="sun", perturber=False)
+    forecast = data.flowcast.forecast(
+        3, members=2, init_times=times, model=model, **quickly(model)
+    ).t
+    assert (forecast.notnull() == (data.lon > 0)).all()
 
 
 def test_no_tensor_stays_behind_on_the_cpu(fitted):
@@ -59,18 +92,17 @@ def test_no_tensor_stays_behind_on_the_cpu(fitted):
     with pytest.MonkeyPatch.context() as patch:
         # torchdiffeq reads its time grid, which meta tensors have no values for.
         patch.setattr(
-            Solver, "integrate", lambda _, velocity, x: x + velocity(x.new_zeros(len(x)), x)
+            Solver, "_solve", lambda _, f, x, *rest: torch.stack([x, x + f(x.new_zeros(len(x)), x)])
         )
-        results = [trajectories(core.propagator, batch(3).start, 3)]
-        results.append(
-            core.propagator.step(
-                batch(1).start, torch.ones(2, *core.propagator.noise_shape, device="meta"), Solver()
-            )[0]
-        )
+        method = core.propagator
+        solvers = {method.trial_solver, method.solvers.names and Solver(method.solvers.names[0], 2)}
+        results = [
+            trajectories(method, batch(3).start, 3, solver or None) for solver in solvers - {()}
+        ]
         start, rows = batch(0).start, torch.zeros(2, dtype=int, device="meta")
         results.append(core.perturber.perturb(core.perturber.encode(start), rows, start.past, True))
-    core.modules.train()
-    results += [stage.loss(batch(stage.ahead)) for stage in core.stages()]
+        core.modules.train()
+        results += [stage.loss(batch(stage.ahead)) for stage in core.stages()]
     assert {result.device.type for result in results} == {"meta"}
 
 
@@ -173,7 +205,7 @@ def test_transport_learns_a_rotation():
 
 @pytest.mark.parametrize("name", FIXED_STEP + ADAPTIVE)
 def test_solvers_integrate_an_exponential(name):
-    solver = Solver.parse(name, 400 if name in FIXED_STEP else None)
+    solver = Solvers().parse(name, 400 if name in FIXED_STEP else None)
     end = solver.integrate(lambda flow_time, x: 2 * flow_time[:, None] * x, torch.ones(2, 1))
     np.testing.assert_allclose(end, np.e, rtol=1e-2)
 

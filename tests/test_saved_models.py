@@ -82,7 +82,7 @@ def test_a_truncated_file(folder, pattern, share):
         (lambda m: m.update(sigma="auto"), True, "expected float"),
         (lambda m: m.pop("layout"), True, "damaged"),
         (lambda m: m["layout"].update(history=10**9), True, "past the limit"),
-        (lambda m: m["layout"].update(history=9999), True, "not that of its weights"),
+        (lambda m: m["layout"].update(history=9999), True, "sizes that it declares"),
         (lambda m: m["layout"]["grid"][0].update(size=10**12), True, "past the limit"),
         (lambda m: m["layout"]["grid"][0].update(size=10**6), True, "sizes that it declares"),
         (lambda m: m["network"].update(width=8192), True, "not that of its weights"),

@@ -20,8 +20,9 @@ from xflowcast.storage.opening import open_dataset
 from xflowcast.training.fit import fit
 
 if TYPE_CHECKING:
-    from xflowcast.ensemble.calls import forecast, perturb
+    from xflowcast.ensemble.forecasting import forecast
     from xflowcast.model import Model, load_model
+    from xflowcast.perturbations.calls import analog_forecast, perturb
 
 __version__ = version("xflowcast")
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "TrainingError",
     "XflowcastError",
     "XflowcastWarning",
+    "analog_forecast",
     "fit",
     "forecast",
     "load_model",
@@ -45,8 +47,9 @@ __all__ = [
 _DEFERRED = {
     "Model": "model",
     "load_model": "model",
-    "forecast": "ensemble.calls",
-    "perturb": "ensemble.calls",
+    "forecast": "ensemble.forecasting",
+    "perturb": "perturbations.calls",
+    "analog_forecast": "perturbations.calls",
 }
 
 

@@ -34,8 +34,9 @@ class Flowcast:
 
     describe = _Method("data.description")
     fit = _Method("training.fit")
-    perturb = _Method("ensemble.calls")
-    forecast = _Method("ensemble.calls")
+    perturb = _Method("perturbations.calls")
+    forecast = _Method("ensemble.forecasting")
+    analog_forecast = _Method("perturbations.calls")
     to_zarr = _Method("storage.forecasts")
     export = _Method("storage.export")
     plot = _Method("plots")

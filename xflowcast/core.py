@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import torch
@@ -10,11 +10,14 @@ from torch import nn
 
 from xflowcast.data.climate import Climate
 from xflowcast.data.layout import Layout
+from xflowcast.data.simulator import Simulator
 from xflowcast.methods import METHODS
 from xflowcast.methods.base import Learner, Method, Stage
-from xflowcast.methods.domain import Domain
 from xflowcast.methods.perturber import Perturber
+from xflowcast.methods.recipe import Recipe
 from xflowcast.networks.blueprint import Blueprint
+from xflowcast.records import OPTIONAL
+from xflowcast.tensors import build_domain
 
 LEAST_SIGMA = 0.01
 
@@ -36,7 +39,7 @@ class LogEntry:
 
 @dataclass(frozen=True)
 class Report:
-    """What happened in a fit."""
+    """What happened in a fit. A direct model also has its validation scores at each lead."""
 
     frames: int = 0
     dropped_frames: int = 0
@@ -44,17 +47,22 @@ class Report:
     device: str = "cpu"
     interrupted: bool = False
     log: tuple[LogEntry, ...] = ()
+    spread_skill: tuple[float, ...] = field(default=(), metadata=OPTIONAL)
+    coverage: tuple[float, ...] = field(default=(), metadata=OPTIONAL)
 
 
 @dataclass
 class Core:
+    """With a `simulator`, that takes the propagator's place."""
+
     method: str
-    blueprint: Blueprint
+    recipe: Recipe
     climate: Climate
     propagator: Method
     perturber: Perturber | None
     sigma: float = LEAST_SIGMA
     report: Report = field(default_factory=Report)
+    simulator: Simulator | None = None
 
     def __post_init__(self) -> None:
         self.modules = nn.ModuleDict({"propagator": self.propagator})
@@ -63,24 +71,15 @@ class Core:
         self.modules.float().eval()
 
     @classmethod
-    def untrained(
-        cls,
-        method: str,
-        blueprint: Blueprint,
-        climate: Climate,
-        domain: Domain,
-        *,
-        perturber: bool,
-        module: nn.Module | None,
-    ) -> Core:
-        propagator = METHODS[method](domain, blueprint, module)
-        return cls(
-            method,
-            blueprint,
-            climate,
-            propagator,
-            Perturber(domain, blueprint) if perturber else None,
-        )
+    def untrained(cls, method: str, recipe: Recipe, climate: Climate, *, perturber: bool) -> Core:
+        domain = build_domain(climate)
+        propagator = METHODS[method](domain, recipe)
+        shaper = Perturber(domain, recipe.network) if perturber else None
+        return cls(method, replace(recipe, module=None), climate, propagator, shaper)
+
+    @property
+    def blueprint(self) -> Blueprint:
+        return self.recipe.network
 
     @property
     def layout(self) -> Layout:

@@ -18,7 +18,7 @@ DeviceLike = str | torch.device | None
 # Rough operations a second in training, for each thread of a CPU. They only size a network.
 NOMINAL_SPEED = {"cpu": 60e9, "mps": 1.5e12, "cuda": 10e12}
 # Grid points in a batch of inference: within a CPU's cache, and enough to fill a GPU.
-BATCH_POINTS = {"cpu": 2**14, "mps": 2**18, "cuda": 2**20}
+BATCH_POINTS = {"cpu": 2**15, "mps": 2**18, "cuda": 2**20}
 
 
 def parse_device(device: DeviceLike) -> torch.device | None:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterable
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 from xflowcast.errors import InputError
@@ -16,6 +17,9 @@ FRAMES = 10_000  # history, or horizon
 STATE_VALUES = 2**30
 SOLVER_STEPS = 10_000
 WIDTH = 8192
+DEPTH = 64
+BATCH = 2**20
+SIMULATED_VALUES = 2**31
 CHUNKS = 5_000_000
 VALID_TIMES = 100_000_000
 LABEL = 2**63 - 1  # seeds and member numbers
@@ -31,6 +35,31 @@ def check_count(name: str, value: Any, most: int, least: int = 1) -> int:
     if int(value) > most:
         raise InputError(f"{name}={int(value):,} is past the limit of {most:,}. Ask for less.")
     return int(value)
+
+
+def check_number(
+    name: str,
+    value: Any,
+    *,
+    below: float = math.inf,
+    most: float = math.inf,
+    positive: bool = False,
+) -> float:
+    """Return a finite number of at least 0."""
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not 0 <= number < below or number > most or (positive and number == 0):
+        low = "above 0" if positive else "of at least 0"
+        high = f" and below {below:g}" * (below < math.inf) + f" and up to {most:g}" * (
+            most < math.inf
+        )
+        raise InputError(f"Expected {name} to be a number {low}{high}, but got {value!r}.")
+    return number
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise InputError(f"Expected {name} to be True or False, but got {value!r}.")
+    return bool(value)
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> str:

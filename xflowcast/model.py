@@ -2,31 +2,105 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, fields
+from collections.abc import Callable
+from dataclasses import asdict, fields, replace
 from html import escape
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
+import xarray as xr
 from torch import nn
 
 from xflowcast.core import Core, LogEntry
+from xflowcast.data.archive import Archive
+from xflowcast.data.axes import Labelled
+from xflowcast.data.roles import plain_layout
+from xflowcast.data.series import Series
+from xflowcast.data.simulator import Simulator
+from xflowcast.data.step import StepLike
+from xflowcast.data.survey import Survey
+from xflowcast.errors import InputError
+from xflowcast.limits import Names, as_names
+from xflowcast.methods.recipe import Operator, Options, Recipe
+from xflowcast.networks.blueprint import Blueprint
+from xflowcast.options import OPTIONS
 from xflowcast.storage.models import load_core, save_core
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Model:
     """A propagator and a perturber, with the variables, units, grid and step that they expect.
 
-    Make one with ``ds.flowcast.fit()`` or `load_model`.
+    Make one with ``ds.flowcast.fit()``, `load_model` or `Model.from_function`.
     """
 
     def __init__(self, core: Core) -> None:
         self._core = core
 
+    @classmethod
+    def from_function(
+        cls,
+        advance: Callable[[xr.Dataset], xr.Dataset],
+        *,
+        like: Labelled,
+        step: StepLike | None = None,
+        sample_dims: Names = None,
+        vectorised: bool = False,
+    ) -> Model:
+        """Wrap any one-step function, such as a numerical simulator, as a propagator.
+
+        Parameters
+        ----------
+        advance : callable
+            Takes a Dataset that holds one state and its time as a scalar coordinate, and returns
+            the state one step later. It may be called from several threads at once.
+        like : Dataset or DataArray
+            A snapshot or a series, with the names, dimensions and units that `advance` expects.
+            It is read once. Variables with no time dimension are passed on to every call.
+        step : str, timedelta or float, optional
+            The time that one call covers. The default is the spacing of `like`.
+        sample_dims : str or list of str, optional
+            Dimensions of independent runs.
+        vectorised : bool
+            Pass many states in each call, along a first dimension named "state".
+
+        Returns
+        -------
+        Model
+            It has no perturber of its own, and cannot be saved.
+
+        Examples
+        --------
+        >>> ds = xf.systems.lorenz63(50)
+        >>> halving = xf.Model.from_function(lambda state: state / 2, like=ds)
+        >>> forecast = ds.flowcast.forecast(2, model=halving)
+        >>> float(forecast.x[0, 0, -1] / ds.x[0])
+        0.25
+        """
+        if not callable(advance):
+            raise InputError(
+                f"Expected advance to be a function of a Dataset, but got {advance!r}."
+            )
+        series = Series.of(like, "like")
+        layout = plain_layout(series, step, as_names(sample_dims))
+        simulator = Simulator.like(advance, series, layout, bool(vectorised))
+        climate = Survey.of(Archive(series, replace(layout, statics=()), OPTIONS.memory)).climate
+        recipe = Recipe(Blueprint("mlp", 1), Options())
+        return cls(
+            replace(
+                Core.untrained("persistence", recipe, climate, perturber=False), simulator=simulator
+            )
+        )
+
     @property
     def method(self) -> str:
-        """The name of the method."""
-        return self._core.method
+        """The name of the method, or "function"."""
+        return "function" if self._core.simulator else self._core.method
 
     @property
     def variables(self) -> list[str]:
@@ -59,6 +133,34 @@ class Model:
         rows = [asdict(entry) for entry in self._core.report.log]
         table = pd.DataFrame(rows, columns=[field.name for field in fields(LogEntry)])
         return table.astype({"validation_loss": float})
+
+    @property
+    def calibration(self) -> pd.DataFrame:
+        """A direct model's validation scores, by `lead` in steps. It is empty for other methods.
+
+        `spread_skill` should be 1, and `coverage`, the share within 1.96 deviations, 0.95.
+        """
+        report = self._core.report
+        leads = pd.RangeIndex(1, len(report.coverage) + 1, name="lead")
+        return pd.DataFrame(
+            {"spread_skill": report.spread_skill, "coverage": report.coverage}, leads
+        )
+
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Draw the training and validation loss of each stage.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            One panel for all stages. The default is a new figure with a panel for each.
+
+        Returns
+        -------
+        Figure
+        """
+        from xflowcast.plots.training import training_curves
+
+        return training_curves(self.log, ax)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model to a folder, atomically.
@@ -96,6 +198,16 @@ class Model:
         if core.propagator.has_network:
             weights = sum(weight.numel() for weight in core.modules.parameters())
             rows["network"] = f"{core.blueprint}; {weights:,} weights in all"
+        if options := core.recipe.options.changed():
+            rows["options"] = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        if core.simulator is not None:
+            return rows
+        if report.coverage:
+            low, high = self.calibration.min(), self.calibration.max()
+            rows["validation"] = (
+                f"spread/skill {low.spread_skill:.2f} to {high.spread_skill:.2f} over the leads, "
+                f"95% intervals hold {low.coverage:.0%} to {high.coverage:.0%}"
+            )
         rows["perturber"] = f'flow, sigma="auto" is {core.sigma:g}' if core.perturber else "none"
         rows["data"] = (
             f"{report.frames:,} frames, {report.dropped_frames:,} more dropped as unusable"
@@ -109,7 +221,9 @@ class Model:
         return rows
 
 
-def load_model(path: str | PathLike[str], *, network: nn.Module | None = None) -> Model:
+def load_model(
+    path: str | PathLike[str], *, network: nn.Module | None = None, observe: Operator | None = None
+) -> Model:
     """Open a saved model. Nothing is unpickled, and no code that the files name is run.
 
     Parameters
@@ -118,12 +232,14 @@ def load_model(path: str | PathLike[str], *, network: nn.Module | None = None) -
         The folder given to `Model.save`.
     network : torch.nn.Module, optional
         For a model fitted with your own module: one built in the same way. It is copied.
+    observe : callable, optional
+        For a model fitted with your own observation operator: the same function.
 
     Returns
     -------
     Model
     """
-    return Model(load_core(Path(path).expanduser(), network))
+    return Model(load_core(Path(path).expanduser(), network, observe))
 
 
 def core_of(model: Model) -> Core:

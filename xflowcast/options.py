@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from dask.utils import parse_bytes
 
+from xflowcast import limits
 from xflowcast.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,6 +22,8 @@ LEAST_MEMORY = 10**5
 class Options:
     model: Model | None = None
     memory: int = 512 * 10**6
+    compile: bool = False
+    progress: bool = True
 
 
 OPTIONS = Options()
@@ -34,10 +39,19 @@ class set_options:
     memory : int or str
         Bytes, or a size such as "2GB", that training may keep of the data. A chunk of an
         ensemble takes up to a sixteenth of it. The default is 512 MB.
+    compile : bool
+        Run the built-in networks through ``torch.compile``. That needs a C++ compiler, and takes
+        a minute or more in each process before it gains anything.
+    progress : bool
+        False silences every progress bar, whatever a call asks for.
     """
 
     def __init__(self, **options: Any) -> None:
-        checks = {"model": _check_model, "memory": _check_memory}
+        checks: dict[str, Callable[[Any], object]] = {
+            "model": _check_model,
+            "memory": _check_memory,
+        }
+        checks |= {name: partial(limits.check_flag, name) for name in ("compile", "progress")}
         if unknown := set(options) - set(checks):
             raise InputError(f"Expected options among {list(checks)}, but got {sorted(unknown)}.")
         checked = {name: checks[name](value) for name, value in options.items()}
@@ -51,9 +65,13 @@ class set_options:
         vars(OPTIONS).update(self._before)
 
 
+def find_model(model: Model | None) -> Model | None:
+    """Return the model of a call, or else any that is in the options."""
+    return _check_model(OPTIONS.model if model is None else model)
+
+
 def choose_model(model: Model | None) -> Model:
-    """Return the model of a call, or else the one in the options."""
-    chosen = _check_model(OPTIONS.model if model is None else model)
+    chosen = find_model(model)
     if chosen is None:
         raise InputError(
             "Expected a model, but none is set. Pass model=, or call "

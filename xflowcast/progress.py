@@ -8,9 +8,12 @@ from typing import Any
 import dask
 from tqdm.dask import TqdmCallback
 
+from xflowcast.options import OPTIONS
+
 
 def compute(*collections: Any, label: str, show: bool) -> tuple[Any, ...]:
     """Compute everything together, so that shared work is done once."""
+    show = show and OPTIONS.progress
     if show and _uses_cluster():
         import distributed
 

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from xflowcast.data.climate import Climate
 from xflowcast.data.layout import count_channels
-from xflowcast.methods.domain import Domain
+from xflowcast.data.statistics import Scaling
+from xflowcast.methods.domain import Domain, Units
 from xflowcast.methods.holes import fill_holes
 from xflowcast.methods.situation import Situation
 
@@ -26,6 +27,7 @@ def build_domain(climate: Climate) -> Domain:
         horizon=layout.horizon,
         forcings=count_channels(layout.forcings),
         conditions=count_channels(layout.statics + layout.inputs),
+        inputs=count_channels(layout.inputs),
         daily_features=1 + 4 * layout.clock.daily,
         grid=tuple(axis.size for axis in layout.grid),
         periodic=layout.periodic,
@@ -35,14 +37,25 @@ def build_domain(climate: Climate) -> Domain:
         cycle=as_tensor(climate.arrays["cycle"] / climate.state.scale * active),
         change=as_tensor(climate.arrays["change"]),
         bounds=as_tensor(climate.state.bounds()),
+        units=_units(climate.state),
+        input_units=_units(climate.scalings.get("inputs", climate.state)),
     )
 
 
-def fill_state(climate: Climate, scaled: np.ndarray, known: np.ndarray) -> Tensor:
-    """Return (batch, history, *state) with holes filled, and stand-ins for unknown frames."""
+def _units(scaling: Scaling) -> Units:
+    return Units(as_tensor(np.nan_to_num(scaling.centre)), as_tensor(scaling.scale))
+
+
+def with_stand_ins(climate: Climate, scaled: np.ndarray, known: np.ndarray) -> Tensor:
+    """Return (batch, history, *state) in which only the holes of known frames are NaN."""
     scaled = np.where(known[..., None, None, None], scaled, scaled[:, -1:])
     scaled[np.isnan(scaled) & ~climate.active] = 0
-    return fill_holes(as_tensor(scaled), climate.layout.is_grid)
+    return as_tensor(scaled)
+
+
+def fill_state(climate: Climate, scaled: np.ndarray, known: np.ndarray) -> Tensor:
+    """Return the same with its holes filled from around them."""
+    return fill_holes(with_stand_ins(climate, scaled, known), climate.layout.is_grid)
 
 
 def build_situation(
@@ -59,6 +72,10 @@ def build_situation(
     }
     frames = clock.shape[1] - layout.history + 1
     forcings = filled.get("forcings", past.new_zeros(len(past), frames, 0, *layout.plane))
+    if layout.inputs:  # a method may do without them
+        filled.setdefault(
+            "inputs", past.new_zeros(len(past), count_channels(layout.inputs), *layout.plane)
+        )
     held = [filled[role] for role in ("statics", "inputs") if role in filled]
     conditions = torch.cat([past.new_zeros(len(past), 0, *layout.plane), *held], 1)
     return Situation(past, as_tensor(known), as_tensor(clock), forcings, conditions)

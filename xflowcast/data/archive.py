@@ -26,7 +26,7 @@ class Archive:
         self.order = np.argsort(series.times)
         self.ticks = layout.step.ticks(series.times[self.order])
         self.calendar = series.calendar
-        self.runs = {d: series.data.sizes[d] for d in layout.sample_dims if d in series.data.dims}
+        self.runs = series.sizes_of(layout.sample_dims)
         self.shape = (prod(self.runs.values()), len(self.ticks))
         self.packers = {
             role: Packer(layout, fields, series.data, (series.dim, *self.runs))
@@ -39,14 +39,21 @@ class Archive:
     def __len__(self) -> int:
         return prod(self.shape)
 
-    def neighbours(self, offsets: np.ndarray) -> np.ndarray:
-        """Return (time, offset) of the time that many steps from each, or ABSENT."""
+    def neighbours(
+        self, offsets: np.ndarray, interpolate: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return (time, offset, 2) of the times that many steps from each, as `Series.around` does."""
         step = self.layout.step
-        found = self.series.locate(self.ticks[:, None] + offsets * step.size, step)
-        return np.where(found == ABSENT, ABSENT, np.argsort(self.order)[found])
+        found, share = self.series.around(
+            self.ticks[:, None] + offsets * step.size, step, interpolate
+        )
+        return np.where(found == ABSENT, ABSENT, np.argsort(self.order)[found]), share
 
-    def clock_around(self, starts: np.ndarray, ahead: int) -> np.ndarray:
-        return self.layout.clock_around(self.ticks[starts % self.shape[1]], ahead, self.calendar)
+    def ticks_of(self, frames: np.ndarray) -> np.ndarray:
+        return np.asarray(self.ticks[frames % self.shape[1]])
+
+    def clock_at(self, starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        return self.layout.clock_at(self.ticks_of(starts), offsets, self.calendar)
 
     def blocks(self, frames: np.ndarray) -> list[np.ndarray]:
         """Split sorted frames by the block that holds them."""

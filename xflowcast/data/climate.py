@@ -18,26 +18,32 @@ class Climate:
 
     ``<role>.mean`` and ``<role>.deviation`` are statistics in time of transformed values, and
     ``cycle`` is the state's mean daily and yearly cycle. ``change`` is in scaled units.
-    ``places`` holds latitude and longitude in degrees, or NaN if the data gave none.
+    ``places`` holds latitude and longitude in degrees, or NaN if the data gave none. A stochastic model
+    also keeps ``departures``: some real histories less their normals, in scaled units.
     """
 
     layout: Layout
     arrays: Mapping[str, np.ndarray]
 
     @staticmethod
-    def shapes(layout: Layout) -> dict[str, tuple[int, ...]]:
+    def shapes(layout: Layout, departures: int = 0) -> dict[str, tuple[int, ...]]:
         channels, plane = count_channels(layout.state), layout.plane
         shapes: dict[str, tuple[int, ...]] = {
             f"{role}.{statistic}": (count_channels(fields), *plane)
             for role, fields in layout.groups.items()
             for statistic in ("mean", "deviation")
         }
+        if departures:
+            shapes["departures"] = (departures, layout.history, channels, *plane)
         return shapes | {
             "cycle": (layout.clock.size, channels, *plane),
             "change": (layout.horizon, channels, *((1, 1) if layout.is_grid else plane)),
             "area": plane,
             "places": (2, *plane),
         }
+
+    def adding(self, **arrays: np.ndarray) -> Climate:
+        return Climate(self.layout, {**self.arrays, **arrays})
 
     @cached_property
     def scalings(self) -> dict[str, Scaling]:

@@ -68,7 +68,7 @@ def describe(
 
     times = np.sort(series.times)
     gaps = times[:-1][
-        (archive.neighbours(np.array([1]))[:-1, 0] < 0)
+        (archive.neighbours(np.ones(1))[0][:-1, 0, 0] < 0)
         & (archive.ticks[:-1] + chosen.size <= archive.ticks[-1])
     ]
     cycles = [

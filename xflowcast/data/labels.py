@@ -22,6 +22,22 @@ def locate(wanted: np.ndarray, available: np.ndarray, tolerance: float) -> np.nd
     return np.where(np.abs(ordered[nearest] - wanted) <= tolerance, order[nearest], ABSENT)
 
 
+def bracket(
+    wanted: np.ndarray, available: np.ndarray, widest: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return (..., 2) of the indices on either side of each number, and its way between them.
+
+    Both are ABSENT outside the range, and in a gap wider than `widest`.
+    """
+    order = np.argsort(available)
+    ordered, above = available[order], np.searchsorted(available[order], wanted)
+    sides = np.stack([above - 1, above], -1).clip(0, len(order) - 1)
+    gap = ordered[sides[..., 1]] - ordered[sides[..., 0]]
+    inside = (gap > 0) & (gap <= widest)
+    share = (wanted - ordered[sides[..., 0]]) / np.where(inside, gap, np.inf)
+    return np.where(inside[..., None], order[sides], ABSENT), share
+
+
 def match(wanted: np.ndarray, available: np.ndarray, *, circular: bool = False) -> np.ndarray:
     """Like `locate`, for labels of any type. Circular labels are longitudes in degrees."""
     if wanted.dtype.kind not in "iuf" or available.dtype.kind not in "iuf":

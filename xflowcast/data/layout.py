@@ -98,10 +98,13 @@ class Layout:
     def describe_grid(self) -> str:
         return " x ".join(map(str, self.grid)) + ", periodic" * self.periodic or "one point"
 
-    def clock_around(self, ticks: np.ndarray, ahead: int, calendar: str) -> np.ndarray:
-        """Return (start, history + ahead, feature) for starts at some ticks."""
-        offsets = np.arange(1 - self.history, ahead + 1) * self.step.size
-        return self.clock.features(ticks[:, None] + offsets, self.step, calendar)
+    def offsets(self, ahead: int = 0, earlier: int = 0) -> np.ndarray:
+        """Return the steps from a start to each frame of its history, and to some more on each side."""
+        return np.arange(1 - self.history - earlier, ahead + 1)
+
+    def clock_at(self, ticks: np.ndarray, offsets: np.ndarray, calendar: str) -> np.ndarray:
+        """Return (start, offset, feature), at some numbers of steps from starts at `ticks`."""
+        return self.clock.features(ticks[:, None] + offsets * self.step.size, self.step, calendar)
 
     @property
     def periodic(self) -> bool:

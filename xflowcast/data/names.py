@@ -9,6 +9,8 @@ VALID_TIME = "valid_time"
 LAG = "lag"
 MOMENT = "moment"
 FILLED = "filled"
+HIDDEN = "hidden"
+HIDDEN_CHANNEL = "hidden_channel"
 
 STANDARD_NAMES = {
     MEMBER: "realization",

@@ -15,7 +15,7 @@ from xflowcast.data.grid import Axis
 from xflowcast.data.layout import Field, Fields, Layout
 from xflowcast.data.names import LAG, MOMENT, canonical
 from xflowcast.data.series import Series
-from xflowcast.data.step import Step
+from xflowcast.data.step import Step, StepLike, choose_step
 from xflowcast.data.transforms import Transform, TransformLike
 from xflowcast.data.units import units_of
 from xflowcast.errors import InputError
@@ -142,6 +142,17 @@ def build_layout(
             "fewer variables or levels, or coarsen the grid."
         )
     return layout
+
+
+def plain_layout(
+    series: Series, step: StepLike | None, sample_dims: tuple[str, ...] = ()
+) -> Layout:
+    """Return the layout of all of some data, for work that needs no training."""
+    roles, chosen = assign_roles(series, sample_dims=sample_dims), choose_step(step, series.times)
+    still = Clock(daily=False, yearly=False)
+    return build_layout(
+        series, roles, step=chosen, clock=still, history=1, horizon=1, transforms={}
+    )
 
 
 def single_level(data: xr.Dataset) -> Axis | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -12,7 +13,7 @@ import xarray as xr
 
 from xflowcast.data import calendars
 from xflowcast.data.axes import Labelled, candidates, find_time
-from xflowcast.data.labels import ABSENT, locate, summarise
+from xflowcast.data.labels import ABSENT, bracket, locate, summarise
 from xflowcast.data.step import Step
 from xflowcast.data.units import dequantify
 from xflowcast.errors import InputError
@@ -127,6 +128,10 @@ class Series:
     def calendar(self) -> str:
         return calendars.calendar_of(self.times)
 
+    def sizes_of(self, dims: Iterable[str]) -> dict[str, int]:
+        """Return the sizes of those of some dimensions that the data has."""
+        return {dim: self.data.sizes[dim] for dim in dims if dim in self.data.dims}
+
     def locate(self, ticks: np.ndarray, step: Step) -> np.ndarray:
         """Return the frame at each tick, or ABSENT."""
         own = step.ticks(self.times)
@@ -137,6 +142,19 @@ class Series:
             )
         gaps = np.diff(np.sort(own))
         return locate(ticks, own, min(step.tolerance, 0.25 * gaps.min(initial=np.inf)))
+
+    def around(
+        self, ticks: np.ndarray, step: Step, interpolate: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return (..., 2) of the frames to blend for each tick, and the share of the second.
+
+        A frame that is there stands alone. With `interpolate`, its neighbours replace one that is not.
+        """
+        exact = np.repeat(self.locate(ticks, step)[..., None], 2, -1)
+        if not interpolate:
+            return exact, np.zeros(ticks.shape)
+        sides, share = bracket(ticks, step.ticks(self.times), step.longest_gap)
+        return np.where(exact == ABSENT, sides, exact), share * (exact[..., 0] == ABSENT)
 
     def select(self, wanted: Any, step: Step) -> np.ndarray:
         """Return the frames that ``init_times=`` asks for: all of them, in order, for None."""

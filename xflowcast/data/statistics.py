@@ -102,12 +102,7 @@ class Scaling:
     def decode(self, scaled: np.ndarray, original: np.ndarray) -> np.ndarray:
         """Undo `encode`. A value that is still that of `original` comes back bit for bit."""
         values = scaled * self.scale + self.centre
-        for field, channels in channel_slices(self.fields):
-            values[..., channels, :, :] = field.transform.inverse(values[..., channels, :, :])
-        np.copyto(values, original, where=scaled == self.encode(original))
-        for field, channels in channel_slices(self.fields):
-            values[..., channels, :, :] = field.transform.clip(values[..., channels, :, :])
-        return np.asarray(values, original.dtype)
+        return restored(self.fields, values, original, scaled == self.encode(original))
 
     def bounds(self) -> np.ndarray:
         """Return the lower and upper limits of scaled values, as (2, channel, row, column)."""
@@ -125,6 +120,18 @@ def transformed(fields: Fields, values: np.ndarray) -> np.ndarray:
             values[..., channels, :, :], field.name
         )
     return values
+
+
+def restored(
+    fields: Fields, values: np.ndarray, original: np.ndarray, unchanged: np.ndarray
+) -> np.ndarray:
+    """Undo `transformed` in place, within bounds, and take what is unchanged from the original."""
+    for field, channels in channel_slices(fields):
+        values[..., channels, :, :] = field.transform.inverse(values[..., channels, :, :])
+    np.copyto(values, original, where=unchanged)
+    for field, channels in channel_slices(fields):
+        values[..., channels, :, :] = field.transform.clip(values[..., channels, :, :])
+    return np.asarray(values, original.dtype)
 
 
 def _map_mean(values: np.ndarray, where: np.ndarray) -> np.ndarray:

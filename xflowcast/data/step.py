@@ -18,6 +18,7 @@ StepLike = str | float | timedelta | np.timedelta64
 
 _CALENDAR_STEP = re.compile(r"(\d*)\s*(?:(MS|ME|(?i:months?))|YS|YE|(?i:years?))")
 _SHORTEST_MONTH = 27 * DAY
+LONGEST_GAP = 4  # steps
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,11 @@ class Step:
         """How far apart two ticks may be and still be one time, given rounding in files."""
         return self.size * (1e-2 if self.unit == "number" else 1e-4)
 
+    @property
+    def longest_gap(self) -> float:
+        """How far apart irregular frames may be and still follow from each other."""
+        return LONGEST_GAP * self.size + self.tolerance
+
     def ticks(self, times: np.ndarray) -> np.ndarray:
         """Place labels on this step's number line."""
         if (self.unit == "number") != (calendars.calendar_of(times) == "number"):
@@ -60,7 +66,7 @@ class Step:
         offsets = counts * self.size
         if self.unit == "seconds":
             return calendars.durations(offsets), {}
-        whole = float(self.size).is_integer()
+        whole = float(self.size).is_integer() and not (offsets % 1).any()
         attrs = {} if self.unit == "number" else {"units": str(self.unit)}
         return (offsets.astype(int) if whole else offsets.round(12)), attrs
 
@@ -79,6 +85,18 @@ def parse_step(step: StepLike, times: np.ndarray) -> Step:
             f"step={step!r} does not go with times like {times[0]}. Give one like {example}."
         )
     return parsed
+
+
+def choose_step(step: StepLike | None, times: np.ndarray) -> Step:
+    """Return the user's step, or else the data's own."""
+    if step is not None:
+        return parse_step(step, times)
+    if len(times) < 2:
+        raise InputError(
+            f"Too few frames: expected a time series, but got the single time {times[0]}. Pass a "
+            "longer record; twenty frames are enough to run."
+        )
+    return infer_step(times)
 
 
 def parse_seconds(duration: object, argument: str) -> float:

@@ -62,7 +62,7 @@ def _measure(archive: Archive, role: str) -> tuple[Moments, np.ndarray]:
     present, size = np.ones((len(archive), shape[0]), bool), max(PIECE_VALUES // prod(shape), 8)
     frames = np.unique(archive.standing_for(role, np.arange(len(archive))))
     for block, values in archive.read(role, frames):
-        present[block], clock = present_channels(values), archive.clock_around(block, 0)[:, -1]
+        present[block], clock = present_channels(values), archive.clock_at(block, np.zeros(1))[:, 0]
         for first in range(0, len(block), size):
             piece = slice(first, first + size)
             moments.add(transformed(fields, values[piece]), clock[piece])

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import dask.array as da
 import numpy as np
 
+from xflowcast.core import Core
 from xflowcast.data import calendars
 from xflowcast.data.axes import Labelled
 from xflowcast.data.climate import Climate, present_channels
@@ -19,24 +22,26 @@ from xflowcast.errors import InputError
 
 
 def pack_drivers(
-    starts: Starts, climate: Climate, plan: Plan, forcings: Labelled | None
+    starts: Starts, core: Core, plan: Plan, offsets: np.ndarray, forcings: Labelled | None = None
 ) -> dict[str, da.Array]:
-    """Return (*runs, start, frame, channel, row, column) for each role that the model has."""
-    layout, drivers = starts.layout, {}
+    """Return (*runs, start, frame, channel, row, column) for each role that the model reads.
+
+    Forcings are read at `offsets`, in steps from each start.
+    """
+    layout, method, drivers = starts.layout, core.propagator, {}
     if forcings is not None and not layout.forcings:
         raise InputError(
             "The model was fitted with no forcings, but got some. Leave forcings= out."
         )
     if layout.forcings:
-        drivers["forcings"] = _forcings(starts, plan, forcings)
+        drivers["forcings"] = _forcings(starts, plan, offsets, forcings)
     if layout.statics:
-        drivers["statics"] = _statics(starts, climate, plan)
-    if layout.inputs:
-        if sum(plan.frames) > layout.horizon:
+        drivers["statics"] = _statics(starts, core.climate, plan)
+    if layout.inputs and method.reads_inputs:
+        if offsets[0] < 0 or (offsets[-1] > layout.horizon and not method.carries_inputs):
             raise InputError(
                 "A model with inputs= cannot be rolled out, so it expects at most "
-                f"steps={layout.horizon}, but got {sum(plan.frames)}. Fit it with a longer "
-                "horizon."
+                f"steps={layout.horizon} from the start itself. Fit it with a longer horizon."
             )
         drivers["inputs"] = _pack(
             starts, layout.inputs, starts.series, starts.frames[:, None], plan
@@ -46,7 +51,21 @@ def pack_drivers(
     }
 
 
-def check_forcing_values(climate: Climate, forcings: np.ndarray) -> None:
+def scale_drivers(
+    climate: Climate, blocks: Mapping[str, np.ndarray], first: int, ahead: int
+) -> dict[str, np.ndarray]:
+    """Return what some frames need of each role's block, with one row for each start."""
+    drivers = {}
+    for role, block in blocks.items():
+        values = block.reshape(-1, *block.shape[-4:])
+        if role == "forcings" and first == 0:
+            _check_forcing_values(climate, values)
+        needed = values[:, first : first + 1 + ahead] if role == "forcings" else values[:, 0]
+        drivers[role] = climate.scalings[role].encode(needed)
+    return drivers
+
+
+def _check_forcing_values(climate: Climate, forcings: np.ndarray) -> None:
     if not climate.usable("forcings", present_channels(forcings)).all():
         names = [field.name for field in climate.layout.forcings]
         raise InputError(
@@ -72,7 +91,7 @@ def _pack(
     return packer.within(runs).pack(starts.runs, Picks(series.dim, frames, plan.starts))
 
 
-def _forcings(starts: Starts, plan: Plan, given: Labelled | None) -> da.Array:
+def _forcings(starts: Starts, plan: Plan, steps: np.ndarray, given: Labelled | None) -> da.Array:
     layout, step = starts.layout, starts.layout.step
     series = starts.series if given is None else Series.of(given, "forcings")
     names = [field.name for field in layout.forcings]
@@ -81,7 +100,7 @@ def _forcings(starts: Starts, plan: Plan, given: Labelled | None) -> da.Array:
             f"Expected forcings in the {starts.series.calendar!r} calendar, but got "
             f"{series.calendar!r}. Convert them with ds.convert_calendar."
         )
-    offsets = np.arange(1 + -(-sum(plan.frames) // layout.horizon) * layout.horizon) * step.size
+    offsets = steps * step.size
     frames = series.locate(starts.ticks[:, None] + offsets, step)
     if ABSENT in frames:
         lacking = np.unique(

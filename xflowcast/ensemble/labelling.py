@@ -8,6 +8,7 @@ import xarray as xr
 
 from xflowcast.data import calendars
 from xflowcast.data.axes import candidates
+from xflowcast.data.layout import Fields
 from xflowcast.data.names import (
     FILLED,
     INIT_TIME,
@@ -17,7 +18,9 @@ from xflowcast.data.names import (
     MOMENT,
     STANDARD_NAMES,
     VALID_TIME,
+    find_variable,
 )
+from xflowcast.data.packing import Packer
 from xflowcast.data.roles import REFERENCES, bookkeeping
 from xflowcast.ensemble.starts import Starts
 
@@ -32,7 +35,7 @@ def label_perturbed(
     first = (dim, *dims[len(starts.dims) :])
     coords = {MEMBER: _coordinate(MEMBER, members)}
     if with_lag:
-        lags, attrs = layout.step.labels(np.arange(1 - layout.history, 1))
+        lags, attrs = layout.step.labels(layout.offsets())
         coords[LAG] = xr.Variable(
             LAG, lags, attrs | {"long_name": "time of the frame, from the start"}
         )
@@ -44,13 +47,16 @@ def label_perturbed(
 
 
 def label_forecast(
-    starts: Starts, frames: da.Array, members: np.ndarray, holes: da.Array
+    starts: Starts, frames: da.Array, members: np.ndarray, counts: np.ndarray, hidden: Fields = ()
 ) -> xr.Dataset:
-    """Label (*runs, start, member, lead, *state)."""
+    """Label (*runs, start, member, lead, channel, row, column), whose leads are `counts` of steps."""
     source, step = starts.series.data, starts.layout.step
-    first = (INIT_TIME, MEMBER, LEAD_TIME)
-    variables = starts.packer.unpack(frames, (*starts.runs, *first))
-    counts = np.arange(1, frames.shape[-4] + 1)
+    first, seen = (INIT_TIME, MEMBER, LEAD_TIME), starts.layout.state_shape[0]
+    variables = starts.packer.unpack(frames[..., :seen, :, :], (*starts.runs, *first))
+    if hidden:
+        source = _with_room_for(hidden, starts)
+        packer = Packer(starts.layout, hidden, source, starts.packer.leading)
+        variables |= packer.unpack(frames[..., seen:, :, :], (*starts.runs, *first))
     leads, lead_attrs = step.labels(counts)
     offsets = leads if step.unit == "number" else counts * step.size
     valid = calendars.shift(starts.times[:, None], offsets, step.unit)
@@ -61,32 +67,52 @@ def label_forecast(
         VALID_TIME: xr.Variable(
             (INIT_TIME, LEAD_TIME), valid, {"standard_name": STANDARD_NAMES[VALID_TIME]}
         ),
-        FILLED: xr.Variable(
-            (*starts.runs, INIT_TIME), holes, {"long_name": "missing values in the start"}
-        ),
     }
     ordered = {
         name: _in_order(variables[name], first, source[name])
         for name in source.data_vars
         if name in variables
     }
-    result = xr.Dataset(ordered, _fixed_coordinates(starts) | coords, source.attrs)
+    result = xr.Dataset(ordered, _fixed_coordinates(starts, source) | coords, source.attrs)
     return _without_packing(
         result.squeeze([dim for dim in starts.scalars if dim in starts.runs]), source
     )
 
 
-def as_moments(forecast: xr.Dataset) -> xr.Dataset:
-    """Replace `member` by the mean and the standard deviation, with ddof 1. One member has 0."""
+def count_filled(
+    forecast: xr.Dataset, starts: Starts, past: da.Array, expected: np.ndarray
+) -> xr.Dataset:
+    """Add how many values are missing from each start's latest frame, in its worst member."""
+    holes = (da.isnan(past[..., -1, :, :, :]) & expected).sum((-3, -2, -1)).max(-1)
+    filled = xr.Variable(
+        (*starts.runs, INIT_TIME), holes, {"long_name": "missing values in the start"}
+    )
+    return forecast.assign_coords(
+        {FILLED: filled.squeeze([dim for dim in starts.scalars if dim in starts.runs])}
+    )
+
+
+def as_moments(forecast: xr.Dataset, weights: np.ndarray | None = None) -> xr.Dataset:
+    """Replace `member` by the mean and the standard deviation, with ddof 1. One member has 0.
+
+    With `weights`, the members are the nodes of a quadrature, and the moments are exact.
+    """
     ddof, variables = min(forecast.sizes[MEMBER] - 1, 1), {}
     for name, array in forecast.data_vars.items():
         members, axis = array.data.astype("f8"), array.get_axis_num(MEMBER)
-        both = da.stack([members.mean(axis), members.std(axis, ddof=ddof)], axis).astype(
-            array.dtype
-        )
+        if weights is None:
+            mean, deviation = members.mean(axis), members.std(axis, ddof=ddof)
+        else:
+            mean = da.average(members, axis, weights, keepdims=True)
+            mean, deviation = (
+                mean.squeeze(axis),
+                da.average((members - mean) ** 2, axis, weights) ** 0.5,
+            )
+        both = da.stack([mean, deviation], axis).astype(array.dtype)
         dims = [MOMENT if dim == MEMBER else dim for dim in array.dims]
         variables[name] = xr.Variable(dims, both.rechunk({axis: -1}), array.attrs, array.encoding)
-    moments = xr.Variable(MOMENT, ["mean", "std"], {"members": forecast.sizes[MEMBER]})
+    attrs = {"members": forecast.sizes[MEMBER]} if weights is None else {}
+    moments = xr.Variable(MOMENT, ["mean", "std"], attrs)
     return forecast.drop_dims(MEMBER).assign(variables).assign_coords({MOMENT: moments})
 
 
@@ -99,9 +125,22 @@ def _in_order(variable: xr.Variable, first: tuple[str, ...], source: xr.DataArra
     return variable.transpose(*first, *own, ...)
 
 
-def _fixed_coordinates(starts: Starts) -> dict[str, xr.Variable]:
+def _with_room_for(fields: Fields, starts: Starts) -> xr.Dataset:
+    """Add blank variables for the fields that the input lacks, to lend them dimensions and units."""
+    source, available = starts.series.data, [str(name) for name in starts.series.data.data_vars]
+    like = source[starts.packer.names[0]]
+    plane = {dim: size for dim, size in like.sizes.items() if dim in starts.packer.plane.dims}
+    for field in (field for field in fields if find_variable(field.name, available) is None):
+        new = [axis for axis in field.axes if axis.name not in source.dims and axis.labels]
+        sizes = {axis.name: axis.size for axis in field.axes} | plane
+        blank = np.broadcast_to(np.zeros((), like.dtype), tuple(sizes.values()))
+        source = source.assign_coords({axis.name: list(axis.labels or ()) for axis in new})
+        source[field.name] = tuple(sizes), blank, {"units": field.units} if field.units else {}
+    return source
+
+
+def _fixed_coordinates(starts: Starts, source: xr.Dataset) -> dict[str, xr.Variable]:
     """Return the coordinates, bounds and grid mappings that hold for a whole forecast."""
-    source = starts.series.data
     moving = {starts.series.dim, starts.member, LAG}
     roles = ("time", "init_time", "lead_time", "member")
     outdated = {

@@ -23,9 +23,19 @@ class Plan:
     frames: tuple[int, ...]
 
     @classmethod
-    def within(cls, memory: int, layout: Layout, shape: tuple[int, ...], steps: int = 1) -> Plan:
-        """Keep members together first, since scores need all of them at once."""
-        values = prod(layout.state_shape)
+    def within(
+        cls,
+        memory: int,
+        layout: Layout,
+        shape: tuple[int, ...],
+        steps: int = 1,
+        states_each: int = 1,
+    ) -> Plan:
+        """Keep members together first, since scores need all of them at once.
+
+        `states_each` is how many states' worth of values one step of one member holds.
+        """
+        values = prod(layout.state_shape) * states_each
         states = max(memory // (CHUNKS_IN_MEMORY * 4 * values), layout.horizon)
         members = _even(shape[-1], states // layout.horizon)
         room = min(TASK_VALUES // values, TASK_MEMBERS, states // layout.horizon) // members

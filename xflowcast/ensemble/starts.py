@@ -12,10 +12,10 @@ import xarray as xr
 from dask.base import tokenize
 
 from xflowcast import limits
+from xflowcast.core import Core
 from xflowcast.data import calendars
 from xflowcast.data.axes import Labelled, find_dimension
 from xflowcast.data.chunks import Where
-from xflowcast.data.climate import Climate
 from xflowcast.data.gather import gather
 from xflowcast.data.labels import ABSENT, locate, summarise
 from xflowcast.data.layout import Layout
@@ -26,6 +26,7 @@ from xflowcast.ensemble import noise
 from xflowcast.ensemble.plan import Plan
 from xflowcast.errors import InputError, warn
 
+DEFAULT_MEMBERS = 50
 TICKS_IN_STEP = 100  # starts closer than this share of a step have the same noise
 
 
@@ -66,8 +67,10 @@ class Starts:
         The input's member dimension, if it has one.
     """
 
-    def __init__(self, given: Labelled, climate: Climate, init_times: Any) -> None:
-        layout = self.layout = climate.layout
+    def __init__(self, given: Labelled, layout: Layout, init_times: Any, core: Core | None) -> None:
+        self.layout = layout
+        self._interpolates = core is not None and core.propagator.is_continuous
+        self._needs_history = core is not None and core.propagator.needs_history
         series = Series.of(given)
         data = _plain_lag(series.data)
         if MOMENT in data.dims:
@@ -80,7 +83,7 @@ class Starts:
         data = data.expand_dims(scalars)
         self.scalars = scalars + [series.dim] * series.is_snapshot
         self.series = replace(series, data=data)
-        self.runs = {dim: data.sizes[dim] for dim in sample_dims if dim in data.dims}
+        self.runs = self.series.sizes_of(sample_dims)
         self.member = find_dimension(data, "member", ignore=(series.dim, *self.runs))
         self._inner = tuple(
             dim for dim in (self.member, LAG) if dim is not None and dim in data.dims
@@ -88,16 +91,11 @@ class Starts:
         if empty := [dim for dim in (*self.runs, *self._inner) if data.sizes[dim] == 0]:
             raise InputError(f"Dimension {empty[0]!r} is empty. Check the selection on it.")
         self.packer = Packer(layout, layout.state, data, (series.dim, *self.runs, *self._inner))
-        self.packer.check_location(climate.places)
+        self.packer.check_location(core.climate.places if core else None)
 
         self.frames = series.select(init_times, layout.step)
         self.times = series.times[self.frames]
         self.ticks = layout.step.ticks(self.times)
-        offsets = np.arange(1 - layout.history, 1) * layout.step.size
-        if LAG in data.dims:
-            self._history = _locate_lags(data[LAG].values, offsets, layout)[None]
-        else:
-            self._history = series.locate(self.ticks[:, None] + offsets, layout.step)
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -119,33 +117,51 @@ class Starts:
             self.series.calendar,
         )
 
-    def past(self, plan: Plan) -> da.Array:
-        """Return (*runs, start, member or 1, history, *state), with NaN for absent frames."""
+    def past(self, plan: Plan, earlier: int = 0) -> da.Array:
+        """Return (*runs, start, member or 1, earlier + history, *state), NaN in absent frames."""
+        sides, share = self._locate(earlier)
+        packed = self._read(plan, sides[..., 0])
+        if share.any():
+            share = share[:, None, :, None, None, None].astype(packed.dtype)
+            packed = packed + share * (self._read(plan, sides[..., 1]) - packed)
+        members = plan.chunks[-1] if self.member else 1
+        return packed.rechunk((*plan.chunks[:-1], members, -1, -1, -1, -1))
+
+    def lacking(self, earlier: int = 0) -> np.ndarray:
+        """Return the starts whose history, or some frames before it, are not all in the data."""
+        absent = (self._locate(earlier)[0] == ABSENT).any((1, 2))
+        return np.asarray(self.times[np.broadcast_to(absent, self.times.shape)])
+
+    def warn_of_missing_history(self) -> None:
+        if len(lacking := self.lacking()):
+            outcome = "give NaN" if self._needs_history else "run with less skill"
+            warn(
+                f"The model reads {self.layout.history} frames, {self.layout.step} apart, but the "
+                f"starts {summarise(lacking)} lack earlier ones and will {outcome}. "
+                "To avoid that, pass the whole series and choose the starts with init_times=."
+            )
+
+    def _locate(self, earlier: int) -> tuple[np.ndarray, np.ndarray]:
+        """Find each frame as `Series.around` does. Along `lag`, one row serves for all starts."""
+        step = self.layout.step
+        offsets = self.layout.offsets(earlier=earlier) * step.size
+        if LAG not in self._inner:
+            return self.series.around(self.ticks[:, None] + offsets, step, self._interpolates)
+        found = _locate_lags(self.series.data[LAG].values, offsets, self.layout)
+        return np.stack([found, found], -1)[None], np.zeros((1, len(found)))
+
+    def _read(self, plan: Plan, frames: np.ndarray) -> da.Array:
         start, has_lag = len(self.runs), LAG in self._inner
-        picks = Picks(
-            self.series.dim, self.frames[:, None] if has_lag else self._history, plan.starts
-        )
+        picks = Picks(self.series.dim, self.frames[:, None] if has_lag else frames, plan.starts)
         packed = self.packer.pack(self.runs, picks, self._inner)
         if self.member is None:
             packed = da.expand_dims(packed, start + 2)
         if not has_lag:
-            packed = packed.swapaxes(start + 1, start + 2)
-        else:
-            packed = packed.squeeze(start + 1)
-            if not np.array_equal(self._history[0], np.arange(packed.shape[start + 2])):
-                packed = gather(packed, start + 2, self._history, 1).squeeze(start + 2)
-        members = plan.chunks[-1] if self.member else 1
-        return packed.rechunk((*plan.chunks[:-1], members, -1, -1, -1, -1))
-
-    def warn_of_missing_history(self, needs_history: bool) -> None:
-        lacking = np.broadcast_to((self._history == ABSENT).any(1), self.times.shape)
-        if lacking.any():
-            outcome = "give NaN" if needs_history else "run with less skill"
-            warn(
-                f"The model reads {self.layout.history} frames, {self.layout.step} apart, but the "
-                f"starts {summarise(self.times[lacking])} lack earlier ones and will {outcome}. "
-                "To avoid that, pass the whole series and choose the starts with init_times=."
-            )
+            return packed.swapaxes(start + 1, start + 2)
+        packed = packed.squeeze(start + 1)
+        if np.array_equal(frames[0], np.arange(packed.shape[start + 2])):
+            return packed
+        return gather(packed, start + 2, frames, 1).squeeze(start + 2)
 
 
 def member_labels(members: int | range) -> np.ndarray:

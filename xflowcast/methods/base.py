@@ -4,17 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
 import torch
 from torch import Tensor, nn
 
+from xflowcast.errors import InputError
 from xflowcast.methods.domain import Domain
-from xflowcast.methods.situation import Batch, Situation
-from xflowcast.methods.solvers import Solver
-from xflowcast.networks.blueprint import Blueprint
+from xflowcast.methods.recipe import Options, Outline, Recipe
+from xflowcast.methods.situation import Batch, Memory, Situation
+from xflowcast.methods.solvers import Solver, Solvers
+
+if TYPE_CHECKING:
+    from xflowcast.methods.direct import LeadGaussian
+
+USUAL_RATE = 5e-3
 
 Loss = Callable[[Batch], Tensor]
+Noise = Callable[[int], Tensor]  # a step's numbered draws, each (batch, *noise_shape)
+Advance = tuple[Tensor, Memory]  # the next frames, as (batch, horizon, *state), and what to keep
+
+
+class Sampler(Protocol):
+    """Training examples, spread evenly through the record."""
+
+    def __len__(self) -> int: ...
+
+    def __call__(self, size: int, ahead: int) -> Batch: ...
 
 
 @dataclass(frozen=True)
@@ -38,7 +54,7 @@ class Stage:
     loss: Loss
     share: float
     ahead: int
-    rate: float
+    rate: float = USUAL_RATE
     cost: int = 1
     finish: Callable[[], object] = lambda: None
 
@@ -71,22 +87,59 @@ class Learner(nn.Module):
 
 
 class Method(Learner):
-    """A way to advance a state. It works on scaled tensors, and knows nothing of labels."""
+    """A way to advance a state. It works on scaled tensors, and knows nothing of labels.
 
+    Attributes
+    ----------
+    takes
+        The options that `fit` passes on.
+    solvers
+        What ``forecast(solver=)`` may name.
+    trial_solver
+        A cheap sampler for the trials that choose sigma, if the default one is dear.
+    needs_history
+        Whether a start that lacks an earlier frame is of no use.
+    is_continuous
+        Whether it has a state between its steps. It then gives `between`.
+    is_gaussian
+        Whether each value of a step is its mean plus its own noise times a deviation.
+    carries_inputs
+        Whether the variables that are read at the start live on in its memory.
+    """
+
+    takes: ClassVar[type[Options]] = Options
+    solvers: ClassVar[Solvers] = Solvers(())
+    trial_solver: ClassVar[Solver | None] = None
+    default_history: ClassVar[int] = 1
     has_network: ClassVar[bool] = True
-    has_solver: ClassVar[bool] = False
     needs_history: ClassVar[bool] = False
+    is_continuous: ClassVar[bool] = False
+    is_gaussian: ClassVar[bool] = False
+    carries_inputs: ClassVar[bool] = False
 
-    def __init__(self, domain: Domain, blueprint: Blueprint, module: nn.Module | None) -> None:
+    reads_inputs = True
+    hidden_channels = 0  # those that `reveal` gives after any inputs
+    reference: LeadGaussian | None
+
+    def __init__(self, domain: Domain, recipe: Recipe) -> None:
         super().__init__(domain)
+        self.reference = None
 
     @classmethod
-    def choose_history(cls, asked: int | None, horizon: int) -> int:
-        return asked or 1
+    def choose_history(cls, asked: int | None, horizon: int, options: Any) -> int:
+        return asked or cls.default_history
+
+    @classmethod
+    def check(cls, recipe: Recipe, outline: Outline) -> None:
+        """Refuse a request that the method cannot meet, before any data is read."""
+        if recipe.reference is not None:
+            raise InputError("Only 'gaussian' and 'flow' use reference=. Leave it out.")
+        if recipe.operator is not None:
+            raise InputError("Only 'hidden_ode' uses observe=. Leave it out.")
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
-        """The standard normal values that one step of one member uses. (0,) if deterministic."""
+        """The standard normal values in one draw for one member. (0,) if deterministic."""
         return (0,)
 
     @property
@@ -97,27 +150,49 @@ class Method(Learner):
     def dials(self) -> Dials | None:
         return None
 
-    def prepare(self, sample: Callable[[int], Batch]) -> None:
-        """Learn whatever takes no gradient steps, from evenly spread training examples."""
+    @property
+    def trial_cost(self) -> int:
+        """Network calls in one step of a trial, if that is far more than in training."""
+        return self.trial_solver.steps if self.trial_solver else 1
+
+    def choose_solver(self, name: str | None, steps: int | None) -> Solver | None:
+        """Return the user's choice, or None to leave it to the method."""
+        return self.solvers.parse(name, steps)
+
+    def prepare(self, sample: Sampler) -> None:
+        """Learn whatever takes no gradient steps."""
 
     def conclude(self, batches: list[Batch]) -> None:
         """Measure whatever depends on the trained weights, on evenly spread training examples."""
 
-    def forget_ode(self) -> None:
-        """Drop any weights that only training and a named solver use."""
+    def keep_only(self, solver: Solver | None) -> None:
+        """Drop any weights that a forecast with this solver does not use."""
 
-    def step(
-        self, start: Situation, noise: Tensor, solver: Solver | None
-    ) -> tuple[Tensor, Tensor | None]:
-        """Return the next frames, (batch, horizon, *state), and any memory for the next step."""
+    def step(self, start: Situation, noise: Noise, solver: Solver | None) -> Advance:
         raise NotImplementedError
+
+    def between(self, end: Situation, fraction: float, clock: Tensor) -> Tensor:
+        """Return (batch, *state) part of the way through the step that led to `end`."""
+        raise NotImplementedError
+
+    def reveal(self, end: Situation, fraction: float) -> Tensor:
+        """Return the hidden fields there, as (batch, channel, row, column)."""
+        raise NotImplementedError
+
+
+def require_single_frames(method: str, outline: Outline) -> None:
+    if outline.horizon > 1:
+        raise InputError(
+            f"{method} advances one frame at a time, but got horizon={outline.horizon}. Leave "
+            "horizon out."
+        )
 
 
 def rollout(
     method: Method,
     start: Situation,
     calls: range,
-    noise: Callable[[int], Tensor],
+    noise: Callable[[int], Noise],
     solver: Solver | None = None,
 ) -> Iterator[tuple[Tensor, Situation]]:
     """Yield the frames of each numbered step of a method, and the situation after it."""
@@ -128,9 +203,15 @@ def rollout(
         yield frames, start
 
 
-def trajectories(method: Method, start: Situation, frames: int) -> Tensor:
-    """Roll out with torch's own random numbers, and return (batch, frames, *state)."""
-    shape, device = (len(start), *method.noise_shape), start.past.device
-    calls = range(-(-frames // method.domain.horizon))
-    steps = rollout(method, start, calls, lambda _: torch.randn(shape, device=device))
+def fresh_noise(method: Method, start: Situation) -> Noise:
+    """Return draws from torch's own random numbers."""
+    return lambda _: torch.randn(len(start), *method.noise_shape, device=start.past.device)
+
+
+def trajectories(
+    method: Method, start: Situation, frames: int, solver: Solver | None = None
+) -> Tensor:
+    """Roll out with fresh noise, and return (batch, frames, *state)."""
+    calls, noise = range(-(-frames // method.domain.horizon)), fresh_noise(method, start)
+    steps = rollout(method, start, calls, lambda _: noise, solver)
     return torch.cat([new for new, _ in steps], 1)[:, :frames]

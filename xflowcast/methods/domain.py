@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -11,18 +12,37 @@ from torch.nn import functional
 
 from xflowcast.networks.ports import Ports
 
-STATE = (-3, -2, -1)
-
 
 class Tensors:
-    """A dataclass of tensors that move between devices together."""
+    """A dataclass of tensors that are moved or indexed together."""
+
+    def apply(self, function: Callable[[Tensor], Tensor]) -> Self:
+        def visit(value: Any) -> Any:
+            if isinstance(value, tuple):
+                return tuple(map(visit, value))
+            if isinstance(value, Tensors):
+                return value.apply(function)
+            return function(value) if isinstance(value, Tensor) else value
+
+        names = [field.name for field in fields(self)]  # type: ignore[arg-type]
+        return replace(self, **{name: visit(getattr(self, name)) for name in names})  # type: ignore[type-var]
 
     def to(self, device: torch.device) -> Self:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
-        moved = {
-            name: v.to(device) for name, v in values.items() if isinstance(v, Tensor | Tensors)
-        }
-        return replace(self, **moved)  # type: ignore[type-var]
+        return self.apply(lambda tensor: tensor.to(device))
+
+
+@dataclass(frozen=True)
+class Units(Tensors):
+    """Scaled values to physical ones, and back."""
+
+    centre: Tensor
+    scale: Tensor
+
+    def physical(self, scaled: Tensor) -> Tensor:
+        return self.centre + self.scale * scaled
+
+    def scaled(self, physical: Tensor) -> Tensor:
+        return (physical - self.centre) / self.scale
 
 
 @dataclass(frozen=True)
@@ -43,12 +63,15 @@ class Domain(Tensors):
         The typical change of the departure from normal over 1 to `horizon` steps.
     bounds
         Two states: the lowest and highest values allowed.
+    inputs
+        How many of the last `conditions` are read at the start, and are not static.
     """
 
     history: int
     horizon: int
     forcings: int
     conditions: int
+    inputs: int
     daily_features: int
     grid: tuple[int, ...]
     periodic: bool
@@ -58,6 +81,8 @@ class Domain(Tensors):
     cycle: Tensor
     change: Tensor
     bounds: Tensor
+    units: Units
+    input_units: Units
 
     @property
     def channels(self) -> int:
@@ -67,8 +92,16 @@ class Domain(Tensors):
     def is_grid(self) -> bool:
         return len(self.grid) == 2
 
-    def ports(self, inputs: int, outputs: int, context: int) -> Ports:
-        return Ports(inputs, outputs, context, self.grid, self.periodic)
+    @property
+    def block(self) -> tuple[int, ...]:
+        """The shape of the frames of one step."""
+        return self.horizon, *self.active.shape
+
+    def ports(self, inputs: int, outputs: int, context: int, order: Iterable[int] = (0,)) -> Ports:
+        """`order` is that of the states at the head of the inputs, from earliest to latest."""
+        return Ports(
+            inputs, outputs, context, self.grid, self.periodic, self.channels, tuple(order)
+        )
 
     def normal(self, clock: Tensor) -> Tensor:
         """Turn (..., clock feature) into (..., *state)."""

@@ -6,180 +6,134 @@ from copy import deepcopy
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from xflowcast.methods import features
-from xflowcast.methods.base import Dials, Method, Stage, trajectories
+from xflowcast import limits
+from xflowcast.errors import InputError
+from xflowcast.methods.base import Advance, Dials, Noise, Stage, trajectories
 from xflowcast.methods.domain import Domain
+from xflowcast.methods.flow_networks import Guess, Networks
 from xflowcast.methods.losses import (
+    Normal,
     fair_crps,
     gaussian_crps,
     mean_log,
     neighbour_differences,
     weighted_mean,
 )
-from xflowcast.methods.noise_flow import TIME_FEATURES, NoiseFlow, per_example, spread_times
-from xflowcast.methods.situation import Batch, Situation
-from xflowcast.methods.solvers import Solver
-from xflowcast.networks.blueprint import Blueprint
+from xflowcast.methods.noise_flow import spread_times
+from xflowcast.methods.recipe import Recipe
+from xflowcast.methods.regulariser import Regularisable, Regularisation
+from xflowcast.methods.situation import Batch, Memory, Situation
+from xflowcast.methods.solvers import Solver, Solvers
 
 TUNED_STEPS = 2
 TEXTURE_WEIGHT = 0.5  # pointwise CRPS alone would let members grow grid-scale noise
 DIAL_RANGES = ((-1.0, 1.0), (0.0, 1.2), (-1.5, 1.0), (0.0, 1.0))  # see Flow._calibrate
 DAMPING_GAIN = 0.3  # so that this dial moves the spread about as much as the others
-LOCAL_RANGE = 3.0  # of the log of the error's size at a point, about that of its channel
-CEILING_DEVIATIONS = 2.0
-LOG_SCALE_GAIN = 4.0  # lets the error's size, which falls a hundredfold, keep up with training
+PENALTY_MEMBERS = 4
+DISTILLED = Solver("distilled", 1)
 
 
-@dataclass(frozen=True)
-class Guess:
-    """The expected next frames, the size of their error, and what the flow is conditioned on."""
+@dataclass
+class FlowOptions(Regularisation):
+    distil: bool = False
 
-    frames: Tensor
-    anomaly: Tensor
-    scale: Tensor
-    given: Tensor
-    context: Tensor
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.distil = limits.check_flag("distil", self.distil)
 
 
-class Networks(nn.Module):
-    """A first guess of the next frames, and a flow from noise to that guess's error.
-
-    Most of the work goes into the guess, which needs no noise and is learned much faster for it.
-    """
-
-    ceiling: Tensor
-
-    def __init__(self, domain: Domain, blueprint: Blueprint, module: nn.Module | None) -> None:
-        super().__init__()
-        seen = domain.history * domain.channels
-        seen += features.climate_size(domain) + features.drivers_size(domain)
-        made, context = domain.horizon * domain.channels, features.context_size(domain)
-        self.guess = blueprint.build(domain.ports(seen, 2 * made, context), module)
-        ports = domain.ports(seen + 2 * made, made, context + TIME_FEATURES)
-        self.flow = NoiseFlow(blueprint.lighter().build(ports))
-        # One size for starts that lack some history, and one for those that have it all.
-        self.log_scale = nn.Parameter(torch.zeros(2, *domain.change.shape))
-        self.register_buffer(
-            "ceiling", torch.full((domain.horizon, *domain.active.shape), torch.inf)
-        )
-
-    def set_ceiling(self, domain: Domain, batches: list[Batch]) -> None:
-        """Limit the error's size at each point to what is usual there in the training data.
-
-        A rough state is given more noise, which makes it rougher. With no limit, some members of
-        a long rollout run away.
-        """
-        self.ceiling.fill_(torch.inf)
-        starts = (batch.start.to(self.ceiling.device) for batch in batches)
-        sizes = torch.cat(
-            [self.first_guess(domain, start).scale[start.known.all(1)] for start in starts]
-        ).log()
-        if len(sizes) > 1:
-            self.ceiling.copy_((sizes.mean(0) + CEILING_DEVIATIONS * sizes.std(0)).exp())
-
-    def first_guess(self, domain: Domain, start: Situation) -> Guess:
-        before, coming = features.normals(domain, start)
-        anomalies = start.past - before
-        fields = features.stack(
-            anomalies[:, -1] * domain.active,
-            features.tendencies(domain, anomalies, start.known) * domain.active,
-            *features.climate(domain, before[:, -1]),
-            *features.drivers(domain, start),
-        )
-        context = features.context(domain, start)
-        change, local = (
-            self.guess(fields, context).float().unflatten(1, (2, domain.horizon, -1)).unbind(1)
-        )
-        log_scale = LOG_SCALE_GAIN * self.log_scale[start.known.amin(1).long()]
-        log_scale = log_scale + LOCAL_RANGE * (local / LOCAL_RANGE).tanh()
-        scale = log_scale.exp() * domain.change
-        if not self.training:  # a start that lacks history has larger errors, but only once
-            scale = scale.minimum(self.ceiling).where(per_example(start.known.all(1), scale), scale)
-        anomaly = anomalies[:, -1:] + change * domain.change
-        return Guess(
-            frames=coming + anomaly,
-            anomaly=anomaly,
-            scale=scale,
-            given=torch.cat([fields, features.stack(change.detach() * domain.active)], 1),
-            context=context,
-        )
-
-
-class Flow(Method):
-    has_solver = True
+class Flow(Regularisable):
+    takes = FlowOptions
+    options: FlowOptions
+    solvers = Solvers()
+    default_history = 2
     calibration: Tensor
     channel_calibration: Tensor
 
-    def __init__(self, domain: Domain, blueprint: Blueprint, module: nn.Module | None) -> None:
-        super().__init__(domain, blueprint, module)
-        self.matched = Networks(domain, blueprint, module)  # a true flow, for any solver
+    def __init__(self, domain: Domain, recipe: Recipe) -> None:
+        super().__init__(domain, recipe)
+        self.matched = Networks(domain, recipe)  # a true flow, for any solver
         self.tuned = deepcopy(self.matched)
+        if self.options.distil:
+            self.distilled = deepcopy(self.matched)
+            del self.distilled.flow
         self.register_buffer("calibration", torch.zeros(4))
         self.register_buffer("channel_calibration", torch.zeros(domain.channels))
 
-    @classmethod
-    def choose_history(cls, asked: int | None, horizon: int) -> int:
-        return asked or 2
-
     @property
     def noise_shape(self) -> tuple[int, ...]:
-        return self.domain.horizon, *self.domain.active.shape
+        return self.domain.block
 
     @property
     def dials(self) -> Dials:
         return Dials(self.calibration, DIAL_RANGES, self.channel_calibration)
 
+    def choose_solver(self, name: str | None, steps: int | None) -> Solver | None:
+        if name != DISTILLED.name:
+            return super().choose_solver(name, steps)
+        if not self.options.distil or steps is not None:
+            raise InputError(
+                "solver='distilled' needs a model from fit(distil=True), and takes no solver_steps."
+            )
+        return DISTILLED
+
     def stages(self) -> list[Stage]:
-        horizon = self.domain.horizon
-        return [
+        horizon, tuned = self.domain.horizon, TUNED_STEPS * self.domain.horizon
+        ahead = max(tuned, self.leads) if self.options.is_regularised else tuned
+        stages = [
             Stage(
                 "flow matching",
                 self.matched,
                 self._matching_loss,
                 0.6,
                 horizon,
-                5e-3,
-                1,
-                self._hand_over,
+                finish=self._hand_over,
             ),
-            Stage("CRPS tuning", self.tuned, self._crps_loss, 0.25, TUNED_STEPS * horizon, 1e-3, 2),
+            Stage(
+                "CRPS tuning", self.tuned, self._tuning_loss, 0.25, ahead, 1e-3, 2, self._hand_on
+            ),
         ]
+        if self.options.distil:
+            stages.append(
+                Stage("distilling", self.distilled, self._distilling_loss, 0.25, horizon, 2e-3)
+            )
+        return stages
 
     def conclude(self, batches: list[Batch]) -> None:
-        for networks in (self.matched, self.tuned):
-            networks.set_ceiling(self.domain, batches)
+        for networks in self.children():
+            if isinstance(networks, Networks):
+                networks.set_ceiling(self.domain, batches)
 
-    def forget_ode(self) -> None:
-        del self.matched
+    def keep_only(self, solver: Solver | None) -> None:
+        used = {None: "tuned", DISTILLED: "distilled"}.get(solver, "matched")
+        for name in dict(self.named_children()).keys() - {used}:
+            setattr(self, name, None)
 
-    def step(
-        self, start: Situation, noise: Tensor, solver: Solver | None
-    ) -> tuple[Tensor, Tensor | None]:
-        active = self.domain.active
-        networks = self.tuned if solver is None else self.matched
-        guess, flow = networks.first_guess(self.domain, start), networks.flow
-        noise = noise * active
-        if solver is not None:
-            error = solver.integrate(
-                lambda flow_time, x: (
-                    flow.velocity(x, flow_time, guess.given, guess.context) * active
-                ),
-                noise,
-            )
-            return guess.frames + guess.scale * error, None
-        # The first half of the path is followed in closed form, and the second in one step.
-        halfway = noise.new_full((len(noise),), 0.5)
-        error = 0.5**0.5 * (noise + flow.correction(noise, halfway, guess.given, guess.context))
+    def step(self, start: Situation, noise: Noise, solver: Solver | None) -> Advance:
+        domain, drawn = self.domain, noise(0) * self.domain.active
+        if solver is None:
+            guess, error = self.tuned.in_two_calls(domain, start, drawn)
+        elif solver == DISTILLED:
+            guess, error = self.distilled.in_one_call(domain, start, drawn)
+        else:
+            return self._solve(start, drawn, solver), ()
         error, memory = (
-            (error, None) if self.training else self._calibrate(error, start.memory, guess)
+            (error, ()) if self.training else self._calibrate(error, start.memory, guess)
         )
         return guess.frames + guess.scale * error, memory
 
-    def _calibrate(
-        self, error: Tensor, memory: Tensor | None, guess: Guess
-    ) -> tuple[Tensor, Tensor]:
+    def _solve(self, start: Situation, noise: Tensor, solver: Solver) -> Tensor:
+        guess = self.matched.first_guess(self.domain, start)
+
+        def velocity(flow_time: Tensor, x: Tensor) -> Tensor:
+            free = self.matched.flow.velocity(x, flow_time, guess.given, guess.context)
+            return free * self.domain.active
+
+        return guess.frames + guess.scale * solver.integrate(velocity, noise)
+
+    def _calibrate(self, error: Tensor, memory: Memory, guess: Guess) -> tuple[Tensor, Memory]:
         """Resize the broad and the fine part of the error, and let the broad part persist.
 
         A model's real errors repeat from step to step. Fresh noise at every step would match
@@ -189,15 +143,19 @@ class Flow(Method):
         size, persistence, texture, damping = self.calibration
         broad = self.domain.smooth(error)
         fine, pull = error - broad, torch.zeros_like(error)
-        if memory is not None:
+        if memory:
             correlation = persistence.tanh()
-            broad = correlation * memory + (1 - correlation**2).sqrt() * broad
+            broad = correlation * memory[0] + (1 - correlation**2).sqrt() * broad
             pull = DAMPING_GAIN * damping * guess.anomaly
         size = size + self.channel_calibration[:, None, None]
-        return size.exp() * (broad + texture.exp() * fine) - pull, broad
+        return size.exp() * (broad + texture.exp() * fine) - pull, (broad,)
 
     def _hand_over(self) -> None:
         self.tuned.load_state_dict(self.matched.state_dict())
+
+    def _hand_on(self) -> None:
+        if self.options.distil:
+            self.distilled.load_state_dict(self.tuned.state_dict(), strict=False)
 
     def _matching_loss(self, batch: Batch) -> Tensor:
         active = self.domain.active
@@ -213,11 +171,41 @@ class Flow(Method):
         )
         return mean_log(crps, batch.weights) + 0.5 * weighted_mean(mismatch, batch.weights[half])
 
-    def _crps_loss(self, batch: Batch) -> Tensor:
+    def _tuning_loss(self, batch: Batch) -> Tensor:
+        frames = TUNED_STEPS * self.domain.horizon
         start = batch.start.hide_history()
-        members = trajectories(self, start.repeat(2), batch.future.shape[1]).unflatten(0, (-1, 2))
-        errors = (members - batch.future[:, None]) / self.domain.change.repeat(TUNED_STEPS, 1, 1, 1)
-        loss = mean_log(fair_crps(errors), batch.weights)
-        for differences, weights in neighbour_differences(self.domain, errors, batch.weights, 1):
-            loss = loss + TEXTURE_WEIGHT / 2 * mean_log(fair_crps(differences), weights)
+        members = trajectories(self, start.repeat(2), frames).unflatten(0, (-1, 2))
+        loss = self._crps(members, batch.future[:, :frames], batch.weights[:, :frames])
+        if not self.options.is_regularised:
+            return loss
+        batch = batch.take(slice(-(-len(start) // 2)))
+        lead = self.draw_leads(batch)
+        later = self.at_leads(batch, lead, noisy=self.options.is_noisy)
+        members = trajectories(self, later.start.repeat(PENALTY_MEMBERS), 1)
+        members = members.unflatten(0, (-1, PENALTY_MEMBERS))
+        law = Normal.of_mixture(members, variances=1e-8)
+        regularised = self._crps(members, later.future, later.weights)
+        return (loss + regularised) / 2 + self.penalty(law, batch, lead, later.weights)
+
+    def _crps(self, members: Tensor, truth: Tensor, weights: Tensor) -> Tensor:
+        change = self.domain.change.repeat(truth.shape[1] // self.domain.horizon, 1, 1, 1)
+        errors = (members - truth[:, None]) / change
+        loss = mean_log(fair_crps(errors), weights)
+        for differences, least in neighbour_differences(self.domain, errors, weights, 1):
+            loss = loss + TEXTURE_WEIGHT / 2 * mean_log(fair_crps(differences), least)
         return loss
+
+    def _distilling_loss(self, batch: Batch) -> Tensor:
+        """Match each part of the tuned sampler, so that its calibration holds for this one too."""
+        domain, start = self.domain, batch.start.hide_history()
+        noise = torch.randn_like(batch.future) * domain.active
+        self.tuned.eval()
+        with torch.no_grad():
+            taught, wanted = self.tuned.in_two_calls(domain, start, noise)
+        guess, error = self.distilled.in_one_call(domain, start, noise)
+        misses = [
+            (guess.frames - taught.frames) / taught.scale,
+            (guess.scale / taught.scale).log(),
+            error - wanted,
+        ]
+        return weighted_mean(torch.stack(misses).square().sum(0), domain.area)

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from xflowcast.methods.domain import Domain
+
 
 def fill_holes(frames: Tensor, is_grid: bool) -> Tensor:
     """Replace NaN in scaled (..., row, column) by the values around it, or by the mean, 0."""
@@ -18,6 +20,29 @@ def fill_holes(frames: Tensor, is_grid: bool) -> Tensor:
     planes = planes.clone()
     planes[holed] = _fill_from_coarser(planes[holed, None])[:, 0]
     return planes.view_as(frames)
+
+
+def imagine_holes(domain: Domain, past: Tensor, clock: Tensor, likeness: Tensor) -> Tensor:
+    """Fill the NaN of (batch, history, *state) so that they are as uncertain as they should be.
+
+    `likeness` is a random but realistic departure from normal. Interpolating it across the same
+    holes makes an error like the unknown one, and that error is added: conditional simulation.
+    """
+    normal = domain.normal(clock[:, : domain.history])
+    filled = _fill_in_time(past - normal - likeness, domain.is_grid)
+    return past.where(~past.isnan(), normal + likeness + filled)
+
+
+def _fill_in_time(windows: Tensor, is_grid: bool) -> Tensor:
+    """Carry a point from a frame that has it, by the change around it, before looking sideways."""
+    changes = fill_holes(windows.diff(dim=1), is_grid).unbind(1) if windows.shape[1] > 1 else ()
+    frames = list(windows.unbind(1))
+    for n, change in enumerate(changes):
+        frames[n + 1] = frames[n + 1].where(~frames[n + 1].isnan(), frames[n] + change)
+    frames[-1] = fill_holes(frames[-1], is_grid)
+    for n, change in reversed(list(enumerate(changes))):
+        frames[n] = windows[:, n].where(~windows[:, n].isnan(), frames[n + 1] - change)
+    return torch.stack(frames, 1)
 
 
 def _fill_from_coarser(planes: Tensor) -> Tensor:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
-from xflowcast.methods.domain import Domain
+from xflowcast.methods.domain import Domain, Tensors
+from xflowcast.methods.situation import Batch
 
 LEAST_SCORE = 1e-4  # in typical changes; keeps the log of a perfect score finite
 
@@ -21,10 +24,49 @@ def mean_log(scores: Tensor, weights: Tensor) -> Tensor:
     return weighted_mean((means + LEAST_SCORE).log(), (weights.sum((0, -2, -1)) > 0).float())
 
 
+def rollout_error(domain: Domain, frames: Tensor, batch: Batch) -> Tensor:
+    """Return the loss of a deterministic forecast of a batch."""
+    return mean_log(((frames - batch.future) / domain.change[0]).square(), batch.weights)
+
+
 def gaussian_crps(errors: Tensor) -> Tensor:
     """Return the CRPS of a standard normal forecast."""
     density = (-0.5 * errors.square()).exp() * (2 / torch.pi) ** 0.5
     return errors * (errors * 0.5**0.5).erf() + density - torch.pi**-0.5
+
+
+@dataclass(frozen=True)
+class Normal(Tensors):
+    """Independent normal distributions, one for each value."""
+
+    mean: Tensor
+    log_deviation: Tensor
+
+    @property
+    def deviation(self) -> Tensor:
+        return self.log_deviation.exp()
+
+    @classmethod
+    def of_mixture(cls, means: Tensor, variances: Tensor | float) -> Normal:
+        """Match the moments of (batch, member, ...), each member being a normal distribution."""
+        variance = means.var(1) + (
+            variances.mean(1) if isinstance(variances, Tensor) else variances
+        )
+        return cls(means.mean(1), 0.5 * variance.log())
+
+    def surprise(self, values: Tensor) -> Tensor:
+        """Return minus the log density, less a constant."""
+        return self.log_deviation + 0.5 * ((values - self.mean) / self.deviation).square()
+
+    def divergence(self, other: Normal) -> Tensor:
+        """Return KL(self || other)."""
+        log_ratio = self.log_deviation - other.log_deviation
+        distance = (self.mean - other.mean) / other.deviation
+        return 0.5 * ((2 * log_ratio).exp() + distance.square() - 1) - log_ratio
+
+
+def softly_within(values: Tensor, limit: float) -> Tensor:
+    return limit * (values / limit).tanh()
 
 
 def fair_crps(errors: Tensor) -> Tensor:

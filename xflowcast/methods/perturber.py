@@ -60,11 +60,13 @@ class Perturber(Learner):
         super().__init__(domain)
         size = domain.history * domain.channels
         context = features.context_size(domain) + TIME_FEATURES
-        ports = domain.ports(size + features.climate_size(domain), size, context)
+        ports = domain.ports(
+            size + features.climate_size(domain), size, context, range(domain.history)
+        )
         self.flow = NoiseFlow(blueprint.lighter().build(ports))
 
     def stages(self) -> list[Stage]:
-        return [Stage("perturber", self, self._loss, 0.1, 0, 5e-3)]
+        return [Stage("perturber", self, self._loss, 0.1, 0)]
 
     def encode(self, start: Situation) -> Encoded:
         window = self._window(start)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -10,6 +12,9 @@ from torch import Tensor
 from xflowcast.methods.domain import Tensors
 
 HIDDEN_SHARE = 0.05
+
+Memory = tuple[Tensor, ...]  # each with one row for each example
+Result = TypeVar("Result", bound=Tensors)
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,11 @@ class Situation(Tensors):
     conditions
         (batch, channel, row, column): static fields, and inputs read at the start.
     memory
-        Whatever the method handed on from its previous step.
+        Whatever the method handed on from its previous step. It is empty at the first.
+    gaps
+        (batch, frames ahead): the steps that lead to each frame, if they are not all 1.
+    copies
+        The lengths of the runs of rows that are known to be equal, as members are at first.
     """
 
     past: Tensor
@@ -37,7 +46,9 @@ class Situation(Tensors):
     clock: Tensor
     forcings: Tensor
     conditions: Tensor
-    memory: Tensor | None = None
+    memory: Memory = ()
+    gaps: Tensor | None = None
+    copies: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.past)
@@ -46,7 +57,7 @@ class Situation(Tensors):
     def last(self) -> Tensor:
         return self.past[:, -1:]
 
-    def after(self, frames: Tensor, memory: Tensor | None) -> Situation:
+    def after(self, frames: Tensor, memory: Memory) -> Situation:
         """Move on to the end of some new frames."""
         count = frames.shape[1]
         return Situation(
@@ -56,12 +67,22 @@ class Situation(Tensors):
             self.forcings[:, count:],
             self.conditions,
             memory,
+            None if self.gaps is None else self.gaps[:, count:],
         )
 
     def repeat(self, members: int) -> Situation:
         """Give each start several members, next to each other along the batch."""
-        tensors = (self.past, self.known, self.clock, self.forcings, self.conditions)
-        return Situation(*(tensor.repeat_interleave(members, 0) for tensor in tensors))
+        return self.apply(lambda tensor: tensor.repeat_interleave(members, 0))
+
+    def shared(self, compute: Callable[[Situation], Result]) -> Result:
+        """Compute something that needs no noise once for all the copies of a start."""
+        if len(self.copies) in (0, len(self)):
+            return compute(self)
+        counts = torch.tensor(self.copies, device=self.past.device)
+        distinct = replace(self, copies=()).apply(lambda tensor: tensor[counts.cumsum(0) - 1])
+        return compute(distinct).apply(
+            lambda tensor: tensor.repeat_interleave(counts, 0, output_size=len(self))
+        )
 
     def hide_history(self) -> Situation:
         """Forget earlier frames now and then, so that a model learns to start from a snapshot."""
@@ -77,16 +98,47 @@ class Situation(Tensors):
 class Batch(Tensors):
     """Starts and what followed. `future` and `weights` are (batch, frames ahead, *state).
 
-    A weight is a point's share of the area, or 0 where there is nothing to learn from.
+    Attributes
+    ----------
+    weights
+        A point's share of the area, or 0 where there is nothing to learn from.
+    future_inputs
+        The input variables at the same frames, with NaN where missing, for methods that carry them.
+    progress
+        How much of the stage is done, from 0 to 1. It is 1 in validation.
     """
 
     start: Situation
     future: Tensor
     weights: Tensor
+    future_inputs: Tensor | None = None
+    progress: float = 1.0
 
     def split(self, size: int) -> list[Batch]:
         """Return the examples in smaller batches."""
-        start = self.start
-        tensors = (start.past, start.known, start.clock, start.forcings, start.conditions)
-        pieces = zip(*(x.split(size) for x in (*tensors, self.future, self.weights)), strict=True)
-        return [Batch(Situation(*given), future, weights) for *given, future, weights in pieces]
+        return [self.take(slice(first, first + size)) for first in range(0, len(self.start), size)]
+
+    def take(self, rows: slice) -> Batch:
+        return self.apply(lambda tensor: tensor[rows])
+
+    def later(self, steps: Tensor) -> Batch:
+        """Move each example on by its own number of true frames, and keep one frame ahead."""
+        start, history = self.start, self.start.past.shape[1]
+        present = (self.weights.flatten(2).amax(2) > 0).float()
+        moved = Situation(
+            frames_from(torch.cat([start.past, self.future], 1), steps, history),
+            frames_from(torch.cat([start.known, present], 1), steps, history),
+            frames_from(start.clock, steps, history + 1),
+            frames_from(start.forcings, steps, 2),
+            start.conditions,
+        )
+        # A hole in the frame that is started from leaves nothing to learn there.
+        seen = frames_from(torch.cat([self.weights[:, :1], self.weights], 1), steps, 1) > 0
+        weights = frames_from(self.weights, steps, 1) * seen
+        return Batch(moved, frames_from(self.future, steps, 1), weights)
+
+
+def frames_from(values: Tensor, first: Tensor, count: int) -> Tensor:
+    """Return `count` frames of (batch, frame, ...), from each example's own first."""
+    rows, offsets = (torch.arange(size, device=first.device) for size in (len(first), count))
+    return values[rows[:, None], first[:, None] + offsets]

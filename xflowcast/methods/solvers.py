@@ -1,9 +1,11 @@
-"""Integration over flow time, through torchdiffeq."""
+"""Integration from 0 to 1, through torchdiffeq."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import torch
 import torchdiffeq
@@ -22,40 +24,79 @@ Velocity = Callable[[Tensor, Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Solver:
+    """A named sampler and its steps. Those that torchdiffeq knows can `integrate`."""
+
     name: str = "euler"
     steps: int = DEFAULT_STEPS
 
-    @classmethod
-    def parse(cls, name: str | None, steps: int | None) -> Solver | None:
-        """Return the user's choice, or None to leave it to the method."""
-        if name is None and steps is None:
-            return None
-        name = limits.check_choice("solver", name or "euler", FIXED_STEP + ADAPTIVE)
-        if steps is None:
-            return cls(name)
-        if name in ADAPTIVE:
-            raise InputError(
-                f"{name!r} chooses its own steps, but got solver_steps={steps!r}. Leave that out, "
-                f"or use one of {list(FIXED_STEP)}."
-            )
-        return cls(name, limits.check_count("solver_steps", steps, limits.SOLVER_STEPS))
-
     def integrate(self, velocity: Velocity, start: Tensor) -> Tensor:
         """Follow ``velocity(flow_time, x)`` from flow time 0 to 1. It gets one time per example."""
+        return self._solve(velocity, start, [0, -1], None)[-1]
+
+    def path(
+        self, velocity: Velocity, start: Tensor, adjoint: Sequence[Tensor] | None = None
+    ) -> Tensor:
+        """Return the start and the end of every step, as (1 + steps, batch, ...).
+
+        Gradients of the weights in `adjoint` come from solving backward, not from stored steps.
+        """
+        return self._solve(velocity, start, slice(None), adjoint)
+
+    def _solve(
+        self,
+        velocity: Velocity,
+        start: Tensor,
+        kept: list[int] | slice,
+        adjoint: Sequence[Tensor] | None,
+    ) -> Tensor:
         grid = torch.linspace(0, 1, self.steps + 1, dtype=start.dtype, device=start.device)
-        options: dict[str, object] = {"grid_constructor": lambda *_: grid}
+        options: dict[str, Any] = {}
         if self.name in ADAPTIVE:
             options = {"norm": _worst_example, "dtype": start.dtype, "step_t": grid[-1:]}
-        path: Tensor = torchdiffeq.odeint(
+        elif isinstance(kept, list):
+            options = {"grid_constructor": lambda *_: grid}
+        solve = torchdiffeq.odeint
+        if adjoint is not None:
+            solve = partial(torchdiffeq.odeint_adjoint, adjoint_params=adjoint)
+        return solve(
             lambda flow_time, x: velocity(flow_time.clamp(0, 1).expand(len(x)), x),
             start,
-            grid[[0, -1]],
+            grid[kept],
             method=self.name,
             rtol=TOLERANCE,
             atol=TOLERANCE,
             options=options,
         )
-        return path[-1]
+
+
+@dataclass(frozen=True)
+class Solvers:
+    """The samplers that a method offers. The first is used when only steps are given."""
+
+    names: tuple[str, ...] = FIXED_STEP + ADAPTIVE
+    steps: int = DEFAULT_STEPS
+
+    @property
+    def default(self) -> Solver:
+        return Solver(self.names[0], self.steps)
+
+    def parse(self, name: str | None, steps: int | None) -> Solver | None:
+        if name is None and steps is None:
+            return None
+        if not self.names:
+            raise InputError(
+                "This model's method solves no ODE, but got a solver. Leave solver= and "
+                "solver_steps= out."
+            )
+        name = limits.check_choice("solver", name or self.names[0], self.names)
+        if steps is None:
+            return Solver(name, self.steps)
+        if name in ADAPTIVE:
+            raise InputError(
+                f"{name!r} chooses its own steps, but got solver_steps={steps!r}. Leave that out, "
+                f"or use one of {list(FIXED_STEP)}."
+            )
+        return Solver(name, limits.check_count("solver_steps", steps, limits.SOLVER_STEPS))
 
 
 def _worst_example(errors: Tensor) -> Tensor:

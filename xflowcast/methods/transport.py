@@ -2,33 +2,35 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from xflowcast.errors import InputError
 from xflowcast.methods import features
-from xflowcast.methods.base import Method, Stage
+from xflowcast.methods.base import Advance, Method, Noise, Stage
 from xflowcast.methods.domain import Domain
 from xflowcast.methods.losses import weighted_mean
 from xflowcast.methods.noise_flow import TIME_FEATURES, per_example, spread_times, with_flow_time
+from xflowcast.methods.recipe import Recipe
 from xflowcast.methods.situation import Batch, Situation
-from xflowcast.methods.solvers import Solver, Velocity
-from xflowcast.networks.blueprint import Blueprint
+from xflowcast.methods.solvers import Solver, Solvers, Velocity
 
 
 class Transport(Method):
-    has_solver = True
+    solvers = Solvers()
     needs_history = True
 
-    def __init__(self, domain: Domain, blueprint: Blueprint, module: nn.Module | None) -> None:
-        super().__init__(domain, blueprint, module)
+    def __init__(self, domain: Domain, recipe: Recipe) -> None:
+        super().__init__(domain, recipe)
         moved = domain.horizon * domain.channels
         seen = moved + features.climate_size(domain) + features.drivers_size(domain)
         context = features.context_size(domain) + TIME_FEATURES
-        self.network = blueprint.build(domain.ports(seen, moved, context), module)
+        self.network = recipe.build(domain.ports(seen, moved, context, range(domain.horizon)))
 
     @classmethod
-    def choose_history(cls, asked: int | None, horizon: int) -> int:
+    def choose_history(cls, asked: int | None, horizon: int, options: Any) -> int:
         if asked not in (None, horizon):
             raise InputError(
                 "'transport' moves the last frames onto as many next ones, so it expects history "
@@ -37,12 +39,12 @@ class Transport(Method):
         return horizon
 
     def stages(self) -> list[Stage]:
-        return [Stage("transport", self, self._loss, 0.85, self.domain.horizon, 5e-3)]
+        return [Stage("transport", self, self._loss, 0.85, self.domain.horizon)]
 
-    def step(self, start: Situation, noise: Tensor, solver: Solver | None) -> tuple[Tensor, None]:
+    def step(self, start: Situation, noise: Noise, solver: Solver | None) -> Advance:
         before, coming = features.normals(self.domain, start)
         velocity = self._velocity(start, before)
-        return coming + (solver or Solver()).integrate(velocity, start.past - before), None
+        return coming + (solver or Solver()).integrate(velocity, start.past - before), ()
 
     def _velocity(self, start: Situation, before: Tensor) -> Velocity:
         """The start of the path is never shown: with the point on it, that gives away the end."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any
 
@@ -12,19 +12,17 @@ from torch import nn
 from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.networks.adapter import Adapter
-from xflowcast.networks.mlp import MLP
+from xflowcast.networks.families import FAMILIES, PRESETS, Family
 from xflowcast.networks.ports import Ports
-from xflowcast.networks.unet import UNet
+from xflowcast.records import OPTIONAL
 
 NetworkLike = str | Mapping[str, Any] | nn.Module | None
 
-WIDTHS = {"unet": (16, 24, 32, 48, 64, 96, 128, 192), "mlp": (64, 128, 256, 512)}
-# Both per squared width: weights, and operations to train on one point of one example.
-WEIGHTS = {"unet": 330, "mlp": 6}
-OPERATIONS = {"unet": 600, "mlp": 40}
+SETTINGS = ("name", "width", "depth", "attention", "dropout")
 EXAMPLES_WANTED = 50_000  # a smaller network that sees this many beats a larger one that cannot
 VALUES_PER_WEIGHT = 12
 SMALLEST_GRID = 16  # points; on fewer, convolutions see mostly padding
+LONG_HISTORY = 5
 
 
 @dataclass(frozen=True)
@@ -36,22 +34,29 @@ class Blueprint:
     attention: bool = False
     dropout: float = 0.0
     own: bool = False
+    depth: int | None = field(default=None, metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
-        limits.check_choice("the network", self.name, WIDTHS)
-        limits.check_count("width", self.width, limits.WIDTH)
-        if not isinstance(self.dropout, int | float) or not 0 <= self.dropout < 1:
-            raise InputError(f"Expected dropout from 0 to below 1, but got {self.dropout!r}.")
+        limits.check_choice("the network", self.name, FAMILIES)
         # NumPy's numbers are welcome here, but not in JSON.
         vars(self).update(
-            width=int(self.width), attention=bool(self.attention), dropout=float(self.dropout)
+            width=limits.check_count("width", self.width, limits.WIDTH),
+            attention=bool(self.attention),
+            dropout=limits.check_number("dropout", self.dropout, below=1),
         )
+        if self.depth is not None:
+            vars(self)["depth"] = limits.check_count("depth", self.depth, limits.DEPTH)
         if self.attention and self.name != "unet":
-            raise InputError(f"Only 'unet' has attention, but got {self.name!r}. Leave it out.")
+            raise InputError(f"Only 'unet' takes attention, but got {self.name!r}. Leave it out.")
 
     def __str__(self) -> str:
-        extras = ", attention" * self.attention + f", dropout {self.dropout:g}" * (self.dropout > 0)
+        extras = f", depth {self.depth}" * bool(self.depth) + ", attention" * self.attention
+        extras += f", dropout {self.dropout:g}" * (self.dropout > 0)
         return "your own module" if self.own else f"{self.name}, width {self.width}{extras}"
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.name]
 
     @property
     def weight_decay(self) -> float:
@@ -61,49 +66,57 @@ class Blueprint:
     @property
     def gains_from_bfloat16(self) -> bool:
         """Small matrices lose more to conversion than they gain, and a user's layers may fail."""
-        return self.name == "unet" and not self.own
+        return self.family.on_grid and not self.own
 
     def build(self, ports: Ports, module: nn.Module | None = None) -> nn.Module:
         if module is not None:
             return Adapter(ports, module)
-        if self.name == "mlp":
-            return MLP(ports, width=self.width, dropout=self.dropout)
-        if len(ports.grid) != 2:
-            raise InputError(
-                "Expected two horizontal dimensions for a U-Net, but the data has "
-                f"{len(ports.grid)}. Use network='mlp'."
-            )
-        return UNet(ports, width=self.width, attention=self.attention, dropout=self.dropout)
+        extras = {"attention": True} if self.attention else {}
+        depth = self.depth or self.family.depth
+        return self.family.build(
+            ports, width=self.width, depth=depth, dropout=self.dropout, **extras
+        )
 
     def lighter(self) -> Blueprint:
         """Return a network for the easier job of shaping noise."""
-        width = min(self.width, max(self.width // 2, WIDTHS[self.name][0]))
-        return Blueprint(self.name, width)
+        return Blueprint(self.name, min(self.width, max(self.width // 2, self.family.widths[0])))
 
 
 def choose_blueprint(
-    network: NetworkLike, grid: tuple[int, ...], values: int, operations: float
+    network: NetworkLike, grid: tuple[int, ...], values: int, operations: float, history: int = 1
 ) -> Blueprint:
     """Complete a user's choice, given the values to learn from and the arithmetic to spend."""
-    if network is None or isinstance(network, nn.Module):
-        given: dict[str, Any] = {"own": network is not None}
-    elif isinstance(network, str):
-        given = {"name": network}
-    elif isinstance(network, Mapping) and set(network) <= {"name", "width", "attention", "dropout"}:
-        given = dict(network)
-    else:
+    given = _settings(network)
+    name = given.get("name", _default_name(grid, history))
+    family = FAMILIES[limits.check_choice("the network", name, [*FAMILIES, *PRESETS])]
+    if family.on_grid and len(grid) != 2:
         raise InputError(
-            "Expected network to be 'unet', 'mlp', a torch.nn.Module, or a dict with some of "
-            f"name, width, attention and dropout, but got {network!r}."
+            f"Expected two horizontal dimensions for {name!r}, but the data has {len(grid)}. Use "
+            "network='mlp', 'tcn' or 'lstm'."
         )
-    is_grid = len(grid) == 2 and prod(grid) >= SMALLEST_GRID
-    name = limits.check_choice(
-        "the network", given.get("name", "unet" if is_grid else "mlp"), WIDTHS
-    )
-    points = prod(grid) if name == "unet" else 1
-    affordable = operations / (EXAMPLES_WANTED * OPERATIONS[name] * points)
-    supported = values / (VALUES_PER_WEIGHT * WEIGHTS[name])
-    fitting = [width for width in WIDTHS[name] if width**2 <= min(affordable, supported)]
+    depth = limits.check_count("depth", given.get("depth", family.depth), limits.DEPTH)
+    each = EXAMPLES_WANTED * family.operations * (prod(grid) if family.on_grid else 1)
+    affordable, supported = operations / each, values / (VALUES_PER_WEIGHT * family.weights)
+    room = min(affordable, supported) * family.depth / depth
+    width = max((width for width in family.widths if width**2 <= room), default=family.widths[0])
     # When data runs out before time does, the network would learn it by heart.
-    dropout = 0.1 if supported < affordable else 0.0
-    return replace(Blueprint(name, max(fitting, default=WIDTHS[name][0]), dropout=dropout), **given)
+    return replace(Blueprint(name, width, dropout=0.1 if supported < affordable else 0.0), **given)
+
+
+def _default_name(grid: tuple[int, ...], history: int) -> str:
+    if len(grid) == 2 and prod(grid) >= SMALLEST_GRID:
+        return "unet"
+    return "tcn" if len(grid) == 1 and history >= LONG_HISTORY else "mlp"
+
+
+def _settings(network: NetworkLike) -> dict[str, Any]:
+    if network is None or isinstance(network, nn.Module):
+        return {"own": network is not None}
+    given = {"name": network} if isinstance(network, str) else network
+    if not isinstance(given, Mapping) or not set(given) <= set(SETTINGS):
+        raise InputError(
+            f"Expected network to be a name such as 'unet', a torch.nn.Module, or a dict with some "
+            f"of {list(SETTINGS)}, but got {network!r}."
+        )
+    preset = PRESETS.get(str(given.get("name")), {})
+    return {**preset, **given, **({"name": preset["name"]} if preset else {})}

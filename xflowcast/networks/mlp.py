@@ -10,8 +10,6 @@ from torch.nn import functional
 from xflowcast.networks.layers import EMBEDDING, Modulation, context_embedding, zeroed
 from xflowcast.networks.ports import Ports
 
-DEPTH = 3
-
 
 class Block(nn.Module):
     def __init__(self, width: int, dropout: float) -> None:
@@ -30,12 +28,12 @@ class Block(nn.Module):
 class MLP(nn.Module):
     """Blocks that see all points at once, beside a gated linear path within each point."""
 
-    def __init__(self, ports: Ports, *, width: int, dropout: float = 0.0) -> None:
+    def __init__(self, ports: Ports, *, width: int, depth: int, dropout: float) -> None:
         super().__init__()
         self.shape = (ports.outputs, *ports.plane)
         self.embed = context_embedding(ports.context)
         self.stem = nn.Linear(ports.inputs * prod(ports.plane), width)
-        self.blocks = nn.ModuleList(Block(width, dropout) for _ in range(DEPTH))
+        self.blocks = nn.ModuleList(Block(width, dropout) for _ in range(depth))
         self.head = zeroed(nn.Linear(width, prod(self.shape)))
         self.linear = zeroed(nn.Linear(ports.inputs, ports.outputs))
         self.gate = Modulation(EMBEDDING, ports.outputs)

@@ -8,7 +8,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from xflowcast.networks.layers import EMBEDDING, Modulation, context_embedding, zeroed
+from xflowcast.networks.layers import (
+    EMBEDDING,
+    Modulation,
+    context_embedding,
+    self_attention,
+    wrap,
+    zeroed,
+)
 from xflowcast.networks.ports import Ports
 
 LEARNED_MAPS = 4
@@ -19,14 +26,6 @@ def level_widths(width: int, plane: tuple[int, int]) -> list[int]:
     """Return the channels at each resolution, halving the grid until it is a few points across."""
     halvings = min(max((max(plane) - 1).bit_length() - 3, 1), 5)
     return [width * min(level + 1, 4) for level in range(halvings + 1)]
-
-
-def wrap(fields: Tensor, columns: int) -> Tensor:
-    """Extend each row with the columns from its other end."""
-    size = fields.shape[-1]
-    if size < columns:
-        return fields[..., torch.arange(-columns, size + columns, device=fields.device) % size]
-    return torch.cat([fields[..., -columns:], fields, fields[..., :columns]], dim=-1)
 
 
 def convolution(inputs: int, outputs: int, periodic: bool) -> nn.Conv2d:
@@ -55,6 +54,19 @@ class Block(nn.Module):
         return hidden + self.second(self.dropout(branch))
 
 
+class Blocks(nn.ModuleList):
+    def forward(self, hidden: Tensor, embedded: Tensor) -> Tensor:
+        for block in self:
+            hidden = block(hidden, embedded)
+        return hidden
+
+
+def level(width: int, depth: int, periodic: bool, dropout: float) -> nn.Module:
+    """Return the blocks at one resolution. A lone block has no number in a stored model."""
+    blocks = [Block(width, periodic, dropout) for _ in range(depth)]
+    return blocks[0] if depth == 1 else Blocks(blocks)
+
+
 class Attention(nn.Module):
     """Self-attention between all points of the coarsest grid."""
 
@@ -67,16 +79,15 @@ class Attention(nn.Module):
 
     def forward(self, hidden: Tensor) -> Tensor:
         tokens = self.project(self.norm(hidden.flatten(2).transpose(1, 2)))
-        query, key, value = tokens.unflatten(-1, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
-        mixed = functional.scaled_dot_product_attention(query, key, value)
-        return hidden + self.merge(mixed.transpose(1, 2).flatten(2)).transpose(1, 2).view_as(hidden)
+        mixed = self.merge(self_attention(tokens, self.heads))
+        return hidden + mixed.transpose(1, 2).view_as(hidden)
 
 
 class UNet(nn.Module):
     """Residual blocks down and up a pyramid of grids, beside a gated linear path."""
 
     def __init__(
-        self, ports: Ports, *, width: int, attention: bool = False, dropout: float = 0.0
+        self, ports: Ports, *, width: int, depth: int, dropout: float, attention: bool = False
     ) -> None:
         super().__init__()
         widths, periodic = level_widths(width, ports.plane), ports.periodic
@@ -89,11 +100,11 @@ class UNet(nn.Module):
         with torch.no_grad():
             for parameter in self.stem.parameters():
                 parameter[width:] = 0
-        self.descend = nn.ModuleList(Block(size, periodic, dropout) for size in widths)
+        self.descend = nn.ModuleList(level(size, depth, periodic, dropout) for size in widths)
         self.shrink = nn.ModuleList(nn.Conv2d(a, b, 2, stride=2) for a, b in pairwise(widths))
         self.attention = Attention(widths[-1]) if attention else nn.Identity()
         self.grow = nn.ModuleList(nn.Conv2d(b, a, 1) for a, b in pairwise(widths))
-        self.ascend = nn.ModuleList(Block(size, periodic, dropout) for size in widths[:-1])
+        self.ascend = nn.ModuleList(level(size, depth, periodic, dropout) for size in widths[:-1])
         self.head = zeroed(nn.Conv2d(width, ports.outputs, 1))
         self.gate = Modulation(EMBEDDING, ports.outputs)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]

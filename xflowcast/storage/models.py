@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field, replace
 from hashlib import sha256
 from math import prod
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import Any
 
 import safetensors.torch
 import torch
+from dask.base import tokenize
 from safetensors import SafetensorError
 from torch import Tensor, nn
 
@@ -21,10 +22,10 @@ from xflowcast.data.climate import Climate
 from xflowcast.data.layout import Layout
 from xflowcast.errors import ModelFileError
 from xflowcast.methods import METHODS
+from xflowcast.methods.recipe import Operator, Recipe, Reference
 from xflowcast.networks.blueprint import Blueprint
+from xflowcast.records import OPTIONAL, from_json, to_json
 from xflowcast.storage.files import PARTIAL, write_atomically
-from xflowcast.storage.records import from_json
-from xflowcast.tensors import build_domain
 
 FORMAT, FORMAT_VERSION = "xflowcast model", 1
 MANIFEST = "model.json"
@@ -43,17 +44,31 @@ class Description:
     perturber: bool
     sigma: float
     training: Report
+    options: dict[str, Any] | None = field(default=None, metadata=OPTIONAL)
+    reference: Reference | None = field(default=None, metadata=OPTIONAL)
+    own_operator: bool = field(default=False, metadata=OPTIONAL)
 
 
 def fingerprint(core: Core) -> str:
     """Return a hash of all that decides a model's output, the same in every process."""
     structure = repr(core.propagator) if core.blueprint.own else ""
+    if core.simulator is not None:
+        structure += str(
+            tokenize(core.simulator.advance, core.simulator.template, core.simulator.vectorised)
+        )
+    if core.recipe.operator is not None:
+        structure += str(tokenize(core.recipe.operator))
     described = _describe(core) | {"training": None, "structure": structure}
     return sha256(_canonical(described) + _serialise(core)).hexdigest()
 
 
 def save_core(core: Core, folder: Path) -> None:
     """Write new weights beside any old ones, then switch to them by replacing the manifest."""
+    if core.simulator is not None:
+        raise ModelFileError(
+            "A model from a function holds code, which is never stored. Call Model.from_function "
+            "again where you need it."
+        )
     check_destination(folder)
     weights = _serialise(core)
     manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, **_describe(core)}
@@ -73,12 +88,13 @@ def save_core(core: Core, folder: Path) -> None:
             path.unlink(missing_ok=True)
 
 
-def load_core(folder: Path, module: nn.Module | None) -> Core:
+def load_core(folder: Path, module: nn.Module | None, operator: Operator | None) -> Core:
     manifest = _read_manifest(folder)
     try:
         digest = str(manifest.pop("weights_sha256"))
         described = from_json(Description, manifest)
         _check_limits(described)
+        options = METHODS[described.method].takes.parse(described.method, described.options or {})
         name = _weights_name(digest)
         weights = (folder / name).read_bytes() if _WEIGHTS.fullmatch(name) else b""
         if sha256(weights).hexdigest() != digest:
@@ -89,18 +105,27 @@ def load_core(folder: Path, module: nn.Module | None) -> Core:
             for key in list(tensors)
             if key.startswith(_CLIMATE)
         }
-        if {key: array.shape for key, array in arrays.items()} != Climate.shapes(described.layout):
+        shapes = Climate.shapes(described.layout, len(arrays.get("departures", ())))
+        if {key: array.shape for key, array in arrays.items()} != shapes:
             raise ValueError("the sizes that it declares are not those of its arrays")
     except (KeyError, OSError, SafetensorError, TypeError, ValueError) as error:
         raise _damaged(folder, error) from error
-    if described.network.own != (module is not None):
+    _check_own_code(folder, "network", described.network.own, module)
+    _check_own_code(folder, "observe", described.own_operator, operator)
+    recipe = Recipe(described.network, options, described.reference, module, operator)
+    return _assemble(folder, described, Climate(described.layout, arrays), tensors, recipe)
+
+
+def _check_own_code(folder: Path, argument: str, needed: bool, given: object) -> None:
+    if needed and given is None:
         raise ModelFileError(
-            f"{folder} was fitted with your own network, whose code is not stored. Pass it again, "
-            "as in xf.load_model(path, network=module)."
-            if module is None
-            else f"{folder} uses a built-in network, but got network=. Leave that out."
+            f"{folder} was fitted with your own {argument}=, whose code is not stored. Pass it "
+            f"again, as in xf.load_model(path, {argument}=...)."
         )
-    return _assemble(folder, described, Climate(described.layout, arrays), tensors, module)
+    if given is not None and not needed:
+        raise ModelFileError(
+            f"{folder} uses nothing of your own, but got {argument}=. Leave that out."
+        )
 
 
 def _assemble(
@@ -108,20 +133,13 @@ def _assemble(
     described: Description,
     climate: Climate,
     tensors: dict[str, Tensor],
-    module: nn.Module | None,
+    recipe: Recipe,
 ) -> Core:
-    domain = build_domain(climate)
-
     def build(network: nn.Module | None) -> Core:
-        return Core.untrained(
-            described.method,
-            described.network,
-            climate,
-            domain,
-            perturber=described.perturber,
-            module=network,
-        )
+        chosen = replace(recipe, module=network)
+        return Core.untrained(described.method, chosen, climate, perturber=described.perturber)
 
+    module = recipe.module
     with torch.random.fork_rng([]):
         # Sizes are compared before any memory is spent on them.
         with torch.device("meta"):
@@ -179,6 +197,8 @@ def _check_limits(described: Description) -> None:
     limits.check_choice("the method", described.method, METHODS)
     limits.check_count("history", layout.history, limits.FRAMES)
     limits.check_count("horizon", layout.horizon, limits.FRAMES)
+    if described.reference is not None:
+        limits.check_count("the reference's horizon", described.reference.leads, limits.FRAMES)
     limits.check_count("the size of a state", prod(layout.state_shape), limits.STATE_VALUES)
 
 
@@ -207,9 +227,18 @@ def _damaged(folder: Path, cause: object) -> ModelFileError:
 
 
 def _describe(core: Core) -> dict[str, Any]:
-    perturber = core.perturber is not None
-    return asdict(
-        Description(core.method, core.layout, core.blueprint, perturber, core.sigma, core.report)
+    return to_json(
+        Description(
+            method=core.method,
+            layout=core.layout,
+            network=core.blueprint,
+            perturber=core.perturber is not None,
+            sigma=core.sigma,
+            training=core.report,
+            options=vars(core.recipe.options) if core.recipe.options.changed() else None,
+            reference=core.recipe.reference,
+            own_operator=core.recipe.operator is not None,
+        )
     )
 
 

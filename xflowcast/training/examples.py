@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
@@ -36,10 +36,12 @@ Pool = dict[str, Frames]
 class Examples:
     """An archive's windows, split into training and validation."""
 
-    def __init__(self, windows: Windows, survey: Survey, memory: int) -> None:
+    def __init__(
+        self, windows: Windows, survey: Survey, memory: int, future_inputs: bool = False
+    ) -> None:
         archive, usable = windows.archive, survey.usable
         self.windows, self.archive, self.layout = windows, archive, archive.layout
-        self.climate, self.memory = survey.climate, memory
+        self.climate, self.memory, self.future_inputs = survey.climate, memory, future_inputs
         self.training, self.validation = windows.split(usable)
         fits = len(archive) * archive.frame_bytes <= memory // 2
         self._resident = self._load(np.flatnonzero(usable)) if fits else None
@@ -83,7 +85,8 @@ class Examples:
     def _pool(self, part: Part, starts: np.ndarray, ahead: int) -> Pool:
         if self._resident:
             return self._resident
-        frames = np.unique(self.windows.frames(part.allowed, starts, ahead))
+        past = self.windows.past(part.allowed, starts)[0]
+        frames = np.union1d(past, part.future(starts, ahead))
         return self._load(frames[frames != ABSENT])
 
     def _load(self, frames: np.ndarray) -> Pool:
@@ -97,24 +100,46 @@ class Examples:
         return pool
 
     def _batch(self, pool: Pool, part: Part, starts: np.ndarray, ahead: int) -> Batch:
-        history = self.layout.history
-        windows = self.windows.frames(part.allowed, starts, ahead)
-        past, future = np.split(pool["state"][windows], [history], axis=1)
-        known = windows[:, :history] != ABSENT
-        frames = {"forcings": windows[:, history - 1 :], "statics": starts, "inputs": starts}
+        (sides, share), later = self.windows.past(part.allowed, starts), part.future(starts, ahead)
+        past, future, known = (
+            pool["state"][sides[..., 0]],
+            pool["state"][later],
+            sides[..., 0] != ABSENT,
+        )
+        offsets, gaps = self.layout.offsets(ahead), None
+        if self.windows.irregular:
+            past += share[..., None, None, None] * (pool["state"][sides[..., 1]] - past)
+            ticks = self.archive.ticks_of(np.c_[starts, later])
+            gaps = np.where(later == ABSENT, 1, np.diff(ticks) / self.layout.step.size)
+            offsets = np.c_[np.tile(self.layout.offsets(), (len(starts), 1)), gaps.cumsum(1)]
+        frames = {"forcings": np.c_[starts, later], "statics": starts, "inputs": starts}
         drivers = {
             role: pool[role][self.archive.standing_for(role, frames[role])]
             for role in frames
             if role in pool
         }
-        clock = self.archive.clock_around(starts, ahead)
+        clock = self.archive.clock_at(starts, offsets)
         start = build_situation(
             self.climate, fill_state(self.climate, past, known), known, clock, drivers
         )
         # A change from a filled hole is an artefact of the filling, and teaches nothing.
         missing = np.isnan(future) | np.isnan(past[:, -1:])
         return Batch(
-            start,
+            start if gaps is None else replace(start, gaps=as_tensor(gaps)),
             as_tensor(np.where(missing, 0, future)),
             as_tensor(self.climate.loss_weights * ~missing),
+            as_tensor(pool["inputs"][later]) if self.future_inputs and "inputs" in pool else None,
         )
+
+
+@dataclass(frozen=True)
+class TrainingSampler:
+    """What a method may ask of the training examples before its first update."""
+
+    examples: Examples
+
+    def __len__(self) -> int:
+        return len(self.examples.training.starts)
+
+    def __call__(self, size: int, ahead: int) -> Batch:
+        return self.examples.sample(self.examples.training, size, ahead)

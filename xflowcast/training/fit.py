@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from xflowcast.data.axes import Labelled
 from xflowcast.data.step import StepLike
@@ -15,6 +15,7 @@ from xflowcast.training.request import Request
 
 if TYPE_CHECKING:
     from xflowcast.device import DeviceLike
+    from xflowcast.methods.recipe import Operator
     from xflowcast.model import Model
     from xflowcast.networks.blueprint import NetworkLike
 
@@ -35,12 +36,17 @@ def fit(
     perturber: bool = True,
     max_time: TimeLike | None = None,
     max_steps: int | None = None,
+    batch_size: int | None = None,
+    learning_rate: float | None = None,
     validation: float = 0.1,
     seed: int = 0,
     device: DeviceLike = None,
     checkpoint: str | PathLike[str] | None = None,
     start_from: Model | None = None,
+    reference: Model | None = None,
+    observe: Operator | None = None,
     progress: bool = True,
+    **options: Any,
 ) -> Model:
     """Train a propagator and a perturber on a time series.
 
@@ -51,10 +57,14 @@ def fit(
         Variables with no time dimension are read as static inputs.
     variables : str or list of str, optional
         What to predict. The default is every numeric variable that varies in time.
-    method : {"flow", "transport", "persistence", "climatology"}
+    method : str
+        "flow", "transport", "ddpm", "follmer", "var", "gaussian", "direct", "hidden_ode",
+        "regression", "advection", "persistence" or "climatology".
     network : str, dict or torch.nn.Module, optional
-        "unet", "mlp", a dict with some of ``name``, ``width``, ``attention`` and ``dropout``, or
-        your own module, which is copied. The default suits the data, the device and `max_time`.
+        "unet", "attention_unet", "resnet", "resnet_no_skip", "convlstm" or "vit" for a grid, and
+        "mlp", "feedforward", "tcn" or "lstm" for anything. Or a dict with some of ``name``,
+        ``width``, ``depth``, ``attention`` and ``dropout``, or your own module, which is copied.
+        The default suits the data, the device and `max_time`.
     history, horizon : int
         Frames that go into and come out of one model step. `history` is 2 for "flow".
     step : str, timedelta or float, optional
@@ -72,6 +82,10 @@ def fit(
     max_steps : int, optional
         A bound on the updates of each stage. The same `seed` then gives the same weights.
         A stage also ends when its validation loss stops improving.
+    batch_size : int, optional
+        Examples in an update. The default suits the size of a state.
+    learning_rate : float, optional
+        The peak rate of the main stage, 5e-3 unless given. Other stages keep in proportion.
     validation : float
         The share held out: the end of the time axis, or the last runs. With 0, a budget is
         required and the spread is not calibrated.
@@ -83,13 +97,37 @@ def fit(
     start_from : Model, optional
         A model to fine-tune, which is left unchanged. It decides the variables, method, network,
         history, horizon, step and scaling.
+    reference : Model, optional
+        A "direct" model of the same variables, for `penalty` and `residual`. Its scaling is kept.
+    observe : callable, optional
+        For "hidden_ode": a differentiable function from the hidden state, a tensor of (batch,
+        channel, *grid), to the predicted variables in their own units.
     progress : bool
         Whether to show progress bars on standard error.
+    **options
+        The method's own:
+
+        - "flow": ``distil``, to add a single-call sampler.
+        - "flow" and "gaussian": ``penalty``, the weight of KL toward `reference`. Also
+          ``noise_floor`` and ``noise_growth``, the variance of input noise at lead 0 and its gain
+          for each step, as shares of the data's, and ``noisy_share`` of the examples (0.3).
+        - "gaussian": ``residual``, to predict the departure from the reference's mean.
+        - "gaussian", "regression", "advection" (1) and "hidden_ode" (6): ``rollout``, the steps to
+          train through.
+        - "var": ``modes``, the most EOFs (256).
+        - "hidden_ode": ``first_state`` ("encoder", "given" or "corrected"), ``hidden`` channels,
+          ``integrator`` ("euler"), ``substeps`` (3) and ``adjoint``.
 
     Returns
     -------
     Model
         After Ctrl-C, the best model so far.
+
+    Examples
+    --------
+    >>> ds = xf.systems.lorenz63(500)
+    >>> ds.flowcast.fit(method="var", perturber=False).variables
+    ['x', 'y']
     """
     budget = Budget.start(max_time, max_steps)
     request = Request(
@@ -104,11 +142,16 @@ def fit(
         sample_dims=as_names(sample_dims),
         transforms=transforms or {},
         perturber=perturber,
+        batch_size=batch_size,
+        learning_rate=learning_rate,
         validation=validation,
         seed=seed,
         device=device,
         checkpoint=checkpoint,
         start_from=start_from,
+        reference=reference,
+        observe=observe,
+        options=options,
         progress=progress,
     )
     from xflowcast.training.procedure import train

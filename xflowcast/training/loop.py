@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from math import prod
 from typing import NoReturn
@@ -74,6 +74,7 @@ class Trainer:
     device: torch.device
     team: Team
     seed: int
+    batch_size: int | None
     rate_factor: float
     progress: bool
     checkpoint: Checkpoint | None = None
@@ -120,7 +121,7 @@ class Trainer:
                 position.updates += 1
                 position.passes += size * stage.cost
                 self._reseed(*key, position.updates)
-                batch = next(batches).to(self.device)
+                batch = replace(next(batches).to(self.device), progress=progress)
                 self.core.modules.train()
                 losses.append(
                     optimiser.update(partial(objective, batch), position.updates, progress)
@@ -149,6 +150,8 @@ class Trainer:
         return tqdm(desc=stage.name, total=1.0, bar_format=layout, disable=hidden, mininterval=0.5)
 
     def _batch_size(self, cost: int) -> int:
+        if self.batch_size is not None:
+            return self.batch_size
         size = int(np.clip(BATCH_POINTS // prod(self.core.layout.state_shape), *BATCH_SIZES))
         return max(size * (4 if self.device.type == "cuda" else 1) // cost, 2)
 

@@ -6,19 +6,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from xflowcast import limits
 from xflowcast.data.clock import Clock
 from xflowcast.data.layout import Layout
 from xflowcast.data.roles import assign_roles, build_layout
 from xflowcast.data.series import Series
-from xflowcast.data.step import StepLike, infer_step, parse_step
+from xflowcast.data.step import StepLike, choose_step
 from xflowcast.data.transforms import TransformLike
 from xflowcast.errors import InputError
 
 if TYPE_CHECKING:
     from xflowcast.device import DeviceLike
+    from xflowcast.methods.recipe import Operator
     from xflowcast.model import Model
     from xflowcast.networks.blueprint import NetworkLike
 
@@ -35,6 +36,9 @@ _INHERITED: dict[str, object] = {
     "transforms": {},
     "method": "flow",
     "perturber": True,
+    "reference": None,
+    "observe": None,
+    "options": {},
 }
 
 
@@ -51,11 +55,16 @@ class Request:
     sample_dims: tuple[str, ...]
     transforms: Mapping[str, TransformLike]
     perturber: bool
+    batch_size: int | None
+    learning_rate: float | None
     validation: float
     seed: int
     device: DeviceLike
     checkpoint: str | PathLike[str] | None
     start_from: Model | None
+    reference: Model | None
+    observe: Operator | None
+    options: Mapping[str, Any]
     progress: bool
 
     def __post_init__(self) -> None:
@@ -63,6 +72,10 @@ class Request:
         limits.check_count("seed", self.seed, limits.LABEL, least=0)
         if self.history is not None:
             limits.check_count("history", self.history, limits.FRAMES)
+        if self.batch_size is not None:
+            limits.check_count("batch_size", self.batch_size, limits.BATCH)
+        if self.learning_rate is not None:
+            limits.check_number("learning_rate", self.learning_rate, below=1, positive=True)
         if not isinstance(self.validation, Real) or not 0 <= self.validation < 1:
             raise InputError(
                 f"Expected validation to be a share from 0 to below 1, but got {self.validation!r}."
@@ -78,14 +91,7 @@ class Request:
     def layout(self, series: Series, history: int) -> Layout:
         """Return the contract of a new model for this data."""
         roles = assign_roles(series, self.variables, self.forcings, self.inputs, self.sample_dims)
-        if len(series.times) < 2:
-            raise InputError(
-                "Too few frames: expected a time series, but got the single time "
-                f"{series.times[0]}. Pass a longer record; twenty frames are enough to run."
-            )
-        step = (
-            infer_step(series.times) if self.step is None else parse_step(self.step, series.times)
-        )
+        step = choose_step(self.step, series.times)
         return build_layout(
             series,
             roles,

@@ -116,9 +116,9 @@ class Trial:
         return [self.core.perturber.encode(batch.start) for batch in self.batches]
 
     def _members(self, repeated: Situation, future: Tensor) -> Tensor:
-        return trajectories(self.core.propagator, repeated, future.shape[1]).unflatten(
-            0, (-1, MEMBERS)
-        )
+        method = self.core.propagator
+        frames = trajectories(method, repeated, future.shape[1], method.trial_solver)
+        return frames.unflatten(0, (-1, MEMBERS))
 
     def _sums(self, batch: Batch) -> Tensor:
         """Return (5, lead, channel) of the sums that `log_ratios` names."""

@@ -13,36 +13,44 @@ from xflowcast.errors import InputError
 
 @dataclass(frozen=True)
 class Part:
-    """The starts of training or of validation, and the frames that their windows may reach."""
+    """The starts of training or of validation, and the frames that their windows may reach.
+
+    `following` is the frame after each. Its extra last entry leads from ABSENT to ABSENT.
+    """
 
     starts: np.ndarray
     allowed: np.ndarray
+    following: np.ndarray
+
+    def future(self, starts: np.ndarray, ahead: int) -> np.ndarray:
+        """Return (start, frame ahead). Frames after a gap are ABSENT too."""
+        frames = np.empty((ahead, len(starts)), int)
+        for row in frames:
+            row[:] = starts = self.following[starts]
+        return frames.T
 
 
 class Windows:
-    """Runs of frames a step apart. Making one checks that the archive is long enough."""
+    """Runs of frames a step apart. Making one checks that the archive is long enough.
 
-    def __init__(self, archive: Archive, validation: float, needs_history: bool) -> None:
+    With `irregular`, a future frame may come at any time, and history is interpolated.
+    """
+
+    def __init__(
+        self, archive: Archive, validation: float, needs_history: bool, irregular: bool = False
+    ) -> None:
         self.archive, self.layout, self.validation = archive, archive.layout, validation
-        self._neighbours: dict[int, np.ndarray] = {}
-        self._required = slice(0 if needs_history else self.layout.history - 1, None)
+        self.needs_history, self.irregular = needs_history, irregular
+        self._earlier, self._blend = archive.neighbours(self.layout.offsets(), irregular)
+        self._later = archive.neighbours(np.ones(1))[0][:, 0, 0]
         self.split(np.ones(archive.shape, bool))
 
-    def frames(self, allowed: np.ndarray, starts: np.ndarray, ahead: int) -> np.ndarray:
-        """Return the frames of each window. Those after a gap in its future are ABSENT too."""
-        history, length = self.layout.history, self.archive.shape[1]
-        if ahead not in self._neighbours:
-            self._neighbours[ahead] = self.archive.neighbours(np.arange(1 - history, ahead + 1))
-        times = self._neighbours[ahead][starts % length]
-        frames = (starts - starts % length)[:, None] + times
-        there = (times != ABSENT) & allowed.ravel()[frames]
-        there[:, history:] = np.logical_and.accumulate(there[:, history:], axis=1)
-        return np.where(there, frames, ABSENT)
-
-    def _part(self, allowed: np.ndarray) -> Part:
-        starts = np.flatnonzero(allowed)
-        windows = self.frames(allowed, starts, self.layout.horizon)
-        return Part(starts[(windows[:, self._required] != ABSENT).all(1)], allowed)
+    def past(self, allowed: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return (start, history, 2) of the frames to blend, or ABSENT, and the second's share."""
+        time = starts % self.archive.shape[1]
+        frames = (starts - time)[:, None, None] + self._earlier[time]
+        there = ((self._earlier[time] != ABSENT) & allowed.ravel()[frames]).all(-1, keepdims=True)
+        return np.where(there, frames, ABSENT), self._blend[time]
 
     def split(self, usable: np.ndarray) -> tuple[Part, Part | None]:
         """Return training and validation, given (run, time) of which frames can be used."""
@@ -58,9 +66,8 @@ class Windows:
             cut = places[-min(held, max(len(places) - 1, 1))]
             early = np.arange(runs)[:, None] < cut if by_run else np.arange(length) <= cut
             training = self._part(usable & early)
-            validation = Part(whole.starts[position >= cut], usable)
-        windows = self.frames(training.allowed, training.starts, self.layout.horizon)
-        if not (windows != ABSENT).all(1).any():
+            validation = Part(whole.starts[position >= cut], usable, whole.following)
+        if not self._has_history(training.allowed, training.starts).any():
             window = self.layout.history + self.layout.horizon
             raise InputError(
                 f"Too few frames: expected at least {window} in a row, {self.layout.step} apart, "
@@ -69,3 +76,28 @@ class Windows:
                 "the step= that the data has."
             )
         return training, validation
+
+    def _has_history(self, allowed: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        return np.asarray((self.past(allowed, starts)[0] != ABSENT).all((1, 2)))
+
+    def _part(self, allowed: np.ndarray) -> Part:
+        following, starts = self._following(allowed), np.flatnonzero(allowed)
+        # By doubling, since a table of every start's future can be far larger than the data.
+        ends, jump = starts, following
+        for bit in range(self.layout.horizon.bit_length()):
+            ends, jump = jump[ends] if self.layout.horizon >> bit & 1 else ends, jump[jump]
+        starts = starts[ends != ABSENT]
+        if self.needs_history:
+            starts = starts[self._has_history(allowed, starts)]
+        return Part(starts, allowed, following)
+
+    def _following(self, allowed: np.ndarray) -> np.ndarray:
+        (runs, length), ticks = allowed.shape, self.archive.ticks
+        times = np.where((self._later != ABSENT) & allowed[:, self._later], self._later, ABSENT)
+        if self.irregular:
+            onward = np.where(allowed, np.arange(length), length)[:, :0:-1]
+            nearest = np.c_[np.minimum.accumulate(onward, axis=1)[:, ::-1], np.full(runs, length)]
+            near = np.append(ticks, np.inf)[nearest] - ticks <= self.layout.step.longest_gap
+            times = np.where((times == ABSENT) & near, nearest, times)
+        frames = np.where(times == ABSENT, ABSENT, times + length * np.arange(runs)[:, None])
+        return np.append(frames, ABSENT)

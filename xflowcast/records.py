@@ -1,12 +1,28 @@
-"""Rebuild dataclasses from JSON, trusting nothing but their own annotations."""
+"""Dataclasses to JSON and back, trusting nothing but their own annotations."""
 
 from __future__ import annotations
 
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from types import UnionType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
 Record = TypeVar("Record")
+
+# Marks a field that is not written while it has its default, so that hashes of records that never
+# had the field stay as they were.
+OPTIONAL = {"optional": True}
+
+
+def to_json(value: Any) -> Any:
+    if isinstance(value, tuple | list):
+        return [to_json(item) for item in value]
+    if not is_dataclass(value):
+        return value
+    return {
+        field.name: to_json(getattr(value, field.name))
+        for field in fields(value)
+        if field.metadata != OPTIONAL or getattr(value, field.name) != field.default
+    }
 
 
 def from_json(kind: type[Record], value: Any) -> Record:
@@ -28,7 +44,7 @@ def _read(kind: Any, value: Any) -> Any:
                 return _read(option, value)
             except TypeError:
                 continue
-    elif (origin is Literal and value in options) or type(value) is kind:
+    elif (origin is Literal and value in options) or type(value) is (origin or kind):
         return value
     elif kind is float and type(value) is int:
         return float(value)

@@ -1,0 +1,223 @@
+"""A neural ODE on a state of which only a part is seen (Ayed et al., 2019)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from xflowcast import limits
+from xflowcast.errors import InputError
+from xflowcast.methods import features
+from xflowcast.methods.base import Advance, Method, Noise, Stage, require_single_frames
+from xflowcast.methods.domain import Domain
+from xflowcast.methods.losses import rollout_error, weighted_mean
+from xflowcast.methods.noise_flow import per_example
+from xflowcast.methods.observation import Observation
+from xflowcast.methods.recipe import Options, Outline, Recipe
+from xflowcast.methods.situation import Batch, Situation
+from xflowcast.methods.solvers import FIXED_STEP, Solver, Solvers
+from xflowcast.networks.blueprint import Blueprint
+
+FIRST_STATES = ("encoder", "given", "corrected")
+NO_SOLVER = "none"
+FORCING_DECAY = 10.0  # the chance of being handed the truth falls by this many e-folds in a stage
+
+
+@dataclass
+class HiddenOptions(Options):
+    first_state: str = "encoder"
+    hidden: int | None = None
+    rollout: int = 6
+    integrator: str = "euler"
+    substeps: int = 3
+    adjoint: bool = False
+
+    def __post_init__(self) -> None:
+        limits.check_choice("first_state", self.first_state, FIRST_STATES)
+        limits.check_choice("integrator", self.integrator, (*FIXED_STEP, NO_SOLVER))
+        if self.hidden is not None:
+            self.hidden = limits.check_count("hidden", self.hidden, limits.WIDTH, least=0)
+        self.rollout = limits.check_count("rollout", self.rollout, limits.FRAMES)
+        self.substeps = limits.check_count("substeps", self.substeps, limits.SOLVER_STEPS)
+        self.adjoint = limits.check_flag("adjoint", self.adjoint)
+
+
+class HiddenODE(Method):
+    """The state is what is seen, then any inputs that it starts from, then unnamed channels.
+
+    With the user's own operator, nothing of it is seen directly. Time is counted in steps. The
+    memory is the state's path through the last step, as (batch, point, channel, row, column).
+    """
+
+    takes = HiddenOptions
+    solvers = Solvers()
+    is_continuous = True
+    carries_inputs = True
+
+    def __init__(self, domain: Domain, recipe: Recipe) -> None:
+        super().__init__(domain, recipe)
+        options: HiddenOptions = recipe.options
+        self.options, self.reads_inputs = options, options.first_state != "encoder"
+        default = 0 if options.first_state == "given" else 2 * domain.channels
+        self.hidden_channels = default if options.hidden is None else options.hidden
+        self.observation = Observation(recipe.operator, domain.inputs * self.reads_inputs)
+        self.seen = domain.channels * (recipe.operator is None)
+        size = self.seen + self.observation.named + self.hidden_channels
+        self.observation.check(domain, size)
+
+        around = features.climate_size(domain) + domain.forcings + domain.conditions - domain.inputs
+        ports = replace(domain.ports(size + around, size, domain.daily_features), channels=0)
+        # Solving backward must meet the same function as solving forward, so it has no dropout.
+        network = replace(recipe.network, dropout=0.0) if options.adjoint else recipe.network
+        self.dynamics = network.build(ports, recipe.module)
+        helper = Blueprint("unet" if network.family.on_grid else "mlp", network.width)
+        self.encoder = self.regression = None
+        if options.first_state != "given":
+            unread = domain.inputs * (not self.reads_inputs)
+            self.encoder = helper.build(features.view_ports(domain, size, inputs=-unread, ahead=0))
+            if unread:
+                self.regression = helper.build(domain.ports(size, domain.inputs, 1))
+
+    @classmethod
+    def choose_history(cls, asked: int | None, horizon: int, options: Any) -> int:
+        return asked or (1 if options.first_state == "given" else 4)
+
+    @classmethod
+    def check(cls, recipe: Recipe, outline: Outline) -> None:
+        super().check(replace(recipe, operator=None), outline)
+        require_single_frames("'hidden_ode'", outline)
+        first_state = recipe.options.first_state
+        if first_state != "encoder" and not outline.has_inputs:
+            raise InputError(
+                f"first_state={first_state!r} starts from hidden variables, but got none. Name "
+                "them in inputs=."
+            )
+        if recipe.operator is not None and outline.has_transforms:
+            raise InputError("Got observe= and transforms=. Put the transform in your function.")
+
+    def choose_solver(self, name: str | None, steps: int | None) -> Solver | None:
+        return (Solvers(()) if self.options.integrator == NO_SOLVER else self.solvers).parse(
+            name, steps
+        )
+
+    def stages(self) -> list[Stage]:
+        frames = self.options.rollout
+        stages = [Stage("dynamics", self, self._loss, 0.8, frames, cost=min(frames, 2))]
+        if self.regression is not None:
+            stages.append(Stage("regression", self.regression, self._regression_loss, 0.1, frames))
+        return stages
+
+    def step(self, start: Situation, noise: Noise, solver: Solver | None) -> Advance:
+        path = self._path(
+            start, start.memory[0][:, -1] if start.memory else self._first(start), solver
+        )
+        return self._frame(path[:, -1], start.clock[:, self.domain.history])[:, None], (path,)
+
+    def between(self, end: Situation, fraction: float, clock: Tensor) -> Tensor:
+        return self._frame(_along(end.memory[0], fraction), clock)
+
+    def reveal(self, end: Situation, fraction: float) -> Tensor:
+        state = _along(end.memory[0], fraction)
+        mapped = [] if self.regression is None else [self._physical(state)]
+        return torch.cat([*mapped, state[:, self.seen :]], 1)
+
+    def _first(self, start: Situation) -> Tensor:
+        domain = self.domain
+        statics, inputs = start.conditions.tensor_split([domain.conditions - domain.inputs], 1)
+        seen = features.view(
+            domain, start if self.reads_inputs else replace(start, conditions=statics), 0
+        )
+        blank = inputs.new_zeros(len(start), self.hidden_channels, *inputs.shape[-2:])
+        known = [
+            (seen.anomaly[:, 0] * domain.active)[:, : self.seen],
+            inputs[:, : self.observation.named],
+        ]
+        state = torch.cat([*known, blank], 1)
+        if self.encoder is None:
+            return state
+        correction = self.encoder(seen.fields, seen.context).float()
+        return state + correction * self._rates(hidden=correction.new_ones(()))
+
+    def _rates(self, hidden: Tensor) -> Tensor:
+        """Return the size of a unit of output for each channel: a typical change where it is seen."""
+        seen = (self.domain.change[0] * self.domain.active)[: self.seen]
+        return torch.cat(
+            [seen, hidden.expand(self.observation.named + self.hidden_channels, *seen.shape[1:])]
+        )
+
+    def _path(self, start: Situation, state: Tensor, solver: Solver | None) -> Tensor:
+        domain, options = self.domain, self.options
+        clocks = start.clock[:, domain.history - 1 : domain.history + 1]
+        climate = features.climate(domain, domain.normal(clocks[:, 0]))
+        statics = start.conditions[:, : domain.conditions - domain.inputs]
+        rates = self._rates(hidden=domain.change.mean())
+        if start.gaps is not None:
+            rates = rates * per_example(start.gaps[:, 0], state)
+
+        def output(share: Tensor, x: Tensor) -> Tensor:
+            forcings = torch.lerp(start.forcings[:, 0], start.forcings[:, 1], per_example(share, x))
+            hour = torch.lerp(clocks[:, 0], clocks[:, 1], share[:, None])[
+                :, : domain.daily_features
+            ]
+            return self.dynamics(features.stack(x, *climate, forcings, statics), hour).float()
+
+        if options.integrator == NO_SOLVER:
+            return torch.stack([state, output(state.new_zeros(len(state)), state)], 1)
+        solver = solver or Solver(options.integrator, options.substeps)
+        adjoint = list(self.dynamics.parameters()) if options.adjoint and self.training else None
+        return solver.path(lambda share, x: rates * output(share, x), state, adjoint).transpose(
+            0, 1
+        )
+
+    def _frame(self, state: Tensor, clock: Tensor) -> Tensor:
+        return self.observation(self.domain, state, clock)
+
+    def _physical(self, state: Tensor) -> Tensor:
+        assert self.regression is not None
+        return self.regression(features.stack(state), state.new_ones(len(state), 1)).float()
+
+    def _states(self, batch: Batch, forcing: float) -> list[Tensor]:
+        """Return the state at the start and at each frame. With chance `forcing`, go on from the truth."""
+        domain, start = self.domain, batch.start.hide_history()
+        states = [state := self._first(start)]
+        for truth, weights in zip(batch.future.unbind(1), batch.weights.unbind(1), strict=True):
+            states.append(state := self._path(start, state, None)[:, -1])
+            start = start.after(truth[:, None], ())
+            if forcing and self.seen:
+                forced = (torch.rand_like(weights[:, :1, :1, :1]) < forcing) & (weights > 0)
+                true = truth - domain.normal(start.clock[:, domain.history - 1])
+                state = torch.cat(
+                    [true.where(forced, state[:, : self.seen]), state[:, self.seen :]], 1
+                )
+        return states
+
+    def _loss(self, batch: Batch) -> Tensor:
+        domain = self.domain
+        forcing = math.exp(-FORCING_DECAY * batch.progress) if self.training else 0.0
+        clocks = batch.start.clock[:, domain.history - 1 :].unbind(1)
+        frames = torch.stack(list(map(self._frame, self._states(batch, forcing), clocks)), 1)
+        loss = rollout_error(domain, frames[:, 1:], batch)
+        if self.seen or self.encoder is None:
+            return loss
+        # Nothing else ties an encoded state to the frame that it stands for.
+        now = Batch(batch.start, batch.start.last, batch.weights[:, :1])
+        return loss + rollout_error(domain, frames[:, :1], now) / self.options.rollout
+
+    def _regression_loss(self, batch: Batch) -> Tensor:
+        assert batch.future_inputs is not None
+        with torch.no_grad():
+            states = torch.stack(self._states(batch, 0.0)[1:], 1)
+        wanted = batch.future_inputs.flatten(0, 1)
+        errors = self._physical(states.flatten(0, 1)) - wanted.nan_to_num()
+        return weighted_mean(errors.square(), (~wanted.isnan()).float())
+
+
+def _along(path: Tensor, fraction: float) -> Tensor:
+    """Interpolate linearly between the points of a path, which is exact for Euler steps."""
+    position = fraction * (path.shape[1] - 1)
+    before = min(int(position), path.shape[1] - 2)
+    return torch.lerp(path[:, before], path[:, before + 1], position - before)

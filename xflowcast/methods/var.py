@@ -1,0 +1,147 @@
+"""A vector autoregression, on the leading EOFs when the state is large."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from xflowcast import limits
+from xflowcast.methods import features
+from xflowcast.methods.base import Advance, Method, Noise, Sampler
+from xflowcast.methods.domain import Domain
+from xflowcast.methods.recipe import Options, Recipe
+from xflowcast.methods.situation import Batch, Situation
+from xflowcast.methods.solvers import Solver
+
+SAMPLE_VALUES, LEAST_EXAMPLES = 2**26, 64
+MOST_MODES = 4096
+RIDGES = torch.logspace(-8, 0, 17, dtype=torch.float64)  # of the largest variance
+
+
+@dataclass
+class VarOptions(Options):
+    modes: int = 256
+
+    def __post_init__(self) -> None:
+        self.modes = limits.check_count("modes", self.modes, MOST_MODES)
+
+
+class VectorAutoregression(Method):
+    """Ridge regression of each next frame's modes on the past ones, with correlated noise.
+
+    What the modes leave out decays at each point on its own, with white noise. Frames of a block
+    are made one after the other.
+    """
+
+    takes = VarOptions
+    has_network = False
+    default_history = 2
+    patterns: Tensor
+    coefficients: Tensor
+    noise_factor: Tensor
+    decay: Tensor
+    local_noise: Tensor
+
+    def __init__(self, domain: Domain, recipe: Recipe) -> None:
+        super().__init__(domain, recipe)
+        values = domain.active.numel()
+        self.modes = modes = min(recipe.options.modes, values)
+        points = 1 if domain.is_grid else domain.active[0].numel()
+        predictors = domain.history * modes + features.drivers_size(domain, 1) * points + 1
+        self.register_buffer("patterns", torch.zeros(modes, values))
+        self.register_buffer("coefficients", torch.zeros(predictors, modes))
+        self.register_buffer("noise_factor", torch.zeros(modes, modes))
+        self.register_buffer("decay", torch.zeros(domain.active.shape))
+        self.register_buffer("local_noise", torch.zeros(domain.active.shape))
+
+    @property
+    def noise_shape(self) -> tuple[int, ...]:
+        return (self.modes + self.domain.active.numel(),)
+
+    def prepare(self, sample: Sampler) -> None:
+        domain = self.domain
+        room = SAMPLE_VALUES // ((domain.history + 1) * domain.active.numel())
+        batch = _most_complete(domain, sample(min(max(room, LEAST_EXAMPLES), len(sample)), 1))
+        before, coming = features.normals(domain, batch.start, 1)
+        past = batch.start.past - before
+        future = (batch.future - coming) * (batch.weights > 0)
+        self.patterns.copy_(_leading_patterns(self._weighted(past[:, -1]), self.modes))
+
+        (known, rest), (target, next_rest) = self._split(past), self._split(future)
+        coefficients, covariance = _ridge(
+            self._predictors(known, batch.start).double(), target[:, 0].double()
+        )
+        variances, directions = torch.linalg.eigh(covariance)
+        self.coefficients.copy_(coefficients)
+        self.noise_factor.copy_((directions * variances.clamp(min=0).sqrt()).T)
+
+        rest, next_rest = rest[:, -1], next_rest[:, 0]
+        decay = (rest * next_rest).sum(0) / (rest.square().sum(0) + 1e-6 * len(rest))
+        self.decay.copy_(decay.clamp(-0.99, 0.99))
+        self.local_noise.copy_((next_rest - self.decay * rest).square().mean(0).sqrt())
+
+    def step(self, start: Situation, noise: Noise, solver: Solver | None) -> Advance:
+        frames = []
+        for n in range(self.domain.horizon):
+            before, coming = features.normals(self.domain, start, 1)
+            known, rest = self._split(start.past - before)
+            shared, local = noise(n).tensor_split([self.modes], 1)
+            modes = self._predictors(known, start) @ self.coefficients + shared @ self.noise_factor
+            rest = self.decay * rest[:, -1] + self.local_noise * local.view_as(rest[:, -1])
+            frames.append(coming + (self._field(modes) + rest)[:, None])
+            start = start.after(frames[-1], ())
+        return torch.cat(frames, 1), ()
+
+    def _weighted(self, anomalies: Tensor) -> Tensor:
+        return (anomalies * self.domain.area.sqrt()).flatten(-3)
+
+    def _field(self, modes: Tensor) -> Tensor:
+        area = self.domain.area
+        return (modes @ self.patterns).unflatten(-1, area.shape) * area.rsqrt().where(area > 0, 0)
+
+    def _split(self, anomalies: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the modes of (..., *state), and what they leave out."""
+        modes = self._weighted(anomalies) @ self.patterns.T
+        return modes, anomalies - self._field(modes)
+
+    def _predictors(self, modes: Tensor, start: Situation) -> Tensor:
+        # An unknown frame counts as equal to the latest.
+        modes = torch.where(start.known[..., None] > 0, modes, modes[:, -1:])
+        drivers = features.stack(*features.drivers(self.domain, start, 1))
+        drivers = drivers.mean((-2, -1)) if self.domain.is_grid else drivers.flatten(1)
+        return torch.cat([modes.flatten(1), drivers, modes.new_ones(len(modes), 1)], 1)
+
+
+def _most_complete(domain: Domain, batch: Batch) -> Batch:
+    """Holes would count as normal values, so do without them if a quarter of the examples can."""
+    whole = ((batch.weights > 0) == (domain.area > 0)).flatten(1).all(1) & batch.start.known.all(1)
+    return batch.apply(lambda tensor: tensor[whole]) if whole.float().mean() >= 0.25 else batch
+
+
+def _leading_patterns(values: Tensor, count: int) -> Tensor:
+    """Return EOFs as rows. At most half as many as there are examples are kept, and the rest are 0."""
+    if count == values.shape[1]:
+        return torch.eye(count)
+    kept = min(count, max(len(values) // 2, 1))
+    found = torch.svd_lowrank(values, q=min(kept + 16, *values.shape), niter=3)[2].T[:kept]
+    return torch.cat([found, found.new_zeros(count - kept, values.shape[1])])
+
+
+def _ridge(predictors: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Return coefficients, and the covariance of errors on examples left out one at a time.
+
+    That error also chooses the strength of the ridge.
+    """
+    left, sizes, right = torch.linalg.svd(predictors, full_matrices=False)
+    projected = left.T @ targets
+
+    def errors(ridge: Tensor) -> Tensor:
+        kept = sizes**2 / (sizes**2 + ridge)
+        return (targets - (left * kept) @ projected) / (1 - left**2 @ kept)[:, None]
+
+    ridge = min(RIDGES * sizes[0] ** 2, key=lambda ridge: float(errors(ridge).square().sum()))
+    left_out = errors(ridge)
+    coefficients = (right.T * (sizes / (sizes**2 + ridge))) @ projected
+    return coefficients, left_out.T @ left_out / len(targets)

@@ -1,0 +1,1 @@
+"""Ways to turn one state into many. Each builds a lazy graph from labelled starts."""
