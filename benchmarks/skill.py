@@ -1,52 +1,18 @@
-"""Skill for a fixed training time: python benchmarks/skill.py CASE, with XFLOWCAST_DATA set.
+"""Skill for a fixed training time: python benchmarks/skill.py air|globe
 
-Every case uses the defaults. Models are fitted on the first part of a record, and scored on
-starts after it.
+Both cases use the defaults. Models are fitted on the first part of a record, and scored after it.
 """
 
 from __future__ import annotations
 
-import os
-from argparse import ArgumentParser
-from dataclasses import dataclass, field
-from pathlib import Path
-
 import numpy as np
 import xarray as xr
-from timing import hardware
+from experiment import Experiment, crps_cells, heading, row
+from records import RECORDS, Record
 
-import xflowcast as xf
 from xflowcast.data.axes import find_plane
 
 MEMBERS = 6  # both scores are unbiased at any size
-
-
-@dataclass(frozen=True)
-class Case:
-    file: str
-    variable: str
-    training_frames: int
-    every: int
-    leads: tuple[int, ...]
-    max_time: str
-    level: dict[str, int] = field(default_factory=dict)
-
-
-CASES = {
-    "air": Case("air_temperature.zarr", "air", 2184, 13, (1, 4, 8, 20), "5min"),
-    "globe": Case(
-        "held_suarez_64x32.zarr", "geopotential", 3800, 23, (1, 4, 12, 20), "10min", {"level": 500}
-    ),
-}
-
-
-def fitted(train: xr.Dataset, case: Case, method: str, folder: Path | None) -> xf.Model:
-    if folder and folder.exists():
-        return xf.load_model(folder)
-    model = train.flowcast.fit(method=method, max_time=case.max_time)
-    if folder:
-        model.save(folder)
-    return model
 
 
 def roughness(values: xr.DataArray) -> float:
@@ -55,14 +21,11 @@ def roughness(values: xr.DataArray) -> float:
     return float(np.mean(np.diff(values.values, 2, values.get_axis_num(east)) ** 2))
 
 
-def report(name: str, forecast: xr.DataArray, truth: xr.DataArray, case: Case) -> None:
-    chosen = forecast.sel(case.level).isel(lead_time=np.array(case.leads) - 1).compute()
-    card = chosen.flowcast.score(truth, progress=False)
-    pairs = zip(card.sel(metric="crps").values, card.sel(metric="spread_skill").values, strict=True)
-    cells = [f"{crps:.4g}" + f" ({ratio:.2f})" * bool(ratio > 0) for crps, ratio in pairs]
-    last = chosen.isel(lead_time=-1)
-    fine = roughness(last) / roughness(truth.sel(time=last["valid_time"].values))
-    print(f"| {name} | {' | '.join(cells)} | {fine:.2f} |", flush=True)
+def report(name: str, forecast: xr.Dataset, record: Record) -> None:
+    members = record.scored(forecast).compute()
+    last = members.isel(lead_time=-1)
+    fine = roughness(last) / roughness(record.truth.sel(time=last["valid_time"].values))
+    row(name, *crps_cells(members, record.truth, record.leads), f"{fine:.2f}")
 
 
 def describe_perturbations(members: xr.DataArray, states: xr.DataArray) -> str:
@@ -77,56 +40,26 @@ def describe_perturbations(members: xr.DataArray, states: xr.DataArray) -> str:
 
 
 def main() -> None:
-    parser = ArgumentParser(description=__doc__)
-    parser.add_argument("case", choices=CASES)
-    parser.add_argument("--methods", nargs="+", default=["flow", "transport"])
-    parser.add_argument("--models", type=Path, help="keep models in this folder, and reuse them")
-    options = parser.parse_args()
-    case = CASES[options.case]
-    data = xf.open_dataset(Path(os.environ["XFLOWCAST_DATA"]) / case.file)
-    train = data.isel(time=slice(case.training_frames))
-    truth = data[case.variable].sel(case.level).compute()
-    steps = max(case.leads)
-    starts = data["time"].values[case.training_frames + 4 : -steps : case.every]
-    models = {
-        method: fitted(
-            train, case, method, options.models and options.models / f"{options.case}-{method}"
-        )
-        for method in options.methods
-    }
+    arguments = Experiment(__doc__, RECORDS).arguments
+    record = RECORDS[arguments.case]
+    data, starts, steps = record.data, record.starts, max(record.leads)
+    print(model := record.model(arguments.models))
 
-    print(hardware(), *models.values(), sep="\n")
-    print(
-        f"\nFair CRPS (spread/skill) of {case.variable}, {len(starts)} starts, {MEMBERS} members\n"
-    )
-    print(f"| Steps | {' | '.join(map(str, case.leads))} | Fine scales |")
-    for method in ("persistence", "climatology"):
-        model = train.flowcast.fit(method=method, perturber=False)
-        members = MEMBERS if method == "climatology" else 1
+    title = f"Fair CRPS (spread/skill), {len(starts)} starts, {MEMBERS} members, by steps"
+    heading(title, *record.leads, "Fine scales")
+    ensemble = data.flowcast.perturb("auto", MEMBERS, init_times=starts, model=model)
+    report("flow", ensemble.flowcast.forecast(steps, model=model), record)
+    for method, members in {"var": MEMBERS, "climatology": MEMBERS, "persistence": 1}.items():
+        rival = record.train.flowcast.fit(method=method, perturber=False)
         report(
             method,
-            data.flowcast.forecast(steps, members=members, init_times=starts, model=model)[
-                case.variable
-            ],
-            truth,
-            case,
+            data.flowcast.forecast(steps, members=members, init_times=starts, model=rival),
+            record,
         )
-    for method, model in models.items():
-        ensemble = data.flowcast.perturb("auto", MEMBERS, init_times=starts, model=model)
-        report(
-            f"{method}, sigma {model.sigma:g}",
-            ensemble.flowcast.forecast(steps, model=model)[case.variable],
-            truth,
-            case,
-        )
-    model = next(iter(models.values()))
-    perturbed = data.flowcast.perturb(0.2, 8, init_times=starts, history=False, model=model)[
-        case.variable
-    ]
+    perturbed = data.flowcast.perturb(0.2, 8, init_times=starts, history=False, model=model)
     print(
-        "",
-        describe_perturbations(perturbed.sel(case.level).compute(), truth.sel(time=starts)),
-        sep="\n",
+        "\n"
+        + describe_perturbations(record.scored(perturbed).compute(), record.truth.sel(time=starts))
     )
 
 

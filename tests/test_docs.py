@@ -1,7 +1,8 @@
-"""The Python in the README and the tutorials runs, with its training cut short."""
+"""The Python in the README and in docstrings runs, and the manual is complete."""
 
-import json
+import doctest
 import re
+from importlib import import_module
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -10,39 +11,37 @@ import pytest
 import xflowcast as xf
 
 ROOT = Path(__file__).parents[1]
+WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in sorted(ROOT.glob("xflowcast/**/*.py"))
+    if ">>>" in path.read_text(encoding="utf-8")
+]
 
 
-def code_of(path):
-    text = path.read_text(encoding="utf-8")
-    if path.suffix == ".md":
-        return "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
-    cells = json.loads(text)["cells"]
-    return "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
-
-
-@pytest.mark.parametrize(
-    "path",
-    [ROOT / "README.md", *sorted(ROOT.glob("tutorials/*.ipynb"))],
-    ids=lambda path: path.name,
-)
-def test_examples_run(path, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(
-        xf.systems, "zonal_jet", lambda frames, full=xf.systems.zonal_jet: full(frames // 2)
-    )
-    code = re.sub(r'max_time="\w+"', "max_steps=2", code_of(path)).replace(
-        "members=50", "members=2"
-    )
+def test_the_readme_runs_with_its_training_cut_short():
+    text = (ROOT / "README.md").read_text(encoding="utf-8")
+    code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
     with xf.set_options(model=None):
-        exec(compile(code, str(path), "exec"), {})
+        exec(re.sub(r'max_time="\w+"', "max_steps=2", code).replace("members=50", "members=2"), {})
     assert plt.get_fignums()
     plt.close("all")
+
+
+@pytest.mark.parametrize("module", WITH_EXAMPLES)
+def test_docstring_examples(module):
+    failed, tried = doctest.testmod(import_module(module), extraglobs={"xf": xf})
+    assert tried
+    assert not failed
 
 
 def test_the_reference_lists_every_public_name():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     accessor = [name for name in vars(xf.accessor.Flowcast) if not name.startswith("_")]
-    assert not [name for name in (*xf.__all__, *accessor) if not re.search(rf"\b{name}\b", text)]
+    assert not [
+        name
+        for name in (*xf.__all__, *xf.systems.__all__, *accessor)
+        if not re.search(rf"\b{name}\b", text)
+    ]
     assert set(xf.scores.__all__) <= set(accessor)
 
 

@@ -1,11 +1,14 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
-from cases import quick_fit
+from cases import assert_close, quick_fit, waves
 from torch import nn
 
 import xflowcast as xf
 from xflowcast.networks.blueprint import Blueprint, choose_blueprint
+from xflowcast.networks.families import FAMILIES, PRESETS
 from xflowcast.networks.ports import Ports
 from xflowcast.training.muon import orthogonalise
 
@@ -79,3 +82,47 @@ def test_own_module_is_copied_trained_and_passed_again_to_load(build, ds, times,
 def test_module_that_shrinks_the_grid_is_refused(ds):
     with pytest.raises(xf.InputError, match="Pad its layers"):
         quick_fit(ds, network=nn.Conv2d(4, 4, 3))
+
+
+@pytest.mark.parametrize("name", [*FAMILIES, *PRESETS])
+def test_every_network_learns_blocks_of_frames_and_is_saved(name, tmp_path):
+    data = waves(rows=5, columns=7)
+    network = {"name": name, "width": 8, "depth": 1}
+    model = quick_fit(
+        data,
+        method="regression",
+        network=network,
+        history=3,
+        horizon=2,
+        perturber=False,
+        max_steps=60,
+    )
+    model.save(tmp_path)
+    forecast = data.flowcast.forecast(3, init_times=data.time[2:-3], model=xf.load_model(tmp_path))
+    assert forecast.flowcast.rmse(data).t[0] < 0.8 * data.t.diff("time").std()
+
+
+def test_stations_with_a_long_history_get_a_tcn():
+    assert choose_blueprint(None, (5,), 10**6, 1e13, history=5).name == "tcn"
+
+
+def test_compiling_is_used_when_asked_for_and_changes_nothing(ds, times, monkeypatch):
+    graphs = []
+
+    def record(graph, inputs):
+        graphs.append(graph)
+        return graph.forward
+
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=record))
+
+    def run():
+        model = quick_fit(ds, method="regression", network="feedforward", perturber=False)
+        trained = len(graphs)
+        return trained, ds.flowcast.forecast(1, init_times=times, model=model).t.compute()
+
+    expected = run()[1]
+    assert not graphs
+    with xf.set_options(compile=True):
+        trained, compiled = run()
+    assert 0 < trained < len(graphs)
+    assert_close(compiled, expected)

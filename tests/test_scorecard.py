@@ -131,22 +131,3 @@ def test_scoring_needs_no_torch_no_cache_and_no_safe_threading_layer(monkeypatch
     monkeypatch.setenv("NUMBA_CACHE_LOCATOR_CLASSES", "IPythonCacheLocator")  # finds no folder
     monkeypatch.setenv("DASK_NUM_WORKERS", "4")
     assert subprocess.run([sys.executable, "-c", STANDALONE]).returncode == 0
-
-
-def test_plot_shows_each_source_with_units_and_plain_names():
-    forecast, truth = (array.rename("a$b^$").to_dataset() for array in ensemble(starts=8))
-    card = forecast.flowcast.score(truth, baselines="persistence", bootstrap=50)
-    figure = card.flowcast.plot()
-    figure.canvas.draw()
-    panel = figure.axes[0]
-    assert (panel.get_ylabel(), panel.get_xlabel(), len(panel.collections)) == (
-        "CRPS (K)",
-        "lead (hours)",
-        2,
-    )
-    assert_close(
-        panel.lines[1].get_ydata(),
-        card["a$b^$"].sel(metric="crps", source="persistence", bound="value").values,
-    )
-    with pytest.raises(xf.InputError, match="Expected a scorecard"):
-        forecast.flowcast.plot()

@@ -39,7 +39,12 @@ class Flowcast:
     analog_forecast = _Method("perturbations.calls")
     to_zarr = _Method("storage.forecasts")
     export = _Method("storage.export")
+
     plot = _Method("plots")
+    plot_maps = _Method("plots")
+    plot_plume = _Method("plots")
+    plot_spaghetti = _Method("plots")
+    plot_stamps = _Method("plots")
 
     acc = _Method("scores")
     bias = _Method("scores")

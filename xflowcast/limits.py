@@ -49,9 +49,8 @@ def check_number(
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not 0 <= number < below or number > most or (positive and number == 0):
         low = "above 0" if positive else "of at least 0"
-        high = f" and below {below:g}" * (below < math.inf) + f" and up to {most:g}" * (
-            most < math.inf
-        )
+        high = f" and below {below:g}" * (below < math.inf)
+        high += f" and up to {most:g}" * (most < math.inf)
         raise InputError(f"Expected {name} to be a number {low}{high}, but got {value!r}.")
     return number
 

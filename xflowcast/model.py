@@ -30,7 +30,7 @@ from xflowcast.storage.models import load_core, save_core
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    from matplotlib.figure import FigureBase
 
 
 class Model:
@@ -146,7 +146,7 @@ class Model:
             {"spread_skill": report.spread_skill, "coverage": report.coverage}, leads
         )
 
-    def plot(self, ax: Axes | None = None) -> Figure:
+    def plot(self, ax: Axes | None = None) -> FigureBase:
         """Draw the training and validation loss of each stage.
 
         Parameters

@@ -22,6 +22,7 @@ def as_tensor(values: np.ndarray) -> Tensor:
 
 def build_domain(climate: Climate) -> Domain:
     layout, active = climate.layout, climate.active
+    nothing = np.empty((0, 1, *layout.state_shape))
     return Domain(
         history=layout.history,
         horizon=layout.horizon,
@@ -36,6 +37,8 @@ def build_domain(climate: Climate) -> Domain:
         maps=as_tensor(climate.maps()),
         cycle=as_tensor(climate.arrays["cycle"] / climate.state.scale * active),
         change=as_tensor(climate.arrays["change"]),
+        deviation=as_tensor(np.where(active, climate.state.deviation / climate.state.scale, 1)),
+        departures=as_tensor(climate.arrays.get("departures", nothing)[:, -1]),
         bounds=as_tensor(climate.state.bounds()),
         units=_units(climate.state),
         input_units=_units(climate.scalings.get("inputs", climate.state)),

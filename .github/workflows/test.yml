@@ -11,3 +11,4 @@ jobs:
         with:
           python-version: "3.11"
       - run: ./ci/test
+      - run: ./ci/docs

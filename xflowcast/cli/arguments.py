@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import sys
 import warnings
 from argparse import SUPPRESS, ArgumentParser
@@ -35,6 +36,14 @@ def number_or_text(value: str) -> float | str:
 def pair(value: str) -> tuple[str, str]:
     key, text = value.split("=", 1)
     return key, text
+
+
+def setting(value: str) -> tuple[str, object]:
+    key, text = pair(value)
+    try:
+        return key, json.loads(text.casefold())
+    except ValueError:
+        return key, text
 
 
 def build_parser() -> Parser:
@@ -86,14 +95,25 @@ def build_parser() -> Parser:
         metavar="NAME=sqrt|log",
         help="keep variables in range",
     )
-    add("--method", help="flow (default), transport, persistence or climatology")
-    add("--network", help="unet or mlp (default: follows the data)")
+    add("--inputs", nargs="+", metavar="NAME", help="variables that are read at the start only")
+    add("--method", help="flow (default), transport, ddpm, var, gaussian, direct and others")
+    add("--network", help="unet, vit, mlp, tcn and others (default: follows the data)")
+    add(
+        "--options",
+        nargs="+",
+        type=setting,
+        metavar="NAME=VALUE",
+        help="the method's own, such as rollout=4",
+    )
+    add("--reference", metavar="MODEL", help="a saved direct model, for penalty=")
     add("--history", type=int, help="frames that go into a step")
     add("--horizon", type=int, help="frames that come out of a step")
     add("--step", type=number_or_text, help="time between frames, such as 6h")
     add("--no-perturber", dest="perturber", action="store_false", help="train the propagator alone")
     add("--max-time", type=number_or_text, help="such as 10min")
     add("--max-steps", type=int, help="updates for each stage")
+    add("--batch-size", type=int)
+    add("--learning-rate", type=float)
     add("--validation", type=float, help="share held out (default 0.1)")
     add("--checkpoint", metavar="FOLDER", help="keep progress here, and continue from it")
     add("--start-from", metavar="MODEL", help="a saved model to fine-tune")
@@ -110,8 +130,10 @@ def build_parser() -> Parser:
     add("--steps", type=int, help="frames to forecast (default 8)")
     add("--members", type=int, help="ensemble size (default 50)")
     add("--sigma", type=number_or_text, help="perturb the starts first: a number, or auto")
+    add("--perturbation", metavar="METHOD", help="flow (default), gaussian, bred and others")
+    add("--hidden", action="store_true", help="also store a model's hidden fields")
     add("--forcings", metavar="PATH", help="forcings that cover the forecast")
-    add("--solver", help="a torchdiffeq method")
+    add("--solver", help="a torchdiffeq method, distilled, ddim and others")
     add("--solver-steps", type=int)
     add(
         "--moments",

@@ -30,7 +30,9 @@ def fit(
     end: str | None = None,
     transforms: Pairs = (),
     start_from: str | None = None,
-    **options: Any,
+    reference: str | None = None,
+    options: Pairs = (),
+    **arguments: Any,
 ) -> None:
     """Train a model and save it."""
     from xflowcast.storage.models import check_destination
@@ -38,8 +40,10 @@ def fit(
     check_destination(model)  # before the training, not after it
     series = Series.of(xf.open_dataset(data))
     train = series.data.isel({series.dim: _frames_between(series, start, end)})
-    base = None if start_from is None else xf.load_model(start_from)
-    fitted = xf.fit(train, transforms=dict(transforms), start_from=base, **options)
+    paths = {"start_from": start_from, "reference": reference}
+    arguments |= {name: path and xf.load_model(path) for name, path in paths.items()}
+    arguments["transforms"] = dict(transforms)
+    fitted = xf.fit(train, **dict(options) | arguments)
     if os.environ.get("RANK", "0") == "0":  # under torchrun, every process has the same model
         fitted.save(model)
         print(fitted)
@@ -54,6 +58,7 @@ def forecast(
     end: str | None = None,
     every: int = 1,
     sigma: Any = None,
+    perturbation: str | None = None,
     forcings: str | None = None,
     overwrite: bool = False,
     progress: bool,
@@ -66,10 +71,13 @@ def forecast(
         :: limits.check_count("--every", every, limits.STEPS)
     ]
     drivers = None if forcings is None else xf.open_dataset(forcings)
-    if sigma is not None:
-        shared = {name: options[name] for name in ("members", "seed", "device") if name in options}
+    if sigma is not None or perturbation is not None:
+        shared: dict[str, Any] = {
+            name: options[name] for name in ("members", "seed", "device") if name in options
+        }
         drivers = states if drivers is None and loaded.forcings else drivers
-        states = xf.perturb(states, sigma, init_times=times, model=loaded, **shared)
+        shared |= {"sigma": "auto" if sigma is None else sigma, "method": perturbation or "flow"}
+        states = xf.perturb(states, init_times=times, model=loaded, **shared)
     result = xf.forecast(states, model=loaded, init_times=times, forcings=drivers, **options)
     result.flowcast.to_zarr(store, overwrite=overwrite, progress=progress)
 

@@ -71,7 +71,7 @@ def demo(
     from xflowcast.plots.overview import overview
 
     title = f"xflowcast on {Path(data).name if data else 'a simulated jet'}"
-    overview(forecast, truth, card, title).savefig(figure, dpi=110)
+    overview(forecast, truth, card, title, coastlines=bool(data)).savefig(figure, dpi=110)
     print(f"\nSaved {figure}")
 
 

@@ -42,7 +42,7 @@ class Archive:
     def neighbours(
         self, offsets: np.ndarray, interpolate: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return (time, offset, 2) of the times that many steps from each, as `Series.around` does."""
+        """Return (time, offset, 2) of the times some steps from each. See `Series.around`."""
         step = self.layout.step
         found, share = self.series.around(
             self.ticks[:, None] + offsets * step.size, step, interpolate

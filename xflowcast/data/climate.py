@@ -18,7 +18,7 @@ class Climate:
 
     ``<role>.mean`` and ``<role>.deviation`` are statistics in time of transformed values, and
     ``cycle`` is the state's mean daily and yearly cycle. ``change`` is in scaled units.
-    ``places`` holds latitude and longitude in degrees, or NaN if the data gave none. A stochastic model
+    ``places`` holds latitude and longitude in degrees, or NaN. A stochastic model
     also keeps ``departures``: some real histories less their normals, in scaled units.
     """
 

@@ -99,7 +99,7 @@ class Layout:
         return " x ".join(map(str, self.grid)) + ", periodic" * self.periodic or "one point"
 
     def offsets(self, ahead: int = 0, earlier: int = 0) -> np.ndarray:
-        """Return the steps from a start to each frame of its history, and to some more on each side."""
+        """Return the steps from a start to its history, and to some more frames on each side."""
         return np.arange(1 - self.history - earlier, ahead + 1)
 
     def clock_at(self, ticks: np.ndarray, offsets: np.ndarray, calendar: str) -> np.ndarray:

@@ -148,7 +148,7 @@ class Series:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return (..., 2) of the frames to blend for each tick, and the share of the second.
 
-        A frame that is there stands alone. With `interpolate`, its neighbours replace one that is not.
+        A frame that is there stands alone. With `interpolate`, neighbours replace a lost one.
         """
         exact = np.repeat(self.locate(ticks, step)[..., None], 2, -1)
         if not interpolate:

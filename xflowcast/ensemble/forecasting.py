@@ -106,10 +106,8 @@ def forecast(
     layout, method = core.layout, core.propagator
     leads = _choose_leads(steps, lead_times, core)
     limits.check_choice("output", output, ("members", "moments"))
-    chosen, unseen = (
-        method.choose_solver(solver, solver_steps),
-        _hidden_fields(core, data) if hidden else (),
-    )
+    chosen = method.choose_solver(solver, solver_steps)
+    unseen = _hidden_fields(core, data) if hidden else ()
     starts = Starts(data, layout, init_times, core)
     labels, nodes, weights = _choose_members(members, starts, core), None, None
     frames = math.ceil(leads[-1])

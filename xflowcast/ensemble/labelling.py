@@ -49,7 +49,7 @@ def label_perturbed(
 def label_forecast(
     starts: Starts, frames: da.Array, members: np.ndarray, counts: np.ndarray, hidden: Fields = ()
 ) -> xr.Dataset:
-    """Label (*runs, start, member, lead, channel, row, column), whose leads are `counts` of steps."""
+    """Label (*runs, start, member, lead, channel, row, column), with leads at `counts` steps."""
     source, step = starts.series.data, starts.layout.step
     first, seen = (INIT_TIME, MEMBER, LEAD_TIME), starts.layout.state_shape[0]
     variables = starts.packer.unpack(frames[..., :seen, :, :], (*starts.runs, *first))
@@ -126,7 +126,7 @@ def _in_order(variable: xr.Variable, first: tuple[str, ...], source: xr.DataArra
 
 
 def _with_room_for(fields: Fields, starts: Starts) -> xr.Dataset:
-    """Add blank variables for the fields that the input lacks, to lend them dimensions and units."""
+    """Add blank variables for fields that the input lacks, to lend them dimensions and units."""
     source, available = starts.series.data, [str(name) for name in starts.series.data.data_vars]
     like = source[starts.packer.names[0]]
     plane = {dim: size for dim, size in like.sizes.items() if dim in starts.packer.plane.dims}

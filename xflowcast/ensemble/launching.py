@@ -48,11 +48,7 @@ class Carry:
         start = build_situation(
             climate, as_tensor(self.past[rows]), self.known[rows], clock, drivers
         )
-        copies = (
-            []
-            if self.source is None
-            else np.unique(self.source[rows], return_counts=True)[1].tolist()
-        )
+        copies = [] if self.source is None else np.unique_counts(self.source[rows]).counts.tolist()
         memory = tuple(as_tensor(values[rows]) for values in self.memory)
         return replace(start, memory=memory, copies=tuple(copies))
 

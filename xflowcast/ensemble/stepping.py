@@ -43,11 +43,8 @@ class Stepping(Propagation):
         held: np.ndarray | Carry,
         drivers: Mapping[str, np.ndarray],
     ) -> tuple[np.ndarray, Carry]:
-        climate, layout, calendar = (
-            snapshot.core.climate,
-            snapshot.core.layout,
-            self.identities.calendar,
-        )
+        climate, layout = snapshot.core.climate, snapshot.core.layout
+        calendar = self.identities.calendar
         keys, ticks = self.identities.keys(where), self.identities.ticks_of(where)
         first, ahead = segment.calls.start * layout.horizon, len(segment.calls) * layout.horizon
         owners = np.arange(keys.size) // keys.shape[-1]

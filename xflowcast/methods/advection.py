@@ -20,7 +20,7 @@ STENCIL = 2  # columns that bicubic interpolation reads on each side
 
 
 class Advection(Regression):
-    """Carries the departure from normal. Its hidden fields are cells a step, along rows then columns."""
+    """Carries the departure from normal. Hidden fields are rows, then columns, moved in a step."""
 
     default_history = 4
     hidden_channels = 2

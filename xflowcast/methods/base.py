@@ -97,6 +97,8 @@ class Method(Learner):
         What ``forecast(solver=)`` may name.
     trial_solver
         A cheap sampler for the trials that choose sigma, if the default one is dear.
+    vector_network
+        The default network for data that is not on a grid, if not the usual one.
     needs_history
         Whether a start that lacks an earlier frame is of no use.
     is_continuous
@@ -111,6 +113,7 @@ class Method(Learner):
     solvers: ClassVar[Solvers] = Solvers(())
     trial_solver: ClassVar[Solver | None] = None
     default_history: ClassVar[int] = 1
+    vector_network: ClassVar[str | None] = None
     has_network: ClassVar[bool] = True
     needs_history: ClassVar[bool] = False
     is_continuous: ClassVar[bool] = False

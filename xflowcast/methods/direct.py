@@ -1,4 +1,4 @@
-"""A Gaussian for each lead, straight from the start. Nothing is fed back, so nothing accumulates."""
+"""A Gaussian for each lead, straight from the start. With no feedback, nothing accumulates."""
 
 from __future__ import annotations
 
@@ -68,7 +68,7 @@ class LeadGaussian(nn.Module):
     def forward(
         self, domain: Domain, origin: View, lead: Tensor, clock: Tensor, forcings: Tensor
     ) -> Normal:
-        """Return one frame for each example: at `lead`, from 1, with that frame's clock and forcings."""
+        """Return each example's frame at `lead`, from 1, given that frame's clock and forcings."""
         normal, share = domain.normal(clock), lead[:, None] / self.leads
         angles = torch.pi * share * 2 ** torch.arange(OCTAVES, device=lead.device)
         when = [

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -11,6 +12,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from xflowcast.networks.ports import Ports
+
+SHARPNESS = 3  # passes of the filter for the finest waves
 
 
 class Tensors:
@@ -61,6 +64,10 @@ class Domain(Tensors):
         One state for each clock feature: their sum is the normal for that hour and season.
     change
         The typical change of the departure from normal over 1 to `horizon` steps.
+    deviation
+        A state of standard deviations in time, which are 1 where nothing varies.
+    departures
+        Some real departures from normal, as (example, *state). There may be none.
     bounds
         Two states: the lowest and highest values allowed.
     inputs
@@ -80,6 +87,8 @@ class Domain(Tensors):
     maps: Tensor
     cycle: Tensor
     change: Tensor
+    deviation: Tensor
+    departures: Tensor
     bounds: Tensor
     units: Units
     input_units: Units
@@ -120,6 +129,19 @@ class Domain(Tensors):
             return values
         total, weight = (self._blur(self._blur(x)) for x in (values * self.active, self.active))
         return total / weight.clamp(min=1e-6)
+
+    def finest(self, values: Tensor) -> Tensor:
+        """Keep only the waves of two or three points."""
+        weight = self._blur(self.active).clamp(min=1e-6)
+        for _ in range(SHARPNESS):
+            values = values * self.active
+            values = values - self._blur(values) / weight
+        return values * self.active
+
+    @cached_property
+    def roughness(self) -> Tensor:
+        """The usual mean square of a departure's finest waves, as (channel, 1, 1)."""
+        return self.finest(self.departures).square().mean((0, -2, -1))[:, None, None]
 
     def _blur(self, values: Tensor) -> Tensor:
         rows = functional.pad(values, (0, 0, 1, 1))

@@ -13,6 +13,7 @@ from xflowcast.errors import InputError
 from xflowcast.methods.base import Advance, Dials, Noise, Stage, trajectories
 from xflowcast.methods.domain import Domain
 from xflowcast.methods.flow_networks import Guess, Networks
+from xflowcast.methods.leash import leash
 from xflowcast.methods.losses import (
     Normal,
     fair_crps,
@@ -119,9 +120,9 @@ class Flow(Regularisable):
             guess, error = self.distilled.in_one_call(domain, start, drawn)
         else:
             return self._solve(start, drawn, solver), ()
-        error, memory = (
-            (error, ()) if self.training else self._calibrate(error, start.memory, guess)
-        )
+        memory: Memory = ()
+        if not self.training:
+            error, memory = self._calibrate(error, start.memory, guess)
         return guess.frames + guess.scale * error, memory
 
     def _solve(self, start: Situation, noise: Tensor, solver: Solver) -> Tensor:
@@ -143,12 +144,14 @@ class Flow(Regularisable):
         size, persistence, texture, damping = self.calibration
         broad = self.domain.smooth(error)
         fine, pull = error - broad, torch.zeros_like(error)
+        strain = error.new_zeros(len(error), 2, *error.shape[2:])
         if memory:
             correlation = persistence.tanh()
             broad = correlation * memory[0] + (1 - correlation**2).sqrt() * broad
-            pull = DAMPING_GAIN * damping * guess.anomaly
+            held, strain = leash(self.domain, guess.anomaly, memory[1])
+            pull = DAMPING_GAIN * damping * guess.anomaly + held / guess.scale
         size = size + self.channel_calibration[:, None, None]
-        return size.exp() * (broad + texture.exp() * fine) - pull, (broad,)
+        return size.exp() * (broad + texture.exp() * fine) - pull, (broad, strain)
 
     def _hand_over(self) -> None:
         self.tuned.load_state_dict(self.matched.state_dict())

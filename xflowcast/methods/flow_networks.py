@@ -96,7 +96,7 @@ class Networks(nn.Module):
         )
 
     def in_two_calls(self, domain: Domain, start: Situation, noise: Tensor) -> tuple[Guess, Tensor]:
-        """Return a guess and its error. Half the flow is in closed form, and the rest is one step."""
+        """Return a guess and its error. Half the flow is in closed form, and half is one step."""
         guess = start.shared(lambda distinct: self.first_guess(domain, distinct))
         halfway = noise.new_full((len(noise),), 0.5)
         correction = self.flow.correction(noise, halfway, guess.given, guess.context)

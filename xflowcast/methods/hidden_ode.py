@@ -25,6 +25,8 @@ from xflowcast.networks.blueprint import Blueprint
 FIRST_STATES = ("encoder", "given", "corrected")
 NO_SOLVER = "none"
 FORCING_DECAY = 10.0  # the chance of being handed the truth falls by this many e-folds in a stage
+CONSISTENCY, LEAST_MISS = 0.3, 1e-4
+EVEN = 0.05  # steps
 
 
 @dataclass
@@ -57,6 +59,7 @@ class HiddenODE(Method):
     solvers = Solvers()
     is_continuous = True
     carries_inputs = True
+    vector_network = "feedforward"  # the residual MLP starts nearly linear, and is slow to bend
 
     def __init__(self, domain: Domain, recipe: Recipe) -> None:
         super().__init__(domain, recipe)
@@ -71,8 +74,8 @@ class HiddenODE(Method):
 
         around = features.climate_size(domain) + domain.forcings + domain.conditions - domain.inputs
         ports = replace(domain.ports(size + around, size, domain.daily_features), channels=0)
-        # Solving backward must meet the same function as solving forward, so it has no dropout.
-        network = replace(recipe.network, dropout=0.0) if options.adjoint else recipe.network
+        # A solver must meet the same function at every call, so it has no dropout.
+        network = replace(recipe.network, dropout=0.0)
         self.dynamics = network.build(ports, recipe.module)
         helper = Blueprint("unet" if network.family.on_grid else "mlp", network.width)
         self.encoder = self.regression = None
@@ -100,9 +103,8 @@ class HiddenODE(Method):
             raise InputError("Got observe= and transforms=. Put the transform in your function.")
 
     def choose_solver(self, name: str | None, steps: int | None) -> Solver | None:
-        return (Solvers(()) if self.options.integrator == NO_SOLVER else self.solvers).parse(
-            name, steps
-        )
+        offered = Solvers(()) if self.options.integrator == NO_SOLVER else self.solvers
+        return offered.parse(name, steps)
 
     def stages(self) -> list[Stage]:
         frames = self.options.rollout
@@ -112,9 +114,8 @@ class HiddenODE(Method):
         return stages
 
     def step(self, start: Situation, noise: Noise, solver: Solver | None) -> Advance:
-        path = self._path(
-            start, start.memory[0][:, -1] if start.memory else self._first(start), solver
-        )
+        state = start.memory[0][:, -1] if start.memory else self._first(start)
+        path = self._path(start, state, solver)
         return self._frame(path[:, -1], start.clock[:, self.domain.history])[:, None], (path,)
 
     def between(self, end: Situation, fraction: float, clock: Tensor) -> Tensor:
@@ -143,7 +144,7 @@ class HiddenODE(Method):
         return state + correction * self._rates(hidden=correction.new_ones(()))
 
     def _rates(self, hidden: Tensor) -> Tensor:
-        """Return the size of a unit of output for each channel: a typical change where it is seen."""
+        """Return each channel's unit of output, which is a typical change where it is seen."""
         seen = (self.domain.change[0] * self.domain.active)[: self.seen]
         return torch.cat(
             [seen, hidden.expand(self.observation.named + self.hidden_channels, *seen.shape[1:])]
@@ -153,6 +154,7 @@ class HiddenODE(Method):
         domain, options = self.domain, self.options
         clocks = start.clock[:, domain.history - 1 : domain.history + 1]
         climate = features.climate(domain, domain.normal(clocks[:, 0]))
+        hours = clocks[..., : domain.daily_features]
         statics = start.conditions[:, : domain.conditions - domain.inputs]
         rates = self._rates(hidden=domain.change.mean())
         if start.gaps is not None:
@@ -160,18 +162,15 @@ class HiddenODE(Method):
 
         def output(share: Tensor, x: Tensor) -> Tensor:
             forcings = torch.lerp(start.forcings[:, 0], start.forcings[:, 1], per_example(share, x))
-            hour = torch.lerp(clocks[:, 0], clocks[:, 1], share[:, None])[
-                :, : domain.daily_features
-            ]
+            hour = torch.lerp(hours[:, 0], hours[:, 1], share[:, None])
             return self.dynamics(features.stack(x, *climate, forcings, statics), hour).float()
 
         if options.integrator == NO_SOLVER:
             return torch.stack([state, output(state.new_zeros(len(state)), state)], 1)
         solver = solver or Solver(options.integrator, options.substeps)
         adjoint = list(self.dynamics.parameters()) if options.adjoint and self.training else None
-        return solver.path(lambda share, x: rates * output(share, x), state, adjoint).transpose(
-            0, 1
-        )
+        path = solver.path(lambda share, x: rates * output(share, x), state, adjoint)
+        return path.transpose(0, 1)
 
     def _frame(self, state: Tensor, clock: Tensor) -> Tensor:
         return self.observation(self.domain, state, clock)
@@ -181,8 +180,8 @@ class HiddenODE(Method):
         return self.regression(features.stack(state), state.new_ones(len(state), 1)).float()
 
     def _states(self, batch: Batch, forcing: float) -> list[Tensor]:
-        """Return the state at the start and at each frame. With chance `forcing`, go on from the truth."""
-        domain, start = self.domain, batch.start.hide_history()
+        """Return the states from the start on. With chance `forcing`, go on from the truth."""
+        domain, start = self.domain, batch.start
         states = [state := self._first(start)]
         for truth, weights in zip(batch.future.unbind(1), batch.weights.unbind(1), strict=True):
             states.append(state := self._path(start, state, None)[:, -1])
@@ -196,16 +195,34 @@ class HiddenODE(Method):
         return states
 
     def _loss(self, batch: Batch) -> Tensor:
-        domain = self.domain
+        domain, batch = self.domain, batch.hide_history()
         forcing = math.exp(-FORCING_DECAY * batch.progress) if self.training else 0.0
         clocks = batch.start.clock[:, domain.history - 1 :].unbind(1)
-        frames = torch.stack(list(map(self._frame, self._states(batch, forcing), clocks)), 1)
+        states = self._states(batch, forcing)
+        frames = torch.stack(list(map(self._frame, states, clocks)), 1)
         loss = rollout_error(domain, frames[:, 1:], batch)
+        if self.options.first_state == "encoder" and self.hidden_channels:
+            loss = loss + CONSISTENCY * self._inconsistency(batch, states[-1])
         if self.seen or self.encoder is None:
             return loss
         # Nothing else ties an encoded state to the frame that it stands for.
         now = Batch(batch.start, batch.start.last, batch.weights[:, :1])
         return loss + rollout_error(domain, frames[:, :1], now) / self.options.rollout
+
+    def _inconsistency(self, batch: Batch, end: Tensor) -> Tensor:
+        """Compare the last hidden state with what the encoder makes of the true frames up to it.
+
+        Otherwise the state need only serve for `rollout` steps, and means nothing after them.
+        """
+        later = batch.start.after(batch.future, ())
+        encoded, evolved = self._first(later)[:, self.seen :], end[:, self.seen :]
+        present = batch.weights.amin(1).amax(1, keepdim=True) > 0
+        weights = present * per_example(batch.start.known.amin(1), present)
+        if batch.start.gaps is not None:  # the encoder expects frames a step apart
+            uneven = (batch.start.gaps[:, -self.domain.history :] - 1).abs().amax(1) > EVEN
+            weights = weights * ~per_example(uneven, weights)
+        miss = weighted_mean((encoded - evolved).square(), weights)
+        return (miss / (encoded.var(0, correction=0).mean() + LEAST_MISS) + LEAST_MISS).log()
 
     def _regression_loss(self, batch: Batch) -> Tensor:
         assert batch.future_inputs is not None
@@ -213,7 +230,8 @@ class HiddenODE(Method):
             states = torch.stack(self._states(batch, 0.0)[1:], 1)
         wanted = batch.future_inputs.flatten(0, 1)
         errors = self._physical(states.flatten(0, 1)) - wanted.nan_to_num()
-        return weighted_mean(errors.square(), (~wanted.isnan()).float())
+        whole = batch.start.known.amin(1).repeat_interleave(states.shape[1])
+        return weighted_mean(errors.square(), per_example(whole, wanted) * ~wanted.isnan())
 
 
 def _along(path: Tensor, fraction: float) -> Tensor:

@@ -25,8 +25,15 @@ def mean_log(scores: Tensor, weights: Tensor) -> Tensor:
 
 
 def rollout_error(domain: Domain, frames: Tensor, batch: Batch) -> Tensor:
-    """Return the loss of a deterministic forecast of a batch."""
-    return mean_log(((frames - batch.future) / domain.change[0]).square(), batch.weights)
+    """Return the loss of a deterministic forecast of a batch.
+
+    Starts that lack history are averaged apart. Their large errors would drown all the others.
+    """
+    errors = ((frames - batch.future) / domain.change[0]).square()
+    whole = batch.start.known.amin(1).view(-1, 1, 1, 1, 1)
+    return torch.stack(
+        [group.mean() * mean_log(errors, batch.weights * group) for group in (whole, 1 - whole)]
+    ).sum()
 
 
 def gaussian_crps(errors: Tensor) -> Tensor:

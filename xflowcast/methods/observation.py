@@ -36,8 +36,8 @@ class Observation:
             return
         expected = (2, domain.channels, *domain.grid)
         problem = (
-            f"Expected observe to map a tensor of shape {(2, channels, *domain.grid)} to {expected} "
-            "with torch operations, but it"
+            f"Expected observe to map a tensor of shape {(2, channels, *domain.grid)} to "
+            f"{expected} with torch operations, but it"
         )
         state = torch.ones(2, channels, *domain.active.shape[1:], device="cpu", requires_grad=True)
         try:

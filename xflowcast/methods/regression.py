@@ -49,5 +49,6 @@ class Regression(Method):
         return seen.persisted + self.domain.change * change, ()
 
     def _loss(self, batch: Batch) -> Tensor:
-        frames = trajectories(self, batch.start.hide_history(), batch.future.shape[1])
+        batch = batch.hide_history()
+        frames = trajectories(self, batch.start, batch.future.shape[1])
         return rollout_error(self.domain, frames, batch)

@@ -22,7 +22,7 @@ LEADS_WITHOUT_REFERENCE = 20
 
 @dataclass
 class Regularisation(Options):
-    """At lead t, the input noise has variance ``noise_floor + noise_growth * t``, in scaled units."""
+    """At lead t, noise on the scaled input has variance ``noise_floor + noise_growth * t``."""
 
     penalty: float = 0.0
     noise_growth: float = 0.0
@@ -48,7 +48,7 @@ class Regularisation(Options):
 
 
 class Regularisable(Method):
-    """A method that can be trained on the later frames of a window, as if it had got there itself."""
+    """A method that can train on the later frames of a window, as if it had got there itself."""
 
     options: Regularisation
 

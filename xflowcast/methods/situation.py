@@ -121,6 +121,9 @@ class Batch(Tensors):
     def take(self, rows: slice) -> Batch:
         return self.apply(lambda tensor: tensor[rows])
 
+    def hide_history(self) -> Batch:
+        return replace(self, start=self.start.hide_history())
+
     def later(self, steps: Tensor) -> Batch:
         """Move each example on by its own number of true frames, and keep one frame ahead."""
         start, history = self.start, self.start.past.shape[1]

@@ -121,7 +121,7 @@ def _most_complete(domain: Domain, batch: Batch) -> Batch:
 
 
 def _leading_patterns(values: Tensor, count: int) -> Tensor:
-    """Return EOFs as rows. At most half as many as there are examples are kept, and the rest are 0."""
+    """Return EOFs as rows. Those past half the number of examples are 0."""
     if count == values.shape[1]:
         return torch.eye(count)
     kept = min(count, max(len(values) // 2, 1))

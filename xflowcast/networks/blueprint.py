@@ -83,11 +83,16 @@ class Blueprint:
 
 
 def choose_blueprint(
-    network: NetworkLike, grid: tuple[int, ...], values: int, operations: float, history: int = 1
+    network: NetworkLike,
+    grid: tuple[int, ...],
+    values: int,
+    operations: float,
+    history: int = 1,
+    for_vectors: str | None = None,
 ) -> Blueprint:
     """Complete a user's choice, given the values to learn from and the arithmetic to spend."""
     given = _settings(network)
-    name = given.get("name", _default_name(grid, history))
+    name = given.get("name", _default_name(grid, history, for_vectors))
     family = FAMILIES[limits.check_choice("the network", name, [*FAMILIES, *PRESETS])]
     if family.on_grid and len(grid) != 2:
         raise InputError(
@@ -103,10 +108,10 @@ def choose_blueprint(
     return replace(Blueprint(name, width, dropout=0.1 if supported < affordable else 0.0), **given)
 
 
-def _default_name(grid: tuple[int, ...], history: int) -> str:
+def _default_name(grid: tuple[int, ...], history: int, for_vectors: str | None) -> str:
     if len(grid) == 2 and prod(grid) >= SMALLEST_GRID:
         return "unet"
-    return "tcn" if len(grid) == 1 and history >= LONG_HISTORY else "mlp"
+    return for_vectors or ("tcn" if len(grid) == 1 and history >= LONG_HISTORY else "mlp")
 
 
 def _settings(network: NetworkLike) -> dict[str, Any]:

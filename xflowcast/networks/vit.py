@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -19,7 +21,7 @@ NARROW = 128  # up to this width there are 4 heads on patches of 2, and above it
 
 
 class Block(nn.Module):
-    """Attention, then an MLP. The context scales, shifts and gates each, starting from no effect."""
+    """Attention, then an MLP. The context scales, shifts and gates each, from no effect."""
 
     def __init__(self, width: int, heads: int, dropout: float) -> None:
         super().__init__()
@@ -32,7 +34,8 @@ class Block(nn.Module):
 
     def forward(self, tokens: Tensor, embedded: Tensor) -> Tensor:
         settings = self.adapt(embedded)[:, None].chunk(2, -1)
-        for branch, setting in zip((self._attend, self.mlp), settings, strict=True):
+        branches: list[Callable[[Tensor], Tensor]] = [self._attend, self.mlp]
+        for branch, setting in zip(branches, settings, strict=True):
             scale, shift, gate = setting.chunk(3, -1)
             normed = functional.layer_norm(tokens, tokens.shape[-1:]) * (1 + scale) + shift
             kept = functional.dropout(torch.ones_like(gate[..., :1]), self.rate, self.training)
@@ -66,6 +69,5 @@ class ViT(nn.Module):
         for block in self.blocks:
             tokens = block(tokens, embedded)
         output = functional.pixel_shuffle(self.head(tokens.mT.reshape(patches.shape)), self.patch)
-        return output[..., : fields.shape[-2], : fields.shape[-1]] + self.pointwise(
-            fields, embedded
-        )
+        rows, columns = fields.shape[-2:]
+        return output[..., :rows, :columns] + self.pointwise(fields, embedded)

@@ -27,7 +27,7 @@ class AddedNoise(Perturbation):
     def draw(self, keys: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         return noise.draw(keys, shape, self.law)
 
-    def perturb(self, where: Where, block: np.ndarray, deviation: np.ndarray) -> np.ndarray:  # type: ignore[override]
+    def perturb(self, where: Where, block: np.ndarray, deviation: np.ndarray) -> np.ndarray:
         keys, original = self.identities.keys(where), as_windows(block)[:, None]
         state = original.shape[-3:]
         drawn = self.draw(keys.ravel(), state).reshape(len(original), -1, 1, *state)

@@ -71,7 +71,8 @@ def nearest(setting: Setting, library: Labelled | None, offsets: np.ndarray) -> 
     plan, frames = setting.plan(len(offsets)), all_frames(packer, series, runs)
     inputs = [starts.past(plan), _weights(setting), frames]
     sources = [Source.of(array) for array in inputs]
-    name = f"analogs-{tokenize(repr((sources, plan, layout.state)), windows, ends, deadlines, search.ranks)}"
+    token = tokenize(repr((sources, plan, layout.state)), windows, ends, deadlines, search.ranks)
+    name = f"analogs-{token}"
     shelves = frames.chunks[: len(search.shape)]
     write = partial(_tasks, name, sources, plan, shelves)
     chunks = (*plan.chunks, (len(offsets),), *frames.chunks[-3:])
@@ -89,7 +90,8 @@ def _check_supply(search: Search, times: np.ndarray) -> None:
         )
     if short.any():
         warn(
-            f"The starts {summarise(times[short])} have too few earlier states, so some members are NaN. {advice}"
+            f"The starts {summarise(times[short])} have too few earlier states, so some members "
+            f"are NaN. {advice}"
         )
 
 
@@ -119,9 +121,9 @@ def _tasks(
         for n, members in enumerate(spans(plan.chunks[-1])):
             picked = None
             for shelf, held in blocks(shelves):
-                given = (search, ranking, picked, library.key(*shelf))
+                needed = (search, ranking, picked, library.key(*shelf))
                 picked = (f"pick-{name}", *index, n, *shelf)
-                tasks[picked] = (partial(_pick, (*where, members), held), *given)
+                tasks[picked] = (partial(_pick, (*where, members), held), *needed)
             tasks[name, *index, n, 0, 0, 0, 0] = tasks.pop(picked)
     return tasks
 
@@ -151,7 +153,7 @@ def _rank(
 
 
 def _distances(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return mean squared differences over the points that both have, if those are most of the first's."""
+    """Return mean squared differences over shared points, if those are most of the first's."""
     has, also = ~np.isnan(first) * weights, ~np.isnan(second)
     first, second, shared = np.nan_to_num(first), np.nan_to_num(second), has @ also.T
     squares = (has * first**2) @ also.T - 2 * (has * first) @ second.T + has @ second.T**2

@@ -261,7 +261,8 @@ def _grown(setting: Setting, job: Bred | Lagged, outcome: str) -> da.Array:
 
 def _warn_of_short_past(setting: Setting, earlier: int, outcome: str) -> None:
     if len(lacking := setting.starts.lacking(earlier)):
+        needed = earlier + setting.layout.history - 1
         warn(
-            f"The starts {summarise(lacking)} lack some of the {earlier + setting.layout.history - 1} "
-            f"frames before them, and may {outcome}. Choose later ones with init_times=."
+            f"The starts {summarise(lacking)} lack some of the {needed} frames before them, and "
+            f"may {outcome}. Choose later ones with init_times=."
         )

@@ -33,7 +33,7 @@ class Perturbation(Job):
         return deferred_array(name, write, inputs, chunks, inputs[0].dtype, shared)
 
     def perturb(self, where: Where, *given: Any) -> np.ndarray:
-        """Return (start, member, history, *state), given any snapshot and then the inputs' blocks."""
+        """Return (start, member, history, *state), from any snapshot and the inputs' blocks."""
         raise NotImplementedError
 
 

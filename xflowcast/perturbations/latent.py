@@ -23,7 +23,7 @@ class LatentNoise(Perturbation):
     law: str
     device: torch.device | None
 
-    def perturb(self, where: Where, snapshot: Snapshot, block: np.ndarray) -> np.ndarray:  # type: ignore[override]
+    def perturb(self, where: Where, snapshot: Snapshot, block: np.ndarray) -> np.ndarray:
         climate, layout, identities = snapshot.core.climate, snapshot.core.layout, self.identities
         keys, original = identities.keys(where), as_windows(block)
         result = np.repeat(original, keys.shape[-1], axis=0)

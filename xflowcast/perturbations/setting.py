@@ -75,11 +75,11 @@ class Setting:
                 )
             return da.from_array(self.core.climate.state.deviation, chunks=-1)
         values = all_frames(self.starts.packer, self.starts.series, {})[:, 0].astype("f8")
-        count = da.maximum((~da.isnan(values)).sum(0), 1)
+        missing = da.isnan(values)
+        count = da.maximum((~missing).sum(0), 1)
         variance = da.nansum(values**2, 0) / count - (da.nansum(values, 0) / count) ** 2
-        varies = da.where(da.isnan(values), -np.inf, values).max(0) > da.where(
-            da.isnan(values), np.inf, values
-        ).min(0)
+        highest = da.where(missing, -np.inf, values).max(0)
+        varies = highest > da.where(missing, np.inf, values).min(0)
         return (da.maximum(variance, 0) ** 0.5 * varies).rechunk(-1)
 
 

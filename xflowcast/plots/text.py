@@ -28,3 +28,16 @@ def lead_axis(lead: xr.DataArray) -> tuple[np.ndarray, str]:
         ((name, size) for name, size in lengths.items() if values.max() > 3 * size), ("seconds", 1)
     )
     return values / size, f"lead ({name})"
+
+
+def place_label(coordinate: xr.DataArray, is_lead: bool = False) -> str:
+    """Describe one label, as in "level 500 hPa"."""
+    value, units = coordinate.values, coordinate.attrs.get("units", "")
+    if is_lead:
+        number, label = lead_axis(coordinate)
+        return f"lead {float(number):g} {label.partition('(')[2].rstrip(')')}".strip()
+    if value.dtype.kind == "M":
+        return str(value.astype("M8[m]")).replace("T", " ")
+    text = f"{value:.5g}" if value.dtype.kind == "f" else str(value)
+    units = {"degrees_north": "°N", "degrees_east": "°E"}.get(units, f" {units}")
+    return literal(f"{coordinate.name} {text}{units}".strip())

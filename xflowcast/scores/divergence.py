@@ -70,7 +70,8 @@ def _covering(reference: Aligned, beyond: str) -> Aligned:
         if past.any() and beyond == "raise":
             raise InputError(
                 f"The forecast has {past.sum()} leads past the reference's last. Select fewer, or "
-                "pass beyond='hold' to compare them with that last lead."
+                "pass beyond='hold' to compare them with that last lead, or chain the reference "
+                "by forecasting more steps with it."
             )
         held = frames.copy(data=np.where(past, theirs.argmax(), frames.values))
         reference = replace(reference, frames=reference.frames | {lead_dims[0]: held})
@@ -104,7 +105,8 @@ def error_accumulation(
     debias : bool
         Remove the Gaussian estimator's finite-ensemble bias. A result can then be negative.
     beyond : {"raise", "hold"}
-        What to do past the reference's last lead. "hold" reuses that lead.
+        What to do past the reference's last lead. "hold" reuses that lead. To chain a direct model
+        in its place, forecast past its horizon with it.
     bins : int
         For the histogram estimator.
     **options

@@ -141,11 +141,7 @@ def _pieces(shape: tuple[int, ...], whole: list[bool], members: int) -> Iterator
     for length, is_whole in zip(shape[::-1], whole[::-1], strict=True):
         size = length if is_whole else min(max(room, 1), length)
         room //= 1 if is_whole else size
-        cuts.append(
-            [slice(None)]
-            if size == length
-            else [slice(n, n + size) for n in range(0, length, size)]
-        )
+        cuts.append([slice(None)] if size == length else spans(cut(length, size)))
     return product(*cuts[::-1])
 
 
@@ -156,4 +152,5 @@ def _cut(array: np.ndarray, piece: tuple[slice, ...]) -> np.ndarray:
 
 
 def _as_floats(array: np.ndarray) -> np.ndarray:
+    """The kernels take two types only, in the machine's own byte order."""
     return array.astype("f4" if floating(array.dtype) == "f4" else "f8", copy=False)

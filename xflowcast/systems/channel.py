@@ -6,13 +6,14 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
-from xflowcast import limits
+from xflowcast.systems.integration import settled
+from xflowcast.systems.runs import Runs
 
 ROWS, COLUMNS = 16, 48
 # In units of the deformation radius, and of the time that the shear takes to cross it.
 WIDTH, LENGTH = 12.0, 36.0
 BETA, DRAG, DISSIPATION = 0.25, 0.35, 2.0
-TIME_STEP, SUBSTEPS, SPIN_UP = 0.1, 6, 200
+INTERVAL, SUBSTEPS, SPIN_UP = 0.6, 6, 200
 MEAN_HEIGHT, METRES_PER_UNIT = 5500.0, 25.0
 
 
@@ -48,17 +49,6 @@ class _TwoLayers:
         change[1] += DRAG * self.squared * stream[1]
         return np.asarray((change - self.damping * vorticity) * self.resolved)
 
-    def advance(self, state: np.ndarray) -> np.ndarray:
-        """Take one frame's worth of fourth-order Runge-Kutta steps."""
-        for _ in range(SUBSTEPS):
-            a = self.tendency(state)
-            b = self.tendency(state + TIME_STEP / 2 * a)
-            c = self.tendency(state + TIME_STEP / 2 * b)
-            state = state + TIME_STEP / 6 * (
-                a + 2 * b + 2 * c + self.tendency(state + TIME_STEP * c)
-            )
-        return state
-
 
 def zonal_jet(frames: int = 2000, *, seed: int = 0) -> xr.Dataset:
     """Simulate chaotic eddies on a westerly jet, of which only the upper layer is seen.
@@ -77,26 +67,18 @@ def zonal_jet(frames: int = 2000, *, seed: int = 0) -> xr.Dataset:
     Dataset
         `height` in m, on (time, lat, lon) with 16 x 48 points.
     """
-    frames, model = limits.check_count("frames", frames, limits.STEPS), _TwoLayers()
-    state = fft.rfft2(np.random.default_rng(seed).normal(size=(2, ROWS, COLUMNS))) * model.resolved
-    stream = np.empty((frames, ROWS, COLUMNS), "f4")
-    for frame in range(-SPIN_UP, frames):
-        state = model.advance(state)
-        stream[max(frame, 0)] = fft.irfft2(model.streamfunction(state)[0])
-    jet = -np.linspace(-WIDTH / 2, WIDTH / 2, ROWS, dtype="f4")[:, None]
-    height = MEAN_HEIGHT + METRES_PER_UNIT * (stream + jet)
-    return xr.Dataset(
+    size, model = Runs.of(frames, None, seed, 4 * ROWS * COLUMNS), _TwoLayers()
+    state = fft.rfft2(next(iter(size)).normal(size=(2, ROWS, COLUMNS))) * model.resolved
+    path = settled(model.tendency, state, INTERVAL, SUBSTEPS, size.frames, SPIN_UP)
+    stream = fft.irfft2(model.streamfunction(path.swapaxes(0, 1))[0])
+    jet = -np.linspace(-WIDTH / 2, WIDTH / 2, ROWS)[:, None]
+    height = (MEAN_HEIGHT + METRES_PER_UNIT * (stream + jet)).astype("f4")
+    return size.label(
+        {"height": (("lat", "lon"), height[None], {"long_name": "simulated height", "units": "m"})},
         {
-            "height": (
-                ("time", "lat", "lon"),
-                height,
-                {"long_name": "simulated height", "units": "m"},
-            )
-        },
-        coords={
-            "time": xr.date_range("2000-01-01", periods=frames, freq="6h"),
+            "time": xr.date_range("2000-01-01", periods=size.frames, freq="6h"),
             "lat": ("lat", np.linspace(30, 60, ROWS), {"units": "degrees_north"}),
             "lon": ("lon", np.arange(COLUMNS) * 360 / COLUMNS, {"units": "degrees_east"}),
         },
-        attrs={"source": "simulated: two-layer quasi-geostrophic model"},
+        "two-layer quasi-geostrophic model",
     )

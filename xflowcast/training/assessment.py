@@ -32,7 +32,7 @@ def assess(trainer: Trainer) -> Report:
         batch = batch.to(trainer.device)
         law = method.all_leads(batch.start)
         errors = (batch.future - law.mean).abs()
-        terms = [law.deviation**2, errors**2, errors < NINETY_FIVE * law.deviation, 1]
+        terms = [law.deviation**2, errors**2, errors < NINETY_FIVE * law.deviation, errors**0]
         sums = sums + torch.stack([(x * batch.weights).sum((0, -2, -1)) for x in terms]).cpu()
     variance, error, covered, weight = sums
     return Report(

@@ -46,10 +46,8 @@ class Design:
                 )
             return cls(METHODS[base.method], base.layout, base.recipe, base)
         method = METHODS[limits.check_choice("method", request.method, METHODS)]
-        options, reference = (
-            method.takes.parse(request.method, request.options),
-            _reference(request),
-        )
+        options = method.takes.parse(request.method, request.options)
+        reference = _reference(request)
         if request.network is not None and not method.has_network:
             raise InputError(f"{request.method!r} has no network, but got one. Leave network= out.")
         history = request.history or (reference.layout.history if reference else None)
@@ -58,7 +56,12 @@ class Design:
         grid, values = tuple(axis.size for axis in layout.grid), frames * prod(layout.state_shape)
         recipe = Recipe(
             choose_blueprint(
-                request.network, grid, values, _operations(budget, device), layout.history
+                request.network,
+                grid,
+                values,
+                _operations(budget, device),
+                layout.history,
+                method.vector_network,
             ),
             options,
             Reference(reference.layout.horizon, reference.blueprint) if reference else None,

@@ -35,6 +35,7 @@ def untrained(request: Request, design: Design, examples: Examples) -> Core:
     core = Core.untrained(request.method, design.recipe, climate, perturber=request.perturber)
     if core.propagator.is_stochastic:
         core.climate = climate.adding(departures=_departures(core, sample))
+        core.propagator.domain = build_domain(core.climate)
     if design.reference is not None:
         direct, copy = design.reference.propagator, core.propagator.reference
         assert isinstance(direct, Direct)

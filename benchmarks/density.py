@@ -1,0 +1,76 @@
+"""Density seen and velocity hidden, as in Ayed et al.: python benchmarks/density.py"""
+
+from __future__ import annotations
+
+import xarray as xr
+from experiment import Experiment, heading, row
+
+import xflowcast as xf
+
+HISTORY, LEADS = 4, [5, 10, 50]
+VELOCITY = ["u", "v"]
+
+
+def report(name: str, density: xr.Dataset, velocity: xr.Dataset | None, truth: xr.Dataset) -> None:
+    errors = density[["density"]].flowcast.relative_mse(truth).to_dataarray().sel(lead_time=LEADS)
+    cells = [f"{error:.3f}" for error in errors.values.ravel()]
+    if velocity is not None:
+        cosines = (
+            velocity[VELOCITY].flowcast.cosine_similarity(truth).to_dataarray().sel(lead_time=LEADS)
+        )
+        cells = [f"{cell} ({x:.2f})" for cell, x in zip(cells, cosines.values.ravel(), strict=True)]
+    row(name, *cells)
+
+
+def unnamed(forecast: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """Read the first hidden channels as velocity."""
+    return xr.Dataset(
+        {name: forecast.hidden.isel(hidden_channel=n, drop=True) for n, name in enumerate(names)}
+    )
+
+
+def main() -> None:
+    run = Experiment(__doc__)
+    shape = {"frames": HISTORY + max(LEADS), "size": run.choose(24, 64), "hidden": True}
+    train = xf.systems.density_flow(runs=run.count(120, 300), **shape)
+    test = xf.systems.density_flow(runs=run.count(20, 100, 1), seed=1, **shape)
+    width = run.choose(16, 32)
+
+    def forecast(network: str, hidden: bool = True, **options: object) -> xr.Dataset:
+        shared = {"variables": "density", "sample_dims": "run", "perturber": False, "batch_size": 8}
+        model = run.fit(
+            train,
+            network={"name": network, "width": width, "dropout": 0.0},
+            max_steps=run.choose(600, 50_000),
+            **shared | options,
+        )
+        return xf.forecast(
+            test, max(LEADS), init_times=[HISTORY - 1], hidden=hidden, model=model
+        ).compute()
+
+    heading("Relative MSE (cosine similarity of the velocity), over the first frames", *LEADS)
+    ode = {"method": "hidden_ode", "inputs": VELOCITY}
+    given = forecast("resnet", first_state="given", **ode)
+    report("ODE, first state given", given, given, test)
+    for network in ("resnet", "unet", "resnet_no_skip"):
+        direct = forecast(network, first_state="given", integrator="none", **ode)
+        report(f"direct {network}", direct, direct, test)
+    joint = forecast("resnet", **ode)
+    report("ODE, trained jointly", joint, unnamed(joint, VELOCITY), test)
+    report("and with the regression", joint, joint, test)
+    rival = {"history": HISTORY, "rollout": 6}
+    carried = forecast("unet", method="advection", **rival)
+    report("advection", carried, unnamed(carried, VELOCITY[::-1]), test)
+    report(
+        "ConvLSTM",
+        forecast("convlstm", False, method="regression", **rival | {"rollout": 2}),
+        None,
+        test,
+    )
+    still = train.flowcast.fit(method="persistence", sample_dims="run", perturber=False)
+    held = xf.forecast(test, max(LEADS), init_times=[HISTORY - 1], model=still)
+    report("persistence of all three", held, held, test)
+
+
+if __name__ == "__main__":
+    main()

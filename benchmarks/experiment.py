@@ -1,0 +1,97 @@
+"""What the experiments share: two scales, kept models, and tables."""
+
+from __future__ import annotations
+
+import os
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterable, Sequence
+from hashlib import sha256
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+from timing import hardware
+
+import xflowcast as xf
+
+Value = TypeVar("Value")
+
+
+class Experiment:
+    """A command line. A trial trains and scores very little, to show that a scale runs."""
+
+    def __init__(self, summary: str | None, cases: Iterable[str] = (), **paths: str) -> None:
+        parser = ArgumentParser(description=summary)
+        if cases:
+            parser.add_argument("case", choices=list(cases))
+        parser.add_argument("--scale", choices=["quick", "paper"], default="quick")
+        parser.add_argument("--trial", action="store_true", help="two updates, on less data")
+        parser.add_argument(
+            "--models", type=Path, help="keep models in this folder, and reuse them"
+        )
+        for name, text in paths.items():
+            parser.add_argument(f"--{name}", type=Path, help=text)
+        self.arguments: Namespace = parser.parse_args()
+        self.is_paper, self.is_trial = self.arguments.scale == "paper", self.arguments.trial
+        xf.set_options(progress=sys.stderr.isatty())
+        print(f"{hardware()}; scale {self.arguments.scale}{', trial' * self.is_trial}")
+
+    def choose(self, quick: Value, paper: Value) -> Value:
+        return paper if self.is_paper else quick
+
+    def count(self, quick: int, paper: int, trial: int = 2) -> int:
+        return trial if self.is_trial else self.choose(quick, paper)
+
+    def training(
+        self, updates: int, *, epochs: int, examples: int, batch: int, rate: float
+    ) -> dict[str, Any]:
+        """Return `updates` with the defaults, or at the paper's scale its own schedule."""
+        paper = {
+            "max_steps": epochs * examples // batch,
+            "batch_size": batch,
+            "learning_rate": rate,
+        }
+        return self.choose({"max_steps": updates}, paper)
+
+    def fit(self, data: xr.Dataset, **options: Any) -> xf.Model:
+        if self.is_trial:
+            options = options | {"max_steps": 2, "max_time": None}
+        if self.arguments.models is None:
+            return data.flowcast.fit(**options)
+        facts = repr(
+            (dict(data.sizes), list(data), int(data.count().to_dataarray().sum()), options)
+        )
+        folder = self.arguments.models / sha256(facts.encode()).hexdigest()[:16]
+        if not folder.exists():
+            data.flowcast.fit(**options).save(folder)
+        return xf.load_model(folder)
+
+
+def public_file(name: str) -> Path:
+    if "XFLOWCAST_DATA" not in os.environ:
+        raise SystemExit(f"Set XFLOWCAST_DATA to a folder that holds {name}.")
+    return Path(os.environ["XFLOWCAST_DATA"]) / name
+
+
+def evenly(values: np.ndarray, count: int) -> np.ndarray:
+    return values[np.unique(np.linspace(0, len(values) - 1, count).astype(int))]
+
+
+def heading(title: str, *columns: object) -> None:
+    print(f"\n{title}\n")
+    row("", *columns)
+    print("|---" * (len(columns) + 1) + "|")
+
+
+def row(name: str, *cells: object) -> None:
+    texts = [cell if isinstance(cell, str) else f"{float(cell):.4g}" for cell in cells]
+    print("|", " | ".join([name, *texts]), "|", flush=True)
+
+
+def crps_cells(forecast: xr.DataArray, truth: xr.DataArray, leads: Sequence[int]) -> list[str]:
+    """Return fair CRPS, with any spread/skill in brackets, at leads that count from 1."""
+    card = forecast.isel(lead_time=np.array(leads) - 1).flowcast.score(truth, progress=False)
+    pairs = card.sel(metric=["crps", "spread_skill"]).transpose("lead_time", "metric").values
+    return [f"{crps:.4g}" + f" ({ratio:.2f})" * bool(ratio > 0) for crps, ratio in pairs]

@@ -1,0 +1,51 @@
+"""The default model's climate over a year: python benchmarks/long_run.py air|globe"""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+from experiment import Experiment, heading, row
+from records import RECORDS
+
+STEPS, MEMBERS = 1460, 4
+
+
+def summary(made: xr.DataArray, real: xr.DataArray) -> list[float]:
+    """Compare (member, time, ...) with (time, ...), in units of the real variability."""
+    size = real.var("time").mean() ** 0.5
+    beyond = max(made.max() - real.max(), real.min() - made.min(), 0) / (real.max() - real.min())
+    last = {"time": slice(-STEPS // 4, None)}
+    made, real = made.isel(last), real.isel(last)
+    offset = ((made.mean(["member", "time"]) - real.mean("time")) ** 2).mean() ** 0.5 / size
+    ratios = [
+        (ours.var("time").mean() / theirs.var("time").mean()) ** 0.5
+        for ours, theirs in ((made, real), (made.diff("time"), real.diff("time")))
+    ]
+    return [np.isfinite(made).mean(), beyond, offset, *ratios]
+
+
+def main() -> None:
+    arguments = Experiment(__doc__, RECORDS).arguments
+    record = RECORDS[arguments.case]
+    real = record.data.isel(time=slice(-STEPS, None))
+    start, model = record.data["time"].values[-STEPS - 1], record.model(arguments.models)
+    made = record.data.flowcast.forecast(STEPS, members=MEMBERS, init_times=[start], model=model)
+    made = (
+        made.isel(init_time=0).rename(lead_time="time").assign_coords(time=real["time"]).compute()
+    )
+    heading(
+        f"{MEMBERS} members for {STEPS:,} steps. The last three columns are of the last quarter",
+        *("Finite", "Past the range", "Error of the mean map", "Variability", "Changes in a step"),
+    )
+    for name, array in real.items():
+        for level in (
+            [{"level": n} for n in array["level"].values] if "level" in array.dims else [{}]
+        ):
+            row(
+                " ".join(map(str, [name, *level.values()])),
+                *summary(made[name].sel(level), array.sel(level)),
+            )
+
+
+if __name__ == "__main__":
+    main()

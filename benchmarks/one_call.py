@@ -1,0 +1,25 @@
+"""The distilled sampler beside the two-call one: python benchmarks/one_call.py"""
+
+from __future__ import annotations
+
+from experiment import Experiment, crps_cells, evenly, heading, row
+from records import AIR
+
+
+def main() -> None:
+    run = Experiment(__doc__)
+    size = {"network": {"width": run.choose(16, 64)}, "max_steps": run.choose(1000, 20_000)}
+    model = run.fit(AIR.train, distil=True, perturber=False, **size)
+    chosen = {
+        "members": run.count(4, 50),
+        "init_times": evenly(AIR.starts, run.count(55, 55)),
+        "model": model,
+    }
+    heading("Fair CRPS (spread/skill), by steps", *AIR.leads)
+    for name, solver in {"two calls": None, "one call": "distilled"}.items():
+        forecast = AIR.data.flowcast.forecast(max(AIR.leads), solver=solver, **chosen)
+        row(name, *crps_cells(AIR.scored(forecast), AIR.truth, AIR.leads))
+
+
+if __name__ == "__main__":
+    main()

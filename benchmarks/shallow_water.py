@@ -1,0 +1,57 @@
+"""Height seen every third day, and forecast for every day: python benchmarks/shallow_water.py"""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+from experiment import Experiment, heading, row
+
+import xflowcast as xf
+
+EVERY, DAYS, SHOWN = 3, 18, [1, 2, 3, 4, 5, 6, 18]
+
+
+def main() -> None:
+    run = Experiment(__doc__)
+    shape = {"frames": 61, "size": run.choose(24, 80), "hidden": True}
+    train = xf.systems.shallow_water(runs=run.count(60, 100), **shape).isel(
+        time=slice(None, None, EVERY)
+    )
+    test = xf.systems.shallow_water(runs=run.count(8, 50, 1), seed=1, **shape)
+    model = run.fit(
+        train,
+        method="hidden_ode",
+        first_state="given",
+        inputs=["u", "v"],
+        sample_dims="run",
+        perturber=False,
+        network={"name": "resnet", "width": run.choose(16, 32), "dropout": 0.0},
+        batch_size=8,
+        max_steps=run.choose(600, 50_000),
+    )
+    leads, starts = np.arange(1, DAYS + 1) * np.timedelta64(1, "D"), test["time"].values[:-DAYS:10]
+    forecast = xf.forecast(
+        test, lead_times=leads, init_times=starts, hidden=True, model=model
+    ).compute()
+    first = test.height.sel(time=forecast["init_time"]).drop_vars("time")
+    ends = forecast.height.isel(lead_time=slice(EVERY - 1, None, EVERY)).reset_coords(drop=True)
+    ends = xr.concat(
+        [first.expand_dims(lead_time=leads[:1] * 0), ends.isel(member=0, drop=True)], "lead_time"
+    )
+    rivals = {
+        "hidden_ode": forecast.height,
+        "straight lines between its steps": ends.interp(lead_time=forecast["lead_time"]),
+        "persistence": first.expand_dims(lead_time=forecast["lead_time"]),
+    }
+    at = np.array(SHOWN) - 1
+    heading(
+        f"RMSE of height in m, whose deviation is {float(test.height.std()):.1f}, by days", *SHOWN
+    )
+    for name, made in rivals.items():
+        row(name, *made.flowcast.rmse(test.height).values[at])
+    cosine = forecast[["u", "v"]].flowcast.cosine_similarity(test).to_dataarray()
+    row("cosine similarity of the velocity, up to then", *cosine.values.ravel()[at])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,33 @@
+"""The losses of a fit."""
+
+from __future__ import annotations
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
+
+from xflowcast.errors import InputError
+from xflowcast.plots.panels import add_legend, make_panels, tidy
+from xflowcast.plots.text import literal
+
+
+def training_curves(log: pd.DataFrame, ax: Axes | None) -> FigureBase:
+    """Each stage has a loss of its own, so it gets its own panel unless one is given."""
+    if log.empty:
+        raise InputError("This model took no training steps, so it has no losses to draw.")
+    stages = list(log.groupby("stage", sort=False))
+    figure, panels = make_panels(1 if ax else len(stages), 4, (3.4, 2.6), ax)
+    entries: dict[str, object] = {}
+    for n, (stage, rows) in enumerate(stages):
+        panel, name = panels[n % len(panels)], literal(stage)
+        if ax is None:
+            entries = {}
+            panel.set_title(name, fontsize="medium")
+        for kind, style in (("training", ":"), ("validation", ".-")):
+            if (losses := rows[f"{kind}_loss"]).notna().any():
+                (line,) = panel.plot(rows["step"], losses, style, color=f"C{n}")
+                entries[f"{name}, {kind}" if ax else kind] = line
+        panel.set(xlabel="updates", ylabel="loss")
+        add_legend(panel, entries)
+        tidy(panel)
+    return figure
