@@ -47,7 +47,7 @@ def attention_unet(
     run: Experiment, updates: int, epochs: int, examples: int, batch: int
 ) -> dict[str, Any]:
     network = run.choose(
-        {"name": "unet", "attention": True, "width": 24}, {"name": "attention_unet", "width": 64}
+        {"name": "unet", "attention": True, "width": 16}, {"name": "attention_unet", "width": 64}
     )
     schedule = run.training(updates, epochs=epochs, examples=examples, batch=batch, rate=1e-4)
     return {"network": network, **schedule}
@@ -57,7 +57,7 @@ def load(run: Experiment, name: str) -> Case:
     if name in RECORDS:
         record, options = (
             RECORDS[name],
-            attention_unet(run, 600, 50, RECORDS[name].training_frames, 8),
+            attention_unet(run, 500, 50, RECORDS[name].training_frames, 8),
         )
         return Case(
             record.data,

@@ -37,10 +37,11 @@ def main() -> None:
     width = run.choose(16, 32)
 
     def forecast(network: str, hidden: bool = True, **options: object) -> xr.Dataset:
-        shared = {"variables": "density", "sample_dims": "run", "perturber": False, "batch_size": 8}
+        blocks = {"depth": run.choose(3, 6)} if network.startswith("resnet") else {}
+        shared = {"variables": "density", "sample_dims": "run", "perturber": False, "batch_size": 4}
         model = run.fit(
             train,
-            network={"name": network, "width": width, "dropout": 0.0},
+            network={"name": network, "width": width, "dropout": 0.0} | blocks,
             max_steps=run.choose(600, 50_000),
             **shared | options,
         )

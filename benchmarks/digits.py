@@ -65,10 +65,10 @@ def main() -> None:
             transforms={"brightness": (0, 1)},
             perturber=method == "transport",
             network=run.choose(
-                {"name": "unet", "width": 32, "attention": True},
+                {"name": "unet", "width": 24, "attention": True},
                 {"name": "attention_unet", "width": 64},
             ),
-            **run.training(1200, epochs=200, examples=10_000, batch=64, rate=1e-4),
+            **run.training(1000, epochs=200, examples=10_000, batch=64, rate=1e-4),
         )
         for method in run.choose(["transport"], ["transport", "ddpm", "follmer", "flow"])
     }

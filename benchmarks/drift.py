@@ -119,9 +119,9 @@ def weather(run: Experiment, train: xr.Dataset, test: xr.Dataset, scored: str) -
         scored,
         direct=vit(128, 4, 0.2)
         | {"horizon": horizon}
-        | run.training(1000, epochs=75, examples=frames, batch=64, rate=5e-4),
+        | run.training(600, epochs=75, examples=frames, batch=64, rate=5e-4),
         stepping=vit(512, 8, 0.1) | run.choose({}, {"batch_size": 16, "learning_rate": 1e-4}),
-        updates=run.choose(800, 40 * frames // 16),
+        updates=run.choose(600, 40 * frames // 16),
         variants={
             "plain": {},
             "rollout": {"rollout": 2},
@@ -130,7 +130,7 @@ def weather(run: Experiment, train: xr.Dataset, test: xr.Dataset, scored: str) -
             "flow, regularised": {"method": "flow", **regularised},
         },
         leads=np.arange(1, horizon + 9),
-        starts=run.count(24, 50),
+        starts=run.count(16, 50),
         members=run.count(8, 50, 4),
         seeds=1,
     )

@@ -8,11 +8,11 @@ from records import AIR
 
 def main() -> None:
     run = Experiment(__doc__)
-    size = {"network": {"width": run.choose(16, 64)}, "max_steps": run.choose(1000, 20_000)}
+    size = {"network": {"width": run.choose(16, 64)}, "max_steps": run.choose(600, 20_000)}
     model = run.fit(AIR.train, distil=True, perturber=False, **size)
     chosen = {
         "members": run.count(4, 50),
-        "init_times": evenly(AIR.starts, run.count(55, 55)),
+        "init_times": evenly(AIR.starts, run.count(28, 55)),
         "model": model,
     }
     heading("Fair CRPS (spread/skill), by steps", *AIR.leads)

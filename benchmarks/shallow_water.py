@@ -25,9 +25,14 @@ def main() -> None:
         inputs=["u", "v"],
         sample_dims="run",
         perturber=False,
-        network={"name": "resnet", "width": run.choose(16, 32), "dropout": 0.0},
-        batch_size=8,
-        max_steps=run.choose(600, 50_000),
+        network={
+            "name": "resnet",
+            "width": run.choose(16, 32),
+            "depth": run.choose(3, 6),
+            "dropout": 0.0,
+        },
+        batch_size=4,
+        max_steps=run.choose(500, 50_000),
     )
     leads, starts = np.arange(1, DAYS + 1) * np.timedelta64(1, "D"), test["time"].values[:-DAYS:10]
     forecast = xf.forecast(

@@ -39,12 +39,13 @@ def main() -> None:
     starts = evenly(data["time"].values[split : -max(leads)], run.count(40, 400))
 
     def learned(network: str, **options: object) -> dict[str, object]:
-        size = {"name": network, "width": run.choose(16, 32)}
+        size = {"name": network, "width": run.choose(12, 32)}
         return {
             "network": size,
             "history": HISTORY,
             "rollout": run.choose(3, 6),
-            "max_steps": run.choose(200, 50_000),
+            "max_steps": run.choose(150, 50_000),
+            "batch_size": 4,
             **options,
         }
 

@@ -14,44 +14,12 @@ def folder(tmp_path_factory):
     waves().to_netcdf(path / "data.nc")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(path)
-        assert (
-            main(
-                [
-                    "fit",
-                    "data.nc",
-                    "model",
-                    "--end",
-                    "2001-01-10",
-                    "--max-steps",
-                    "3",
-                    "--network",
-                    "mlp",
-                    "--quiet",
-                ]
-            )
-            == 0
-        )
-        assert (
-            main(
-                [
-                    "forecast",
-                    "model",
-                    "data.nc",
-                    "out.zarr",
-                    "--start",
-                    "2001-01-11",
-                    "--every",
-                    "3",
-                    "--steps",
-                    "2",
-                    "--members",
-                    "4",
-                    "--sigma",
-                    "0.2",
-                ]
-            )
-            == 0
-        )
+        for line in (
+            "fit data.nc model --end 2001-01-10 --max-steps 3 --network mlp --quiet",
+            "forecast model data.nc out.zarr --start 2001-01-11 --every 3 --steps 2 --members 4 "
+            "--sigma 0.2",
+        ):
+            assert main(line.split()) == 0
     return path
 
 
@@ -87,6 +55,21 @@ def test_commands_give_what_the_accessor_gives(run, folder):
     assert f"{card.sel(source='forecast', metric='crps')[0]:.4g}" in printed
 
 
+def test_a_methods_options_a_reference_and_another_perturbation(run, folder):
+    shared = "--max-steps 2 --network mlp --no-perturber --quiet"
+    assert run(f"fit data.nc direct --method direct --horizon 3 {shared}")[0] == 0
+    options = "--reference direct --options penalty=0.5 residual=True"
+    assert (
+        "penalty=0.5, residual=True"
+        in run(f"fit data.nc pulled --method gaussian {options} {shared}")[1]
+    )
+    options = "--perturbation uniform --sigma 0.1 --start 2001-01-15 --members 2"
+    assert run(f"forecast pulled data.nc uniform.zarr {options}")[0] == 0
+    data, model = xr.open_dataset(folder / "data.nc"), xf.load_model(folder / "pulled")
+    states = data.flowcast.perturb(0.1, 2, method="uniform", init_times=data.time[56:], model=model)
+    assert_close(xr.open_zarr(folder / "uniform.zarr").t, states.flowcast.forecast(model=model).t)
+
+
 def test_names_stay_text_in_csv():
     forecast, truth = (array.rename("=1+1").to_dataset() for array in ensemble())
     assert as_csv(forecast.flowcast.score(truth)).splitlines()[1].startswith("'=1+1,")
@@ -112,6 +95,7 @@ def test_help(run, command):
         ("fit nothing.nc m", "found none"),
         ("fit data.nc .", "left alone"),
         ("fit data.nc m --max-steps many", "invalid int"),
+        ("fit data.nc m --options magic=1", "no argument 'magic'"),
         ("fit data.nc m --start 2050", "enclose some"),
         ("forecast nothing data.nc o.zarr", "saved model"),
         ("forecast model data.nc o.zarr --steps 0", "steps"),

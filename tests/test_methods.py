@@ -1,6 +1,7 @@
 """What every method must do, and what each must get right."""
 
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,8 +11,9 @@ from cases import assert_close, autoregression, quick_fit, waves
 
 import xflowcast as xf
 from xflowcast.ensemble import plan
-from xflowcast.methods import METHODS
+from xflowcast.methods import METHODS, leash
 from xflowcast.methods.base import trajectories
+from xflowcast.methods.flow_networks import Networks
 from xflowcast.methods.situation import Batch, Situation
 from xflowcast.methods.solvers import ADAPTIVE, FIXED_STEP, Solver, Solvers
 from xflowcast.model import core_of
@@ -189,6 +191,36 @@ def test_noise_does_not_feed_on_a_rough_state(model, ds, times):
         for m in (model, eager)
     ]
     assert spreads[0] < spreads[1] < 2 * spreads[0]
+
+
+@pytest.mark.parametrize("checkerboard", [False, True])
+def test_a_growing_mode_is_held_but_not_in_the_first_steps(checkerboard, monkeypatch):
+    """Here the network's guess is made to amplify the broad anomalies, or the finest, by 5%."""
+    data = waves(200, 8, 16)
+    model = quick_fit(data, network={"width": 2}, perturber=False, validation=0, max_steps=1)
+    first_guess = Networks.first_guess
+
+    def amplified(networks, domain, start):
+        guess = first_guess(networks, domain, start)
+        gain = 0.05 * (domain.finest if checkerboard else domain.smooth)(guess.anomaly)
+        return replace(guess, frames=guess.frames + gain, scale=0.05 * guess.scale)
+
+    def run():
+        return (
+            data.flowcast.forecast(300, members=1, init_times=data.time[5], model=model)
+            .t[0, 0]
+            .compute()
+        )
+
+    monkeypatch.setattr(Networks, "first_guess", amplified)
+    held = run()
+    monkeypatch.setattr(leash, "GAIN", 0.0)
+    free = run()
+    assert (held[:27] == free[:27]).all()
+    assert free[-1].std() > 20 * data.t.std()
+    assert held[-1].std() < 2 * data.t.std()
+    if checkerboard:
+        assert held[-1].diff("lon", 4).std() < 2 * data.t.diff("lon", 4).std()
 
 
 def test_transport_learns_a_rotation():

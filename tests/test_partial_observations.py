@@ -36,7 +36,7 @@ REGULAR = 0.25 * np.arange(24)
 
 
 def test_a_pendulum_is_forecast_from_its_angle_alone():
-    model = fit(xf.systems.pendulum(runs=100), max_steps=200)
+    model = fit(xf.systems.pendulum(runs=200), rollout=6, max_steps=200)
     test = xf.systems.pendulum(runs=30, seed=1).angle
     forecast = xf.forecast(test, 20, init_times=test.time[3:40:6], model=model)
     assert (forecast.flowcast.rmse(test, dim="init_time")[-1] / test.max("time")).mean() < 0.1
@@ -55,10 +55,10 @@ def test_irregular_times_train_it_and_any_lead_can_be_asked_for():
 
 
 def test_the_regression_maps_an_encoded_state_to_physical_fields():
-    model, test = fit(circling(REGULAR), inputs="y"), circling(REGULAR, 20, seed=1)
+    model, test = fit(circling(REGULAR), inputs="y", max_steps=200), circling(REGULAR, 20, seed=1)
     forecast = xf.forecast(test[["x"]], 4, init_times=[1], hidden=True, model=model)
     assert forecast.hidden.sizes["hidden_channel"] == 2
-    assert forecast.y.flowcast.rmse(test.y).max() < 0.1
+    assert forecast[["x", "y"]].flowcast.rmse(test).to_dataarray().max() < 0.1
 
 
 def test_the_encoder_corrects_a_poor_first_guess():

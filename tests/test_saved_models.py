@@ -11,6 +11,7 @@ import xarray as xr
 from cases import assert_close, quick_fit
 
 import xflowcast as xf
+from xflowcast.methods import METHODS
 from xflowcast.storage.models import _canonical
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -54,6 +55,23 @@ def test_models_of_format_1_always_open_and_forecast_alike(method):
     np.testing.assert_allclose(
         ensemble.flowcast.forecast(3, model=model, forcings=start).t, expected, atol=2e-3
     )
+
+
+def test_every_later_method_and_network_of_format_1_opens_and_forecasts_alike(tmp_path):
+    """Like the files above, this archive must never be regenerated."""
+    shutil.unpack_archive(FIXTURES / "format-1/methods.zip", tmp_path)
+    start, expected = (xr.open_dataset(tmp_path / name) for name in ("start.nc", "expected.nc"))
+    models = {name: xf.load_model(tmp_path / name) for name in expected}
+    assert {model.method for model in models.values()} >= set(METHODS) - {
+        "transport",
+        "climatology",
+    }
+    for name, model in models.items():
+        steps = 3 if model.method in ("ddpm", "follmer") else None
+        made = xf.forecast(
+            start, 3, members=2, init_times=start.time[-1], solver_steps=steps, model=model
+        )
+        np.testing.assert_allclose(made.t, expected[name], atol=5e-3, err_msg=name)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

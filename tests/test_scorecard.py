@@ -90,6 +90,14 @@ def test_bands_cover_the_truth_95_times_in_100(starts, persistence):
         assert 0.9 <= covered.mean() <= 0.985, (source, metric)
 
 
+def test_a_band_stays_where_its_score_can_be():
+    forecast, truth = ensemble(starts=4, rows=2, columns=1)
+    lower = forecast.flowcast.score(truth, baselines="persistence", bootstrap=50).sel(bound="lower")
+    assert lower.sel(source="forecast", metric=["crps", "rmse", "spread_skill"]).min() == 0
+    assert lower.sel(source="forecast", metric="bias").min() < 0
+    assert lower.sel(source="forecast - persistence", metric="crps").min() < 0
+
+
 def test_paired_bands_are_narrower_than_separate_ones():
     forecast, truth = ensemble(starts=40)
     card = forecast.flowcast.score(truth, baselines={"twin": forecast + 0.01}, bootstrap=True).sel(

@@ -43,7 +43,9 @@ def fit(
     paths = {"start_from": start_from, "reference": reference}
     arguments |= {name: path and xf.load_model(path) for name, path in paths.items()}
     arguments["transforms"] = dict(transforms)
-    fitted = xf.fit(train, **dict(options) | arguments)
+    if repeated := dict(options).keys() & {"data", *arguments}:
+        raise InputError(f"--options cannot set {sorted(repeated)}. Use their own flags.")
+    fitted = xf.fit(train, **dict(options), **arguments)
     if os.environ.get("RANK", "0") == "0":  # under torchrun, every process has the same model
         fitted.save(model)
         print(fitted)

@@ -27,13 +27,17 @@ def mean_log(scores: Tensor, weights: Tensor) -> Tensor:
 def rollout_error(domain: Domain, frames: Tensor, batch: Batch) -> Tensor:
     """Return the loss of a deterministic forecast of a batch.
 
-    Starts that lack history are averaged apart. Their large errors would drown all the others.
+    Leads share one log, or a perfect first lead would be worth losing all the others. Starts that
+    lack history are averaged apart, since their large errors would drown the rest.
     """
-    errors = ((frames - batch.future) / domain.change[0]).square()
+    leads = torch.arange(1, frames.shape[1] + 1, device=frames.device).view(-1, 1, 1, 1)
+    errors = (((frames - batch.future) / domain.change[0]).square() / leads).flatten(0, 1)
     whole = batch.start.known.amin(1).view(-1, 1, 1, 1, 1)
-    return torch.stack(
-        [group.mean() * mean_log(errors, batch.weights * group) for group in (whole, 1 - whole)]
-    ).sum()
+    losses = [
+        group.mean() * mean_log(errors[:, None], (batch.weights * group).flatten(0, 1)[:, None])
+        for group in (whole, 1 - whole)
+    ]
+    return losses[0] + losses[1]
 
 
 def gaussian_crps(errors: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ def bias_metric(subject: Subject) -> Metric:
     def sums(points: Points) -> list[np.ndarray]:
         return [points.total(points.error), points.weight]
 
-    return Metric("bias", "mean error", "difference", Needs.MOMENTS, sums)
+    return Metric("bias", "mean error", "difference", Needs.MOMENTS, sums, limits=(-np.inf, np.inf))
 
 
 def acc_metric(subject: Subject) -> Metric:
@@ -46,7 +46,7 @@ def acc_metric(subject: Subject) -> Metric:
     def finish(sums: np.ndarray) -> np.ndarray:
         return np.asarray(sums[..., 0] / np.sqrt(sums[..., 1] * sums[..., 2]))
 
-    return Metric("acc", "anomaly correlation", "1", Needs.MOMENTS, sums, 3, finish)
+    return Metric("acc", "anomaly correlation", "1", Needs.MOMENTS, sums, 3, finish, limits=(-1, 1))
 
 
 @documented

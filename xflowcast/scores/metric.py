@@ -37,6 +37,8 @@ class Metric:
         From (..., sum) to (..., *coords). Roots and ratios belong here, after all the means.
     whole
         Dimensions that `sums` must see in one piece.
+    limits
+        The lowest and highest that it can be, which a confidence band must not pass.
     """
 
     name: str
@@ -49,6 +51,7 @@ class Metric:
     coords: Mapping[str, xr.Variable] = field(default_factory=dict)
     whole: tuple[str, ...] = ()
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    limits: tuple[float, float] = (0.0, np.inf)
 
     def value(self, sums: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore", invalid="ignore"):  # no points, or no error, is an answer
@@ -60,10 +63,6 @@ class Metric:
         if units is None or self.units == "same":
             return units
         units = difference_units(units)
-        return (
-            units
-            if self.units == "difference"
-            else f"{units}^2"
-            if units.isidentifier()
-            else f"({units})^2"
-        )
+        if self.units == "difference":
+            return units
+        return f"{units}^2" if units.isidentifier() else f"({units})^2"

@@ -60,6 +60,9 @@ def tabulate(
                     for row in rows
                 ]
             )
+            for n, metric in enumerate(metrics[name, first]):
+                ends = values[: len(sources), n, 1:]
+                ends.clip(*metric.limits, out=ends)
         listed = metrics[name, first]
         table = xr.Variable(
             ("source", "metric", "bound", *(dim for dim in order[:-1] if dim != start)), values
@@ -91,9 +94,8 @@ def _difference(
 ) -> tuple[Statistic, np.ndarray]:
     """Join two sets of sums, so that they are always resampled with the same starts."""
     size = ours[1].shape[-1]
-    return lambda sums: ours[0](sums[..., :size]) - theirs[0](sums[..., size:]), np.concatenate(
-        [ours[1], theirs[1]], -1
-    )
+    both = np.concatenate([ours[1], theirs[1]], -1)
+    return lambda sums: ours[0](sums[..., :size]) - theirs[0](sums[..., size:]), both
 
 
 def _start_dim(evaluation: Evaluation[Data]) -> str:
