@@ -108,9 +108,9 @@ def measure(run: Experiment, case: Case) -> None:
     data, train, steps = case.data, case.data.isel(time=slice(case.split)), max(case.leads)
     whole = data[case.scored].notnull().to_dataarray()
     whole = whole.all([dim for dim in whole.dims if dim != "time"]).rolling(time=case.block).min()
-    later = data["time"].values[case.split + 48 : -8 * steps][
-        whole.values[case.split + 48 : -8 * steps] == 1
-    ]
+    stride = 6 if "step" in case.options else 1  # a WeatherBench tree is hourly
+    tested = slice(case.split + stride * case.block, -stride * steps)
+    later = data["time"].values[tested][whole.values[tested] == 1]
     starts, members = evenly(later, run.count(case.starts, 5 * case.starts)), run.count(6, 50)
     models = {
         method: run.fit(
@@ -150,7 +150,9 @@ def measure(run: Experiment, case: Case) -> None:
             f"Fair CRPS (spread/skill) of {variable}, {len(starts)} starts, by steps", *case.leads
         )
         for name, made in forecasts.items():
-            row(name, *crps_cells(made[variable], data[variable].sel(case.level), case.leads))
+            # An analog's future has the holes of the record.
+            truth, skipna = data[variable].sel(case.level), name == "analogs' futures"
+            row(name, *crps_cells(made[variable], truth, case.leads, skipna=skipna))
         heading(f"Against the analogs' futures, at step {case.block}", *METRICS)
         ours, target = (
             forecasts[name][variable].isel(lead_time=[case.block - 1])

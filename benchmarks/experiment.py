@@ -90,8 +90,12 @@ def row(name: str, *cells: object) -> None:
     print("|", " | ".join([name, *texts]), "|", flush=True)
 
 
-def crps_cells(forecast: xr.DataArray, truth: xr.DataArray, leads: Sequence[int]) -> list[str]:
+def crps_cells(
+    forecast: xr.DataArray, truth: xr.DataArray, leads: Sequence[int], **options: Any
+) -> list[str]:
     """Return fair CRPS, with any spread/skill in brackets, at leads that count from 1."""
-    card = forecast.isel(lead_time=np.array(leads) - 1).flowcast.score(truth, progress=False)
+    card = forecast.isel(lead_time=np.array(leads) - 1).flowcast.score(
+        truth, progress=False, **options
+    )
     pairs = card.sel(metric=["crps", "spread_skill"]).transpose("lead_time", "metric").values
     return [f"{crps:.4g}" + f" ({ratio:.2f})" * bool(ratio > 0) for crps, ratio in pairs]

@@ -1,4 +1,4 @@
-"""Height seen every third day, and forecast for every day: python benchmarks/shallow_water.py"""
+"""Height seen in every third frame, forecast for all: python benchmarks/shallow_water.py"""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ from experiment import Experiment, heading, row
 
 import xflowcast as xf
 
-EVERY, DAYS, SHOWN = 3, 18, [1, 2, 3, 4, 5, 6, 18]
+EVERY, FRAMES, SHOWN = 3, 18, [1, 2, 3, 4, 5, 6, 18]
 
 
 def main() -> None:
     run = Experiment(__doc__)
-    shape = {"frames": 61, "size": run.choose(24, 80), "hidden": True}
+    shape = {"frames": 31, "size": run.choose(24, 80), "hidden": True}
     train = xf.systems.shallow_water(runs=run.count(60, 100), **shape).isel(
         time=slice(None, None, EVERY)
     )
@@ -34,7 +34,10 @@ def main() -> None:
         batch_size=4,
         max_steps=run.choose(500, 50_000),
     )
-    leads, starts = np.arange(1, DAYS + 1) * np.timedelta64(1, "D"), test["time"].values[:-DAYS:10]
+    leads, starts = (
+        np.arange(1, FRAMES + 1) * np.diff(test["time"])[0],
+        test["time"].values[:-FRAMES:4],
+    )
     forecast = xf.forecast(
         test, lead_times=leads, init_times=starts, hidden=True, model=model
     ).compute()
@@ -49,9 +52,8 @@ def main() -> None:
         "persistence": first.expand_dims(lead_time=forecast["lead_time"]),
     }
     at = np.array(SHOWN) - 1
-    heading(
-        f"RMSE of height in m, whose deviation is {float(test.height.std()):.1f}, by days", *SHOWN
-    )
+    title = f"RMSE of height in m, whose deviation is {float(test.height.std()):.1f}, by frames"
+    heading(title, *SHOWN)
     for name, made in rivals.items():
         row(name, *made.flowcast.rmse(test.height).values[at])
     cosine = forecast[["u", "v"]].flowcast.cosine_similarity(test).to_dataarray()

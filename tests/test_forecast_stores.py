@@ -125,7 +125,7 @@ def test_a_store_is_not_overwritten_by_what_is_read_from_it(model, tmp_path):
 )
 def test_export_names(model, ds, tmp_path, style, dims):
     make(model).flowcast.export(style).flowcast.to_zarr(tmp_path / "store")
-    stored = xr.open_zarr(tmp_path / "store")
+    stored = xr.open_zarr(tmp_path / "store", decode_timedelta=style != "climpred")
     assert stored.t.dims == dims
     if style == "climpred":
         assert (stored.lead.values.tolist(), stored.lead.units) == ([6, 12, 18], "hours")

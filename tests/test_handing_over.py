@@ -19,7 +19,9 @@ def test_xskillscore_takes_it_as_it_is(forecast, ds):
 
 def test_climpred_takes_it_after_one_call(forecast, ds, monkeypatch):
     # climpred would download the table of CF names, only to add descriptions.
-    monkeypatch.setattr(CFAccessor, "add_canonical_attributes", lambda cf, **options: cf._obj)
+    monkeypatch.setattr(
+        CFAccessor, "add_canonical_attributes", lambda cf, **_: cf._obj.assign_attrs(history="")
+    )
     hindcast = climpred.HindcastEnsemble(forecast.flowcast.export("climpred")).add_observations(ds)
     theirs = hindcast.verify(metric="rmse", comparison="e2o", dim="init", alignment="same_inits")
     ours = forecast.flowcast.rmse(ds, dim="init_time").t

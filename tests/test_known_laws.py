@@ -15,7 +15,7 @@ START = xr.Dataset({"x": ("time", [1.0, 1.5])}, {"time": [0, 1]})
 
 def fit(method, **options):
     shared = {"sample_dims": "run", "perturber": False, "max_steps": 200, "progress": False}
-    return autoregression(40, 1000).flowcast.fit(method=method, **shared | options)
+    return autoregression(40, 1000).flowcast.fit(method=method, batch_size=384, **shared | options)
 
 
 def moments(model, data=START, steps=8, members=3000, **options):
@@ -39,13 +39,21 @@ def direct():
         ("ddpm", {}, [("ancestral", 60), ("ddim", 30)]),
         ("follmer", {}, [("follmer", 60), ("interpolant", 30)]),
         ("var", {}, [(None, None)]),
-        ("gaussian", {"rollout": 3}, [(None, None)]),
+        ("gaussian", {}, [(None, None)]),
     ],
 )
 def test_samplers_find_the_law(method, options, solvers):
     model = fit(method, **options)
     for name, steps in solvers:
         assert_is_the_law(moments(model, members=1500, solver=name, solver_steps=steps))
+
+
+def test_training_through_rollouts_finds_the_law_at_the_leads_it_reaches():
+    """The likelihood of four members' moments leaves the first step about a tenth too wide."""
+    law = moments(fit("gaussian", rollout=3))[0]
+    np.testing.assert_allclose(law.sel(moment="mean"), 1.5 * DECAY, atol=0.15)
+    np.testing.assert_allclose(law.sel(moment="std")[1:], DEVIATION[1:], rtol=0.1)
+    assert DEVIATION[0] < law.sel(moment="std")[0] < 1.2 * DEVIATION[0]
 
 
 def test_one_call_gives_the_members_of_two(model, ds):

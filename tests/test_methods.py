@@ -141,7 +141,9 @@ def test_climatology_follows_the_season_and_has_its_spread():
 
 @pytest.fixture(scope="module")
 def autoregressive_model():
-    return autoregression(40, 300).flowcast.fit(sample_dims="run", max_steps=200, progress=False)
+    return autoregression(40, 1000).flowcast.fit(
+        sample_dims="run", max_steps=200, batch_size=384, progress=False
+    )
 
 
 @pytest.mark.parametrize("solver", [None, "midpoint"])

@@ -78,9 +78,9 @@ def test_subx(data_folder):
         .reindex(time=forecast.S.values + np.timedelta64(9, "D"))
         .values
     )
-    members = forecast.RMM1.sel(L=9.5).transpose("S", "M").values.astype("f8")
+    members = forecast.RMM1.isel(L=9).transpose("S", "M").values.astype("f8")
     assert_close(
-        forecast.flowcast.crps(truth, period="day").RMM1.sel(L=9.5),
+        forecast.flowcast.crps(truth, period="day").RMM1.isel(L=9),
         np.nanmean(scoringrules.crps_ensemble(observed, members, estimator="fair")),
     )
 

@@ -282,9 +282,8 @@ def test_checkpoint_of_another_fit_is_refused(ds, tmp_path, change):
 def test_checkpoint_of_other_data_is_refused_but_not_for_rounding(ds, tmp_path):
     quick_fit(ds, perturber=False, checkpoint=tmp_path)
     with xf.set_options(memory="100kB"):
-        assert (
-            len(quick_fit(ds.astype("f8") + 1e-11, perturber=False, checkpoint=tmp_path).log) == 2
-        )
+        rounded = ds.copy(data={"t": ds.t.values.astype("f8") + 1e-11})
+        assert len(quick_fit(rounded, perturber=False, checkpoint=tmp_path).log) == 2
     with pytest.raises(xf.ModelFileError, match="other data or arguments"):
         quick_fit(waves(seed=1), perturber=False, checkpoint=tmp_path)
 

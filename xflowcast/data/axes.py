@@ -73,12 +73,6 @@ def find_dimension(data: Labelled, role: str, ignore: Collection[str] = ()) -> s
     return next(found, None)
 
 
-def find_coordinate(data: Labelled, role: str) -> str | None:
-    """Return the coordinate that plays a role, preferring a dimension's own labels."""
-    found = [name for name in candidates(data, role) if name in data.coords]
-    return min(found, key=lambda name: name not in data.dims, default=None)
-
-
 def find_time(data: Labelled) -> str | None:
     """Return the coordinate, scalar or one-dimensional, that says when each frame is valid."""
     dated = [str(name) for name in data.coords if holds_dates(data[name].variable)]

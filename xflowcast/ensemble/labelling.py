@@ -104,10 +104,8 @@ def as_moments(forecast: xr.Dataset, weights: np.ndarray | None = None) -> xr.Da
             mean, deviation = members.mean(axis), members.std(axis, ddof=ddof)
         else:
             mean = da.average(members, axis, weights, keepdims=True)
-            mean, deviation = (
-                mean.squeeze(axis),
-                da.average((members - mean) ** 2, axis, weights) ** 0.5,
-            )
+            deviation = da.average((members - mean) ** 2, axis, weights) ** 0.5
+            mean = mean.squeeze(axis)
         both = da.stack([mean, deviation], axis).astype(array.dtype)
         dims = [MOMENT if dim == MEMBER else dim for dim in array.dims]
         variables[name] = xr.Variable(dims, both.rechunk({axis: -1}), array.attrs, array.encoding)

@@ -121,9 +121,8 @@ class Direct(Method):
 
     def step(self, start: Situation, noise: Noise, solver: Solver | None) -> Advance:
         if start.memory:  # chained: the drawn frames are independent, so only the last one counts
-            start = replace(
-                start, known=start.known * (start.known.cumsum(1) == start.known.sum(1, True))
-            )
+            latest = start.known.cumsum(1) == start.known.sum(1, True)
+            start = replace(start, known=start.known * latest)
         law = start.shared(self.all_leads)
         return law.mean + law.deviation * noise(0), (start.known,)
 

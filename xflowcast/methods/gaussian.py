@@ -130,7 +130,9 @@ class Gaussian(Regularisable):
             for n in range(2)
         )
         law = Normal.of_mixture(means, (2 * log_deviations).exp())
-        return weighted_mean(law.surprise(batch.future), batch.weights)
+        # So few members' mean is itself off, and blaming the model for that would narrow them.
+        chance = means.var(1) / ROLLOUT_MEMBERS / (2 * law.deviation.square())
+        return weighted_mean(law.surprise(batch.future) - chance, batch.weights)
 
     def _at_any_lead(self, noisy: bool, batch: Batch) -> Tensor:
         lead, guide = self.draw_leads(batch), None

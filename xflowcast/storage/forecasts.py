@@ -20,6 +20,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from xflowcast.data.axes import Labelled
 from xflowcast.data.graphs import Source, Tasks, deferred_array
+from xflowcast.data.names import FILLED
 from xflowcast.data.series import as_dataset
 from xflowcast.errors import InputError
 from xflowcast.progress import compute
@@ -67,6 +68,7 @@ def to_zarr(
     labels = {
         str(name): (v.dims, v.data.name if v.chunks else v.values)
         for name, v in dataset.variables.items()
+        if name != FILLED  # it follows from the rest, and older dask names it anew in each process
     }
     identity = tokenize([(name, *labels[name]) for name in sorted(labels)])
     staging, is_taken = target + STAGING, _is_taken(target)

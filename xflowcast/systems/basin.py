@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 
 from xflowcast.data.calendars import DAY
-from xflowcast.systems.integration import settled
+from xflowcast.systems.integration import integrate
 from xflowcast.systems.runs import Runs, check_side, smooth_field
 
 # In SI units.
 SPACING, DEPTH, GRAVITY, DENSITY = 20e3, 500.0, 0.02, 1000.0
 CORIOLIS, BETA = 7e-5, 2e-11
-EDDY_HEIGHT, EDDY_CELLS = 40.0, 3.0
-SUBSTEPS, SPIN_UP = 20, 20
+EDDY_HEIGHT, EDDY_CELLS = 60.0, 3.0
+FRAME_DAYS, SUBSTEPS, SPIN_UP = 2, 40, 5
 
 
 def _between(values: np.ndarray, axis: int) -> np.ndarray:
@@ -100,7 +100,7 @@ def shallow_water(
     Parameters
     ----------
     frames : int
-        The number of daily frames. A run starts from random eddies, 20 days before its first.
+        The number of two-day means. A run starts from random eddies, 10 days before its first.
     runs : int, optional
         Independent runs, along a first dimension `run`.
     size : int
@@ -118,14 +118,17 @@ def shallow_water(
     chosen = Runs.of(frames, runs, seed, 3 * basin.size**2)
     fields = np.empty((3, len(chosen), chosen.frames, basin.size, basin.size), "f4")
     for run, random in enumerate(chosen):
-        path = settled(basin.tendency, basin.eddies(random), DAY, SUBSTEPS, chosen.frames, SPIN_UP)
-        for frame, (height, u, v) in enumerate(map(basin.parts, path)):
-            fields[:, run, frame] = height, _between(u, 1), _between(v, 0)
+        state = basin.eddies(random)
+        for frame in range(-SPIN_UP, chosen.frames):
+            # Means hide the gravity waves, which are far too fast for the frames to follow.
+            path = integrate(basin.tendency, state, FRAME_DAYS * DAY / SUBSTEPS, 1, SUBSTEPS + 1)
+            state, (height, u, v) = path[-1], basin.parts(path[1:].mean(0))
+            fields[:, run, max(frame, 0)] = height, _between(u, 1), _between(v, 0)
     units, centres = {"height": "m", "u": "m s-1", "v": "m s-1"}, np.arange(basin.size) + 0.5
     data = chosen.label(
         {name: (("y", "x"), fields[n], {"units": units[name]}) for n, name in enumerate(units)},
         {
-            "time": np.arange(chosen.frames) * np.timedelta64(1, "D").astype("m8[ns]"),
+            "time": np.arange(chosen.frames) * np.timedelta64(FRAME_DAYS, "D").astype("m8[ns]"),
             **{dim: (dim, centres * SPACING / 1e3, {"units": "km"}) for dim in "yx"},
         },
         "wind-driven shallow water",

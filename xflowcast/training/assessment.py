@@ -26,9 +26,8 @@ def assess(trainer: Trainer) -> Report:
     )
     starts = min(int(np.clip(affordable / horizon, *STARTS)), len(part.starts))
     sums = torch.zeros(())
-    for batch in trainer.examples.sample(part, starts, horizon).split(
-        max(BATCH_VALUES // (horizon * values), 1)
-    ):
+    sample = trainer.examples.sample(part, starts, horizon)
+    for batch in sample.split(max(BATCH_VALUES // (horizon * values), 1)):
         batch = batch.to(trainer.device)
         law = method.all_leads(batch.start)
         errors = (batch.future - law.mean).abs()

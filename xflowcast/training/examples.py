@@ -101,11 +101,8 @@ class Examples:
 
     def _batch(self, pool: Pool, part: Part, starts: np.ndarray, ahead: int) -> Batch:
         (sides, share), later = self.windows.past(part.allowed, starts), part.future(starts, ahead)
-        past, future, known = (
-            pool["state"][sides[..., 0]],
-            pool["state"][later],
-            sides[..., 0] != ABSENT,
-        )
+        past, future = pool["state"][sides[..., 0]], pool["state"][later]
+        known = sides[..., 0] != ABSENT
         offsets, gaps = self.layout.offsets(ahead), None
         if self.windows.irregular:
             past += share[..., None, None, None] * (pool["state"][sides[..., 1]] - past)
