@@ -183,11 +183,16 @@ def test_calibration_gives_each_variable_its_own_size():
     np.testing.assert_allclose(ratios.to_dataarray(), 1, atol=0.1)
 
 
-def test_noise_does_not_feed_on_a_rough_state(model, ds, times):
+@pytest.mark.parametrize("method", ["flow", "gaussian"])
+def test_noise_does_not_feed_on_a_rough_state(method, model, ds, times):
     """Here the network is made to ask for the most noise that it can, everywhere."""
+    model = (
+        model if method == "flow" else quick_fit(ds, method=method, max_steps=30, perturber=False)
+    )
     eager = deepcopy(model)
+    propagator = core_of(eager).propagator
     with torch.no_grad():
-        core_of(eager).propagator.tuned.guess.head.bias[1] += 100
+        (propagator.tuned.guess if method == "flow" else propagator.network).head.bias[1] += 100
     spreads = [
         ds.flowcast.forecast(1, members=20, init_times=times, model=m).flowcast.spread().t
         for m in (model, eager)

@@ -105,7 +105,7 @@ class Flow(Regularisable):
     def conclude(self, batches: list[Batch]) -> None:
         for networks in self.children():
             if isinstance(networks, Networks):
-                networks.set_ceiling(self.domain, batches)
+                networks.conclude(self.domain, batches)
 
     def keep_only(self, solver: Solver | None) -> None:
         used = {None: "tuned", DISTILLED: "distilled"}.get(solver, "matched")

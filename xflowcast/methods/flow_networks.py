@@ -8,14 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from xflowcast.methods import features
+from xflowcast.methods.ceiling import capped, set_ceiling
 from xflowcast.methods.domain import Domain, Tensors
 from xflowcast.methods.losses import softly_within
-from xflowcast.methods.noise_flow import TIME_FEATURES, NoiseFlow, per_example
+from xflowcast.methods.noise_flow import TIME_FEATURES, NoiseFlow
 from xflowcast.methods.recipe import Recipe
 from xflowcast.methods.situation import Batch, Situation
 
 LOCAL_RANGE = 3.0  # of the log of the error's size at a point, about that of its channel
-CEILING_DEVIATIONS = 2.0
 LOG_SCALE_GAIN = 4.0  # lets the error's size, which falls a hundredfold, keep up with training
 NOISE_GAIN = 0.3  # shown at full size, noise would swamp the guess when distilling begins
 
@@ -59,19 +59,8 @@ class Networks(nn.Module):
         self.log_scale = nn.Parameter(torch.zeros(2, *domain.change.shape))
         self.register_buffer("ceiling", torch.full(domain.block, torch.inf))
 
-    def set_ceiling(self, domain: Domain, batches: list[Batch]) -> None:
-        """Limit the error's size at each point to what is usual there in the training data.
-
-        A rough state is given more noise, which makes it rougher. With no limit, some members of
-        a long rollout run away.
-        """
-        self.ceiling.fill_(torch.inf)
-        starts = (batch.start.to(self.ceiling.device) for batch in batches)
-        sizes = torch.cat(
-            [self.first_guess(domain, start).scale[start.known.all(1)] for start in starts]
-        ).log()
-        if len(sizes) > 1:
-            self.ceiling.copy_((sizes.mean(0) + CEILING_DEVIATIONS * sizes.std(0)).exp())
+    def conclude(self, domain: Domain, batches: list[Batch]) -> None:
+        set_ceiling(self.ceiling, lambda start: self.first_guess(domain, start).scale, batches)
 
     def first_guess(self, domain: Domain, start: Situation, noise: Tensor | None = None) -> Guess:
         seen = features.view(domain, start)
@@ -83,8 +72,8 @@ class Networks(nn.Module):
         change, local = output[:, 0], output[:, 1]
         log_scale = LOG_SCALE_GAIN * self.log_scale[start.known.amin(1).long()]
         scale = (log_scale + softly_within(local, LOCAL_RANGE)).exp() * domain.change
-        if not self.training:  # a start that lacks history has larger errors, but only once
-            scale = scale.minimum(self.ceiling).where(per_example(start.known.all(1), scale), scale)
+        if not self.training:
+            scale = capped(scale, self.ceiling, start)
         anomaly = seen.anomaly + change * domain.change
         return Guess(
             frames=seen.coming + anomaly,

@@ -12,6 +12,7 @@ from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.methods import features
 from xflowcast.methods.base import Advance, Noise, Stage, fresh_noise, rollout
+from xflowcast.methods.ceiling import capped, set_ceiling
 from xflowcast.methods.domain import Domain
 from xflowcast.methods.features import View
 from xflowcast.methods.losses import Normal, softly_within, weighted_mean
@@ -50,11 +51,13 @@ class Gaussian(Regularisable):
     takes = GaussianOptions
     options: GaussianOptions
     default_history = 2
+    ceiling: Tensor
 
     def __init__(self, domain: Domain, recipe: Recipe) -> None:
         super().__init__(domain, recipe)
         made, guides = domain.horizon * domain.channels, 2 * domain.channels * self.options.residual
         self.network = recipe.build(features.view_ports(domain, 2 * made, inputs=guides))
+        self.register_buffer("ceiling", torch.full(domain.block, torch.inf))
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
@@ -73,17 +76,22 @@ class Gaussian(Regularisable):
             return [first, Stage("noisy inputs", self, loss, 0.4, self.leads, 1e-3)]
         return [Stage(first.name, self, first.loss, 0.8, first.ahead)]
 
+    def conclude(self, batches: list[Batch]) -> None:
+        set_ceiling(self.ceiling, lambda start: self._next(start)[0].deviation, batches)
+
     def keep_only(self, solver: Solver | None) -> None:
         if not self.options.residual:
             self.reference = None
 
     def step(self, start: Situation, noise: Noise, solver: Solver | None) -> Advance:
-        kept: Memory = ()
+        law, kept = self._next(start)
+        size = law.deviation if self.training else capped(law.deviation, self.ceiling, start)
+        return law.mean + size * noise(0), (law.mean, law.log_deviation, *kept)
+
+    def _next(self, start: Situation) -> tuple[Normal, Memory]:
         if self.options.residual:
-            law, kept = self._law_beside_reference(start)
-        else:
-            law = start.shared(self._law)
-        return law.mean + law.deviation * noise(0), (law.mean, law.log_deviation, *kept)
+            return self._law_beside_reference(start)
+        return start.shared(self._law), ()
 
     def _law(self, start: Situation, guide: tuple[Tensor, Tensor] | None = None) -> Normal:
         """`guide` is the direct model's mean at the latest frame and at the next."""

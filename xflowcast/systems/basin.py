@@ -15,7 +15,7 @@ from xflowcast.systems.runs import Runs, check_side, smooth_field
 # In SI units.
 SPACING, DEPTH, GRAVITY, DENSITY = 20e3, 500.0, 0.02, 1000.0
 CORIOLIS, BETA = 7e-5, 2e-11
-EDDY_HEIGHT, EDDY_CELLS = 60.0, 3.0
+EDDY_HEIGHT, EDDY_CELLS = 25.0, 3.0  # stronger eddies send fast Kelvin waves round the walls
 FRAME_DAYS, SUBSTEPS, SPIN_UP = 2, 40, 5
 
 
