@@ -24,13 +24,16 @@ def execute(path: Path, full: bool, keep: Path | None) -> str:
         for pattern, replacement in () if full else SMALLER.items():
             cell.source = re.sub(pattern, replacement, cell.source)
     with TemporaryDirectory() as folder:
-        NotebookClient(notebook, timeout=CELL_SECONDS).execute(
-            cwd=folder, env=os.environ | {"TMPDIR": folder}
-        )
+        NotebookClient(
+            notebook, timeout=CELL_SECONDS, extra_arguments=["--log-level=ERROR"]
+        ).execute(cwd=folder, env=os.environ | {"TMPDIR": folder})
     if keep:
         nbformat.write(notebook, keep / path.name)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     figures = sum("image/png" in output.get("data", {}) for output in outputs)
+    printed = "".join(output.get("text", "") for output in outputs)
+    if warning := re.search(r"\w+Warning: .*", printed):
+        raise RuntimeError(f"{path.name} showed {warning[0]}")
     if not figures:
         raise RuntimeError(f"{path.name} drew no figure.")
     return f"{path.name}: {figures} figures"

@@ -80,6 +80,12 @@ def test_a_plume_takes_the_nearest_point_round_the_globe(pair):
     assert panel.get_ylabel().endswith("(K)")
 
 
+def test_a_plume_of_a_series_ignores_other_variables_dimensions(pair):
+    series = pair[0].isel(lat=0, lon=0, drop=True)
+    panel = xr.Dataset({"a": series, "b": pair[0]}).flowcast.plot_plume(variable="a")
+    assert_close(panel.lines[0].get_ydata(), series[0, 0].values)
+
+
 def test_spaghetti_has_a_contour_for_each_member_and_the_truth(pair):
     panel = pair[0].flowcast.plot_spaghetti(pair[1], contours=0.5, coastlines=False)
     assert [list(contour.levels) for contour in panel.collections] == [[0.5]] * 6

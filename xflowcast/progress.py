@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import sys
+import warnings
 from typing import Any
 
 import dask
-from tqdm.dask import TqdmCallback
+from tqdm import TqdmWarning
 
 from xflowcast.options import OPTIONS
+
+# A notebook without ipywidgets gets bars of text, which is no cause for a warning on import.
+with warnings.catch_warnings(action="ignore", category=TqdmWarning):
+    from tqdm.dask import TqdmCallback
 
 
 def compute(*collections: Any, label: str, show: bool) -> tuple[Any, ...]:

@@ -44,6 +44,7 @@ class Scene:
         name = whole.variables[0] if variable is None else variable
         if name not in whole.variables:
             raise InputError(f"Expected variable among {whole.variables}, but got {variable!r}.")
+        whole = Forecast.of(whole.data[[name]], {}, None)
         drawn, ensemble = _drawn(whole, along), whole.naming.ensemble
         array, leads = whole.data[name], whole.naming.lead_dims(whole.data)
         free = [str(dim) for dim in array.dims if dim not in (*drawn, ensemble)]
@@ -56,7 +57,7 @@ class Scene:
         }
 
         # The truth is matched on the whole grid, and only then cut down.
-        some = whole.data[[name]].isel({dim: [at[dim]] for dim in whole.time_dims if dim in at})
+        some = whole.data.isel({dim: [at[dim]] for dim in whole.time_dims if dim in at})
         within = at | {dim: 0 for dim in whole.time_dims if dim in at}
 
         def cut(data: Forecast) -> xr.DataArray:
