@@ -68,7 +68,7 @@ def _generate(root: Path) -> None:
         xr.Dataset(fields, coords).to_netcdf(root / folder / f"{folder}{tag}_5.625deg.nc")
 
     write("constants", "", CONSTANTS, grid)
-    for year, frames in ((LAST_TRAINING_YEAR, 260), (FIRST_TEST_YEAR, 130)):
+    for year, frames in ((LAST_TRAINING_YEAR, 360), (FIRST_TEST_YEAR, 130)):
         time = {"time": xr.date_range(year, periods=frames, freq="6h")}
         for name, folder in (UPPER_AIR | SURFACE).items():
             write(
