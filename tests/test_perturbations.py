@@ -152,6 +152,22 @@ def test_a_simulator_starts_from_flow_perturbations(vectorised):
     assert run(0.2).flowcast.spread().to_dataarray().min() > 0.01
 
 
+@pytest.mark.parametrize("dim", ["run", "time"])
+def test_a_function_is_never_given_the_first_value_of_what_varies(dim):
+    data = xr.Dataset({"x": (("run", "time"), np.ones((2, 2)))}, {"time": [0, 1]})
+    data["rate"] = (dim, [2.0, 3.0])
+
+    def grow(state):
+        return state.assign(x=state.x * state.rate)
+
+    with pytest.raises(xf.InputError, match=f"'rate'.*varies along .'{dim}'"):
+        xf.Model.from_function(grow, like=data, sample_dims="run")
+    data["rate"] = data.rate.broadcast_like(data.x)
+    model = xf.Model.from_function(grow, like=data, sample_dims="run")
+    forecast = data.flowcast.forecast(1, model=model, init_times=[0, 1]).x.squeeze()
+    assert_close(forecast.transpose("run", ...).values, data.rate.transpose("run", ...).values)
+
+
 def test_a_function_propagates_anyones_ensemble_in_its_own_names_and_units(ds, tmp_path):
     def advance(state):
         return state.roll(lon=1) + state.time.dt.hour

@@ -61,7 +61,8 @@ class Model:
             the state one step later. It may be called from several threads at once.
         like : Dataset or DataArray
             A snapshot or a series, with the names, dimensions and units that `advance` expects.
-            It is read once. Variables with no time dimension are passed on to every call.
+            It is read once. Its variables with no time dimension are passed on to every call, so
+            they cannot differ between runs.
         step : str, timedelta or float, optional
             The time that one call covers. The default is the spacing of `like`.
         sample_dims : str or list of str, optional

@@ -10,10 +10,11 @@ import xarray as xr
 
 from xflowcast.data.layout import Layout, channel_slices
 from xflowcast.data.packing import Packer, Spelling
+from xflowcast.data.roles import bookkeeping
 from xflowcast.data.series import Series
 from xflowcast.errors import InputError
 
-Step = Callable[[xr.Dataset], xr.Dataset]
+Advance = Callable[[xr.Dataset], xr.Dataset]
 STATES = "state"
 
 
@@ -21,7 +22,7 @@ STATES = "state"
 class Simulator:
     """`template` is one frame of the data, whose names, order and units the function expects."""
 
-    advance: Step
+    advance: Advance
     layout: Layout
     template: xr.Dataset
     time: str
@@ -29,9 +30,9 @@ class Simulator:
     vectorised: bool
 
     @classmethod
-    def like(cls, advance: Step, series: Series, layout: Layout, vectorised: bool) -> Simulator:
+    def like(cls, advance: Advance, series: Series, layout: Layout, vectorised: bool) -> Simulator:
         leading = (series.dim, *layout.sample_dims)
-        template = series.data.isel(dict.fromkeys(leading, 0), drop=True).compute()
+        template = _one_frame(series.data, layout, leading)
         spellings = Packer(layout, layout.state, series.data, leading).spellings
         return cls(advance, layout, template, series.dim, spellings, vectorised)
 
@@ -74,3 +75,20 @@ class Simulator:
                     "given, for example with roll(roll_coords=False)."
                 )
         return spelling.to_model(after.transpose(*leading, *spelling.dims).values)
+
+
+def _one_frame(data: xr.Dataset, layout: Layout, leading: tuple[str, ...]) -> xr.Dataset:
+    """Only the state is carried, so anything else that varies would stay at its first value."""
+    state = {field.name for field in layout.state}
+    varying = {
+        str(name): dims
+        for name, array in data.data_vars.items()
+        if name not in state and (dims := [d for d in leading if array.sizes.get(d, 1) > 1])
+    }
+    if name := min(varying.keys() - bookkeeping(data).keys(), default=None):
+        raise InputError(
+            f"Expected {name!r} to be part of the state or the same for every call, but it varies "
+            f"along {varying[name]}. Drop it from like, or broadcast it against the state and let "
+            "the function return it."
+        )
+    return data.drop_vars(varying).isel(dict.fromkeys(leading, 0), drop=True).compute()
