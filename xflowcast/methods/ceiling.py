@@ -11,8 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from xflowcast.methods.noise_flow import per_example
-from xflowcast.methods.situation import Batch, Situation
+from xflowcast.methods.situation import Batch, Situation, per_example
 
 DEVIATIONS = 2.0
 

@@ -10,9 +10,9 @@ from xflowcast.methods.base import Advance, Method, Noise, Stage
 from xflowcast.methods.domain import Domain
 from xflowcast.methods.features import View
 from xflowcast.methods.losses import weighted_mean
-from xflowcast.methods.noise_flow import TIME_FEATURES, per_example, spread_times, with_flow_time
+from xflowcast.methods.noise_flow import TIME_FEATURES, spread_times, with_flow_time
 from xflowcast.methods.recipe import Recipe
-from xflowcast.methods.situation import Batch, Situation
+from xflowcast.methods.situation import Batch, Situation, per_example
 from xflowcast.methods.solvers import Solver
 
 PUBLISHED_STEPS = 200

@@ -15,10 +15,9 @@ from xflowcast.methods import features
 from xflowcast.methods.base import Advance, Method, Noise, Stage, require_single_frames
 from xflowcast.methods.domain import Domain
 from xflowcast.methods.losses import rollout_error, weighted_mean
-from xflowcast.methods.noise_flow import per_example
 from xflowcast.methods.observation import Observation
 from xflowcast.methods.recipe import Options, Outline, Recipe
-from xflowcast.methods.situation import Batch, Situation
+from xflowcast.methods.situation import Batch, Situation, per_example
 from xflowcast.methods.solvers import FIXED_STEP, Solver, Solvers
 from xflowcast.networks.blueprint import Blueprint
 

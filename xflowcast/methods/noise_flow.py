@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from xflowcast.methods import features
+from xflowcast.methods.situation import per_example
 
 TIME_FEATURES = 5
 
@@ -15,10 +16,6 @@ def with_flow_time(context: Tensor, flow_time: Tensor) -> Tensor:
     angle = torch.pi * flow_time
     waves = [flow_time, (1 - flow_time).sqrt(), angle.sin(), angle.cos(), (2 * angle).sin()]
     return torch.cat([context, torch.stack(waves, 1)], 1)
-
-
-def per_example(values: Tensor, like: Tensor) -> Tensor:
-    return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
 class NoiseFlow(nn.Module):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from xflowcast.device import full_precision
 from xflowcast.errors import InputError
 from xflowcast.methods.domain import Domain
 from xflowcast.methods.recipe import Operator
@@ -55,5 +56,5 @@ class Observation:
         if self.named:
             inputs = domain.input_units.physical(state[:, : self.named])
             state = torch.cat([inputs, state[:, self.named :]], 1)
-        with torch.autocast("cuda" if state.is_cuda else "cpu", enabled=False):
+        with full_precision(state.device):
             return self.operator(state.reshape(*state.shape[:2], *domain.grid))

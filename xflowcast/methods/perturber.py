@@ -15,10 +15,9 @@ from xflowcast.methods.noise_flow import (
     TIME_FEATURES,
     NoiseFlow,
     gaussian_velocity,
-    per_example,
     spread_times,
 )
-from xflowcast.methods.situation import Batch, Situation
+from xflowcast.methods.situation import Batch, Situation, per_example
 from xflowcast.methods.solvers import Solver, Velocity
 from xflowcast.networks.blueprint import Blueprint
 

@@ -13,9 +13,8 @@ from xflowcast.methods.base import Method, require_single_frames
 from xflowcast.methods.direct import LeadGaussian
 from xflowcast.methods.domain import Domain
 from xflowcast.methods.losses import Normal, weighted_mean
-from xflowcast.methods.noise_flow import per_example
 from xflowcast.methods.recipe import Options, Outline, Recipe
-from xflowcast.methods.situation import Batch
+from xflowcast.methods.situation import Batch, per_example
 
 LEADS_WITHOUT_REFERENCE = 20
 

@@ -145,3 +145,8 @@ def frames_from(values: Tensor, first: Tensor, count: int) -> Tensor:
     """Return `count` frames of (batch, frame, ...), from each example's own first."""
     rows, offsets = (torch.arange(size, device=first.device) for size in (len(first), count))
     return values[rows[:, None], first[:, None] + offsets]
+
+
+def per_example(values: Tensor, like: Tensor) -> Tensor:
+    """Shape (batch,) so that it broadcasts against (batch, ...)."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))

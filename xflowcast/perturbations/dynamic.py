@@ -18,8 +18,7 @@ from xflowcast.ensemble.launching import Carry, keyed_noise, launch
 from xflowcast.ensemble.snapshot import Snapshot
 from xflowcast.methods.base import Method, rollout
 from xflowcast.methods.losses import weighted_mean
-from xflowcast.methods.noise_flow import per_example
-from xflowcast.methods.situation import Situation
+from xflowcast.methods.situation import Situation, per_example
 from xflowcast.perturbations.job import Perturbation, as_windows
 from xflowcast.tensors import as_tensor
 

@@ -153,7 +153,7 @@ class Trainer:
         if self.batch_size is not None:
             return self.batch_size
         size = int(np.clip(BATCH_POINTS // prod(self.core.layout.state_shape), *BATCH_SIZES))
-        return max(size * (4 if self.device.type == "cuda" else 1) // cost, 2)
+        return max(size * hardware.TRAINING_BATCH_FACTOR.get(self.device.type, 1) // cost, 2)
 
     def _held_out(self, stage: Stage, size: int) -> list[Batch]:
         part = self.examples.validation

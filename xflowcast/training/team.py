@@ -10,6 +10,8 @@ import torch
 from torch import distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from xflowcast.device import join_processes
+
 Value = TypeVar("Value")
 
 
@@ -27,9 +29,7 @@ class Team:
         if not distributed.is_initialized():
             if "TORCHELASTIC_RUN_ID" not in os.environ:
                 return cls()
-            if device.type == "cuda":
-                torch.cuda.set_device(device)
-            distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+            join_processes(device)
         return cls(distributed.get_rank(), distributed.get_world_size())
 
     @property
