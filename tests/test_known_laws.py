@@ -36,8 +36,9 @@ def direct():
 @pytest.mark.parametrize(
     ("method", "options", "solvers"),
     [
-        ("ddpm", {}, [("ancestral", 60), ("ddim", 30)]),
-        ("follmer", {}, [("follmer", 60), ("interpolant", 30)]),
+        # A denoising loss is mostly noise, so these two converge later than the others.
+        ("ddpm", {"max_steps": 600}, [("ancestral", 60), ("ddim", 30)]),
+        ("follmer", {"max_steps": 600}, [("follmer", 60), ("interpolant", 30)]),
         ("var", {}, [(None, None)]),
         ("gaussian", {}, [(None, None)]),
     ],
