@@ -15,9 +15,10 @@ from scipy import stats
 
 import xflowcast as xf
 from xflowcast import device
-from xflowcast.ensemble import noise, stepping
+from xflowcast.ensemble import noise, plan, stepping
 from xflowcast.ensemble.snapshot import Snapshot
 from xflowcast.model import core_of
+from xflowcast.scores.summing import Summing
 
 
 @pytest.fixture(autouse=True)
@@ -154,6 +155,20 @@ def test_a_scorecard_computes_the_forecast_once(ds, times, monkeypatch):
         ds, metrics=["crps", "rmse", "energy_score", "rank_deviation"], baselines="persistence"
     )
     assert len(made) == 1
+
+
+@pytest.mark.parametrize("frames", [1, 16])
+def test_a_scorecard_sums_each_chunk_before_it_forecasts_more(ds, monkeypatch, frames):
+    changes, launch, sum_block = [], stepping.launch, Summing.sum_block
+    monkeypatch.setattr(stepping, "launch", lambda *given: changes.append(1) or launch(*given))
+    monkeypatch.setattr(Summing, "sum_block", lambda *x: changes.append(-1) or sum_block(*x))
+    monkeypatch.setattr(plan, "TASK_VALUES", 1)
+    data = ds.chunk(time=frames) + 0  # so that reading a chunk is a task, as from a file
+    forecast = data.flowcast.forecast(8, members=2, init_times=ds.time[1:41])
+    with dask.config.set(scheduler="synchronous"):
+        forecast.flowcast.score(data)
+    assert len(changes) == 2 * 40
+    assert np.cumsum(changes).max() <= 2
 
 
 def test_the_graph_holds_one_snapshot_of_the_weights(ds, times):

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import sys
 import warnings
+from contextlib import nullcontext
 from typing import Any
 
 import dask
 from tqdm import TqdmWarning
 
 from xflowcast.options import OPTIONS
+from xflowcast.scheduling import InOrder
 
 # A notebook without ipywidgets gets bars of text, which is no cause for a warning on import.
 with warnings.catch_warnings(action="ignore", category=TqdmWarning):
@@ -25,9 +27,7 @@ def compute(*collections: Any, label: str, show: bool) -> tuple[Any, ...]:
         collections = dask.persist(*collections)
         distributed.progress(*collections, notebook=False, out=sys.stderr)
         show = False
-    if not show:
-        return tuple(dask.compute(*collections))
-    with TqdmCallback(desc=label, delay=1.0):
+    with InOrder(), TqdmCallback(desc=label, delay=1.0) if show else nullcontext():
         return tuple(dask.compute(*collections))
 
 
