@@ -230,6 +230,28 @@ def test_a_growing_mode_is_held_but_not_in_the_first_steps(checkerboard, monkeyp
         assert held[-1].diff("lon", 4).std() < 2 * data.t.diff("lon", 4).std()
 
 
+def test_an_error_that_feeds_on_the_state_is_held_and_a_plain_one_is_not(monkeypatch):
+    """Here the flow's error is made to overturn the anomaly, and to add a third to its size."""
+    data = waves(200, 8, 16)
+    model = quick_fit(data, network={"width": 2}, perturber=False, validation=0, max_steps=1)
+    in_two_calls = Networks.in_two_calls
+
+    def overturning(networks, domain, start, noise):
+        guess, error = in_two_calls(networks, domain, start, noise)
+        return guess, error - 2.33 * guess.anomaly / guess.scale
+
+    def run(slack, steps):
+        monkeypatch.setattr(leash, "ERROR_SLACK", slack)
+        forecast = data.flowcast.forecast(steps, members=2, init_times=data.time[5], model=model)
+        return forecast.t.compute()
+
+    slack = leash.ERROR_SLACK
+    assert (run(slack, 20) == run(np.inf, 20)).mean() > 0.99
+    monkeypatch.setattr(Networks, "in_two_calls", overturning)
+    assert run(np.inf, 100)[:, :, -1].std() > 20 * data.t.std()
+    assert run(slack, 100)[:, :, -1].std() < 2 * data.t.std()
+
+
 def test_transport_learns_a_rotation():
     angle = np.random.default_rng(0).uniform(0, 2 * np.pi, (200, 1)) + 0.3 * np.arange(8)
     data = xr.Dataset(

@@ -13,7 +13,7 @@ from xflowcast.errors import InputError
 from xflowcast.methods.base import Advance, Dials, Noise, Stage, trajectories
 from xflowcast.methods.domain import Domain
 from xflowcast.methods.flow_networks import Guess, Networks
-from xflowcast.methods.leash import leash
+from xflowcast.methods.leash import leash, restrain
 from xflowcast.methods.losses import (
     Normal,
     fair_crps,
@@ -142,6 +142,7 @@ class Flow(Regularisable):
         state takes away again.
         """
         size, persistence, texture, damping = self.calibration
+        error, power = restrain(error, memory[2] if memory else torch.zeros_like(error[:, :1]))
         broad = self.domain.smooth(error)
         fine, pull = error - broad, torch.zeros_like(error)
         strain = error.new_zeros(len(error), 2, *error.shape[2:])
@@ -151,7 +152,7 @@ class Flow(Regularisable):
             held, strain = leash(self.domain, guess.anomaly, memory[1])
             pull = DAMPING_GAIN * damping * guess.anomaly + held / guess.scale
         size = size + self.channel_calibration[:, None, None]
-        return size.exp() * (broad + texture.exp() * fine) - pull, (broad, strain)
+        return size.exp() * (broad + texture.exp() * fine) - pull, (broad, strain, power)
 
     def _hand_over(self) -> None:
         self.tuned.load_state_dict(self.matched.state_dict())

@@ -14,6 +14,8 @@ from xflowcast.methods.domain import Domain
 # A strain starts at 0 and is fed at most LARGEST, so nothing pulls in the first 27 steps.
 MEMORY_STEPS, LARGEST, SLACK = 64, 4.0, 1.4
 GAIN = 0.1
+# An error's square is about 1. One outlier adds at most 1 to its running mean, so tails survive.
+ERROR_STEPS, LARGEST_ERROR, ERROR_SLACK = 16, 16.0, 2.0
 
 
 def leash(domain: Domain, anomaly: Tensor, strain: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,3 +33,13 @@ def leash(domain: Domain, anomaly: Tensor, strain: Tensor) -> tuple[Tensor, Tens
     strain = strain.lerp(excess.clamp(max=LARGEST), 1 / MEMORY_STEPS)
     far, noisy = (GAIN * (strain - SLACK).relu()).chunk(2, 1)
     return far * anomaly + noisy * finest, strain
+
+
+def restrain(error: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
+    """Shrink a standardised error, (batch, frame, *state), where it has lately been too large.
+
+    The flow sees the state, so it can answer a rough one with a rougher error. Also return the next
+    `power`, as (batch, 1, *state): the running mean of the error's square.
+    """
+    latest = error.square().mean(1, True).clamp(max=LARGEST_ERROR)
+    return error / (power / ERROR_SLACK).clamp(min=1), power.lerp(latest, 1 / ERROR_STEPS)
