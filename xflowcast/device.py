@@ -19,7 +19,7 @@ DeviceLike = str | torch.device | None
 NOMINAL_SPEED = {"cpu": 60e9, "mps": 1.5e12, "cuda": 10e12}
 # Grid points in a batch of inference: within a CPU's cache, and enough to fill a GPU.
 BATCH_POINTS = {"cpu": 2**15, "mps": 2**18, "cuda": 2**20}
-TRAINING_BATCH_FACTOR = {"cuda": 4}
+TRAINING_BATCH_FACTOR = {"cuda": 4}  # over the batch that a CPU trains on
 
 
 def parse_device(device: DeviceLike) -> torch.device | None:
@@ -67,12 +67,8 @@ def fast_dtype(device: torch.device) -> torch.dtype:
 
 
 def precision(device: torch.device, dtype: torch.dtype) -> AbstractContextManager[object]:
-    return torch.autocast(device.type, torch.bfloat16, enabled=dtype == torch.bfloat16)
-
-
-def full_precision(device: torch.device) -> AbstractContextManager[object]:
-    """Suspend `precision`. The meta device has no autocast, so it gets the CPU's."""
-    return torch.autocast("cuda" if device.type == "cuda" else "cpu", enabled=False)
+    kind = "cpu" if device.type == "meta" else device.type  # meta has no autocast
+    return torch.autocast(kind, torch.bfloat16, enabled=dtype == torch.bfloat16)
 
 
 def join_processes(device: torch.device) -> None:

@@ -14,7 +14,7 @@ from xflowcast.data.roles import bookkeeping
 from xflowcast.data.series import Series
 from xflowcast.errors import InputError
 
-Advance = Callable[[xr.Dataset], xr.Dataset]
+StepFunction = Callable[[xr.Dataset], xr.Dataset]
 STATES = "state"
 
 
@@ -22,7 +22,7 @@ STATES = "state"
 class Simulator:
     """`template` is one frame of the data, whose names, order and units the function expects."""
 
-    advance: Advance
+    advance: StepFunction
     layout: Layout
     template: xr.Dataset
     time: str
@@ -30,7 +30,9 @@ class Simulator:
     vectorised: bool
 
     @classmethod
-    def like(cls, advance: Advance, series: Series, layout: Layout, vectorised: bool) -> Simulator:
+    def like(
+        cls, advance: StepFunction, series: Series, layout: Layout, vectorised: bool
+    ) -> Simulator:
         leading = (series.dim, *layout.sample_dims)
         template = _one_frame(series.data, layout, leading)
         spellings = Packer(layout, layout.state, series.data, leading).spellings

@@ -142,14 +142,15 @@ class Flow(Regularisable):
         state takes away again.
         """
         size, persistence, texture, damping = self.calibration
-        error, power = restrain(error, memory[2] if memory else torch.zeros_like(error[:, :1]))
+        zero = torch.zeros_like(error[:, :1])
+        earlier, strain, power = memory or (zero, torch.cat([zero, zero], 1), zero)
+        error, power = restrain(error, power)
         broad = self.domain.smooth(error)
         fine, pull = error - broad, torch.zeros_like(error)
-        strain = error.new_zeros(len(error), 2, *error.shape[2:])
         if memory:
             correlation = persistence.tanh()
-            broad = correlation * memory[0] + (1 - correlation**2).sqrt() * broad
-            held, strain = leash(self.domain, guess.anomaly, memory[1])
+            broad = correlation * earlier + (1 - correlation**2).sqrt() * broad
+            held, strain = leash(self.domain, guess.anomaly, strain)
             pull = DAMPING_GAIN * damping * guess.anomaly + held / guess.scale
         size = size + self.channel_calibration[:, None, None]
         return size.exp() * (broad + texture.exp() * fine) - pull, (broad, strain, power)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from xflowcast.device import full_precision
+from xflowcast.device import precision
 from xflowcast.errors import InputError
 from xflowcast.methods.domain import Domain
 from xflowcast.methods.recipe import Operator
@@ -56,5 +56,5 @@ class Observation:
         if self.named:
             inputs = domain.input_units.physical(state[:, : self.named])
             state = torch.cat([inputs, state[:, self.named :]], 1)
-        with full_precision(state.device):
+        with precision(state.device, torch.float32):
             return self.operator(state.reshape(*state.shape[:2], *domain.grid))
