@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 import xflowcast as xf
 
-TRIALS, SPIN_UP = 2000, 200
+HINDCASTS, SPIN_UP = 2000, 200
 CASES = [(30, 0.0), (30, 0.5), (100, 0.8), (365, 0.9), (730, 0.7)]
 TRUE_SCORES = {
     ("forecast", "bias"): 0.0,
@@ -20,7 +20,7 @@ TRUE_SCORES = {
 
 def errors(starts: int, correlation: float, random: np.random.Generator) -> xr.DataArray:
     """Return AR(1) errors of unit variance, for many independent trials."""
-    noise = random.normal(size=(TRIALS, SPIN_UP + starts))
+    noise = random.normal(size=(HINDCASTS, SPIN_UP + starts))
     series = lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], noise)
     return xr.DataArray(series[:, SPIN_UP:], {"time": np.arange(starts)}, ("trial", "time"))
 

@@ -7,9 +7,9 @@ from functools import partial
 import torch
 from timing import best_of, hardware, seconds
 
-from xflowcast import device
-from xflowcast.networks.blueprint import Blueprint
-from xflowcast.networks.ports import Ports
+from xflowcast.hardware import devices as device
+from xflowcast.networks.config import NetworkConfig
+from xflowcast.networks.shape import NetworkShape
 
 BATCH, GRID, CALLS = 8, (32, 64), 10
 CPU = torch.device("cpu")
@@ -31,7 +31,7 @@ def training(network: torch.nn.Module) -> None:
 
 if __name__ == "__main__":
     print(hardware())
-    eager = Blueprint("unet", 32).build(Ports(28, 12, 6, GRID, periodic=True))
+    eager = NetworkConfig("unet", 32).build(NetworkShape(28, 12, 6, GRID, periodic=True))
     networks = {"eager": eager, "compiled": torch.compile(eager)}
     for work in (forecasting, training):
         first = seconds(partial(work, networks["compiled"]))

@@ -13,9 +13,9 @@ from timing import best_of, hardware, seconds
 from torch.utils.flop_counter import FlopCounterMode
 
 import xflowcast as xf
-from xflowcast.methods.base import Method, trajectories
-from xflowcast.methods.situation import Situation
-from xflowcast.model import core_of
+from xflowcast.methods.parts.method import Method, trajectories
+from xflowcast.methods.parts.step_inputs import StepInputs
+from xflowcast.model.model import parts_of
 
 STARTS, MEMBERS, STEPS = 2, 48, 6
 BATCHES, ROUNDS = (8, 16, 48), 5
@@ -43,7 +43,7 @@ def untrained(data: xr.Dataset, width: int) -> xf.Model:
 @torch.inference_mode()
 def bare_loop(method: Method, size: int, batches: int) -> None:
     domain = method.domain
-    start = Situation(
+    start = StepInputs(
         past=torch.randn(size, domain.history, *domain.active.shape),
         known=torch.ones(size, domain.history),
         clock=torch.ones(size, domain.history + STEPS, len(domain.cycle)),
@@ -57,7 +57,7 @@ def bare_loop(method: Method, size: int, batches: int) -> None:
 def overhead() -> None:
     data = random_globe(40, 6).compute()
     model, count = untrained(data, 32), STARTS * MEMBERS
-    method, square = core_of(model).propagator, torch.randn(2048, 2048)
+    method, square = parts_of(model).propagator, torch.randn(2048, 2048)
     options = {"members": MEMBERS, "init_times": data.time[2 : 2 + STARTS], "model": model}
     calls = {f"batch {size}": partial(bare_loop, method, size, count // size) for size in BATCHES}
     times = best_of(

@@ -10,7 +10,7 @@ import xarray as xr
 from experiment import Experiment, crps_cells, heading, row
 from records import RECORDS, Record
 
-from xflowcast.data.axes import find_plane
+from xflowcast.labels.axes import find_plane
 
 MEMBERS = 6  # both scores are unbiased at any size
 

@@ -20,9 +20,9 @@ from xflowcast.storage.opening import open_dataset
 from xflowcast.training.fit import fit
 
 if TYPE_CHECKING:
-    from xflowcast.ensemble.forecasting import forecast
-    from xflowcast.model import Model, load_model
-    from xflowcast.perturbations.calls import analog_forecast, perturb
+    from xflowcast.forecasting.forecast import forecast
+    from xflowcast.model.model import Model, load_model
+    from xflowcast.perturbations.perturb import analog_forecast, perturb
 
 __version__ = version("xflowcast")
 __all__ = [
@@ -45,11 +45,11 @@ __all__ = [
 
 # These need torch, which takes seconds to import and which scoring does without.
 _DEFERRED = {
-    "Model": "model",
-    "load_model": "model",
-    "forecast": "ensemble.forecasting",
-    "perturb": "perturbations.calls",
-    "analog_forecast": "perturbations.calls",
+    "Model": "model.model",
+    "load_model": "model.model",
+    "forecast": "forecasting.forecast",
+    "perturb": "perturbations.perturb",
+    "analog_forecast": "perturbations.perturb",
 }
 
 

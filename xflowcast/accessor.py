@@ -32,11 +32,11 @@ class Flowcast:
     def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
         self._data = data
 
-    describe = _Method("data.description")
+    describe = _Method("packing.description")
     fit = _Method("training.fit")
-    perturb = _Method("perturbations.calls")
-    forecast = _Method("ensemble.forecasting")
-    analog_forecast = _Method("perturbations.calls")
+    perturb = _Method("perturbations.perturb")
+    forecast = _Method("forecasting.forecast")
+    analog_forecast = _Method("perturbations.perturb")
     to_zarr = _Method("storage.forecasts")
     export = _Method("storage.export")
 

@@ -5,28 +5,29 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from dask.utils import parse_bytes
 
 from xflowcast import limits
 from xflowcast.errors import InputError
 
-if TYPE_CHECKING:
-    from xflowcast.model import Model
-
 LEAST_MEMORY = 10**5
 
 
+class ModelBase:
+    """The base of `Model`, by which the options know one without importing torch."""
+
+
 @dataclass
-class Options:
-    model: Model | None = None
+class GlobalOptions:
+    model: ModelBase | None = None
     memory: int = 512 * 10**6
     compile: bool = False
     progress: bool = True
 
 
-OPTIONS = Options()
+OPTIONS = GlobalOptions()
 
 
 class set_options:
@@ -48,7 +49,7 @@ class set_options:
 
     def __init__(self, **options: Any) -> None:
         checks: dict[str, Callable[[Any], object]] = {
-            "model": _check_model,
+            "model": check_model,
             "memory": _check_memory,
         }
         checks |= {name: partial(limits.check_flag, name) for name in ("compile", "progress")}
@@ -65,27 +66,8 @@ class set_options:
         vars(OPTIONS).update(self._before)
 
 
-def find_model(model: Model | None) -> Model | None:
-    """Return the model of a call, or else any that is in the options."""
-    return _check_model(OPTIONS.model if model is None else model)
-
-
-def choose_model(model: Model | None) -> Model:
-    chosen = find_model(model)
-    if chosen is None:
-        raise InputError(
-            "Expected a model, but none is set. Pass model=, or call "
-            "xf.set_options(model=model), with one from ds.flowcast.fit() or xf.load_model()."
-        )
-    return chosen
-
-
-def _check_model(model: object) -> Model | None:
-    if model is None:
-        return None
-    from xflowcast.model import Model
-
-    if not isinstance(model, Model):
+def check_model(model: object) -> ModelBase | None:
+    if model is not None and not isinstance(model, ModelBase):
         raise InputError(
             f"Expected model to be an xflowcast Model, but got {type(model).__name__}. Make one "
             "with ds.flowcast.fit(), or open a saved one with xf.load_model(path)."

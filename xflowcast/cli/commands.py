@@ -13,11 +13,11 @@ import xarray as xr
 import xflowcast as xf
 from xflowcast import limits
 from xflowcast.cli.tables import as_csv, as_text
-from xflowcast.data.labels import summarise
-from xflowcast.data.series import Series
 from xflowcast.errors import InputError
-from xflowcast.scores.naming import Naming
-from xflowcast.storage.record import Record
+from xflowcast.labels.matching import summarise
+from xflowcast.labels.naming import Naming
+from xflowcast.labels.series import Series
+from xflowcast.storage.completion import Record
 
 Pairs = Iterable[tuple[str, Any]]
 
@@ -35,7 +35,7 @@ def fit(
     **arguments: Any,
 ) -> None:
     """Train a model and save it."""
-    from xflowcast.storage.models import check_destination
+    from xflowcast.model.files import check_destination
 
     check_destination(model)  # before the training, not after it
     series = Series.of(xf.open_dataset(data))

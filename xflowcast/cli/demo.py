@@ -11,8 +11,8 @@ import xarray as xr
 
 import xflowcast as xf
 from xflowcast.cli.tables import as_text
-from xflowcast.data.series import Series
 from xflowcast.errors import InputError
+from xflowcast.labels.series import Series
 
 SIMULATED_FRAMES = 3000
 TRAINING_SHARE = 0.8
@@ -46,7 +46,7 @@ def demo(
 
     _announce(f"Fitting on the first {split:,} frames")
     model = train.flowcast.fit(variables, max_time=max_time, progress=progress)
-    climate = train.flowcast.fit(variables, method="climatology", perturber=False)
+    statistics = train.flowcast.fit(variables, method="climatology", perturber=False)
     print(model, end="\n\n")
 
     steps = min(STEPS, (len(times) - split) // 2)
@@ -59,7 +59,7 @@ def demo(
     baselines = {
         "persistence": "persistence",
         "climatology": truth.flowcast.forecast(
-            steps=steps, members=MEMBERS, init_times=starts, model=climate
+            steps=steps, members=MEMBERS, init_times=starts, model=statistics
         ),
     }
     card = forecast.flowcast.score(truth, baselines=baselines, skipna=True, progress=progress)

@@ -1,14 +1,14 @@
 """Ways to advance a state, on tensors. A new method is one file, and one entry here."""
 
 from xflowcast.methods.advection import Advection
-from xflowcast.methods.base import Method
 from xflowcast.methods.baselines import Climatology, Persistence
 from xflowcast.methods.ddpm import DDPM
 from xflowcast.methods.direct import Direct
-from xflowcast.methods.flow import Flow
+from xflowcast.methods.flow.method import Flow
 from xflowcast.methods.follmer import Follmer
 from xflowcast.methods.gaussian import Gaussian
-from xflowcast.methods.hidden_ode import HiddenODE
+from xflowcast.methods.hidden_ode.method import HiddenODE
+from xflowcast.methods.parts.method import Method
 from xflowcast.methods.regression import Regression
 from xflowcast.methods.transport import Transport
 from xflowcast.methods.var import VectorAutoregression

@@ -7,14 +7,15 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from xflowcast.errors import InputError
-from xflowcast.methods import features
-from xflowcast.methods.base import Advance, Noise, require_single_frames
-from xflowcast.methods.domain import Domain
-from xflowcast.methods.recipe import Outline, Recipe
+from xflowcast.methods.parts import features
+from xflowcast.methods.parts.config import MethodConfig
+from xflowcast.methods.parts.method import Advance, Noise, require_single_frames
+from xflowcast.methods.parts.solvers import Solver
+from xflowcast.methods.parts.static_fields import StaticFields
+from xflowcast.methods.parts.step_inputs import StepInputs
 from xflowcast.methods.regression import Regression
-from xflowcast.methods.situation import Situation
-from xflowcast.methods.solvers import Solver
 from xflowcast.networks.layers import wrap
+from xflowcast.packing.layout import Layout
 
 STENCIL = 2  # columns that bicubic interpolation reads on each side
 
@@ -25,29 +26,29 @@ class Advection(Regression):
     default_history = 4
     hidden_channels = 2
 
-    def __init__(self, domain: Domain, recipe: Recipe) -> None:
-        super().__init__(domain, recipe)
-        self.log_scale = nn.Parameter(torch.full((domain.channels, 1, 1), -4.0))  # of diffusion
+    def __init__(self, static: StaticFields, config: MethodConfig) -> None:
+        super().__init__(static, config)
+        self.log_scale = nn.Parameter(torch.full((static.channels, 1, 1), -4.0))  # of diffusion
 
     @classmethod
-    def check(cls, recipe: Recipe, outline: Outline) -> None:
-        super().check(recipe, outline)
-        require_single_frames("'advection'", outline)
-        if not outline.is_grid:
+    def check(cls, config: MethodConfig, layout: Layout) -> None:
+        super().check(config, layout)
+        require_single_frames("'advection'", layout)
+        if not layout.is_grid:
             raise InputError("'advection' needs two horizontal dimensions. Choose another method.")
 
     @property
     def outputs(self) -> int:
         return self.hidden_channels
 
-    def step(self, start: Situation, noise: Noise, solver: Solver | None) -> Advance:
-        domain, seen = self.domain, features.view(self.domain, start)
+    def step(self, start: StepInputs, noise: Noise, solver: Solver | None) -> Advance:
+        static, seen = self.static, features.view(self.static, start)
         velocity = self.network(seen.fields, seen.context).float()
-        carried = carry(seen.anomaly[:, 0] * domain.active, velocity, domain.periodic)
-        diffused = torch.lerp(carried, domain.smooth(carried), self.log_scale.sigmoid())
+        carried = carry(seen.anomaly[:, 0] * static.active, velocity, static.periodic)
+        diffused = torch.lerp(carried, static.smooth(carried), self.log_scale.sigmoid())
         return seen.coming + diffused[:, None], (velocity,)
 
-    def reveal(self, end: Situation, fraction: float) -> Tensor:
+    def reveal(self, end: StepInputs, fraction: float) -> Tensor:
         return end.memory[0]
 
 

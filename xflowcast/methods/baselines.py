@@ -5,12 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from xflowcast.methods import features
-from xflowcast.methods.base import Advance, Method, Noise, Sampler
-from xflowcast.methods.domain import Domain
-from xflowcast.methods.recipe import Recipe
-from xflowcast.methods.situation import Situation
-from xflowcast.methods.solvers import Solver
+from xflowcast.methods.parts import features
+from xflowcast.methods.parts.config import MethodConfig
+from xflowcast.methods.parts.method import Advance, Method, Noise, Sampler
+from xflowcast.methods.parts.solvers import Solver
+from xflowcast.methods.parts.static_fields import StaticFields
+from xflowcast.methods.parts.step_inputs import StepInputs
 
 BANK_VALUES = 2**23
 BANK_FRAMES = (32, 1024)
@@ -22,8 +22,8 @@ class Persistence(Method):
 
     has_network = False
 
-    def step(self, start: Situation, noise: Noise, solver: Solver | None) -> Advance:
-        return start.last.expand(-1, self.domain.horizon, -1, -1, -1), ()
+    def step(self, start: StepInputs, noise: Noise, solver: Solver | None) -> Advance:
+        return start.last.expand(-1, self.static.horizon, -1, -1, -1), ()
 
 
 class Climatology(Method):
@@ -33,28 +33,28 @@ class Climatology(Method):
     departures: Tensor
     clocks: Tensor
 
-    def __init__(self, domain: Domain, recipe: Recipe) -> None:
-        super().__init__(domain, recipe)
-        frames = min(max(BANK_VALUES // domain.active.numel(), BANK_FRAMES[0]), BANK_FRAMES[1])
-        self.register_buffer("departures", torch.zeros(frames, *domain.active.shape))
-        self.register_buffer("clocks", torch.zeros(frames, len(domain.cycle)))
+    def __init__(self, static: StaticFields, config: MethodConfig) -> None:
+        super().__init__(static, config)
+        frames = min(max(BANK_VALUES // static.active.numel(), BANK_FRAMES[0]), BANK_FRAMES[1])
+        self.register_buffer("departures", torch.zeros(frames, *static.active.shape))
+        self.register_buffer("clocks", torch.zeros(frames, len(static.cycle)))
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
-        return (self.domain.horizon,)
+        return (self.static.horizon,)
 
     def prepare(self, sample: Sampler) -> None:
         start = sample(len(self.departures), 0).start
-        self.clocks.copy_(start.clock[:, self.domain.history - 1])
-        self.departures.copy_(start.past[:, -1] - self.domain.normal(self.clocks))
+        self.clocks.copy_(start.clock[:, self.static.history - 1])
+        self.departures.copy_(start.past[:, -1] - self.static.normal(self.clocks))
 
-    def step(self, start: Situation, noise: Noise, solver: Solver | None) -> Advance:
-        domain = self.domain
-        clock = start.clock[:, domain.history :][:, : domain.horizon]
+    def step(self, start: StepInputs, noise: Noise, solver: Solver | None) -> Advance:
+        static = self.static
+        clock = start.clock[:, static.history :][:, : static.horizon]
         distance = (clock[:, :, None] - self.clocks).square().sum(-1)
         # All frames that tie count as near, so with no seasons the whole bank is drawn from.
         near = distance <= distance.kthvalue(NEAREST, keepdim=True).values + 1e-4
         counts = near.cumsum(-1)
         rank = (torch.special.ndtr(noise(0))[..., None] * counts[..., -1:]).ceil().clamp(min=1)
         drawn = (counts < rank).sum(-1)
-        return features.normals(domain, start)[1] + self.departures[drawn], ()
+        return features.normals(static, start)[1] + self.departures[drawn], ()

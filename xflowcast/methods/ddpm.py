@@ -8,10 +8,10 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from xflowcast.methods.base import Noise
-from xflowcast.methods.features import View
-from xflowcast.methods.generator import PUBLISHED_STEPS, TRIAL_STEPS, Generator
-from xflowcast.methods.solvers import Solver, Solvers
+from xflowcast.methods.parts.features import NetworkInputs
+from xflowcast.methods.parts.generator import CHEAP_STEPS, PUBLISHED_STEPS, Generator
+from xflowcast.methods.parts.method import Noise
+from xflowcast.methods.parts.solvers import Solver, Solvers
 
 
 class DDPM(Generator):
@@ -22,13 +22,13 @@ class DDPM(Generator):
     """
 
     solvers = Solvers(("ancestral", "ddim"), PUBLISHED_STEPS)
-    trial_solver = Solver("ddim", TRIAL_STEPS)
+    cheap_solver = Solver("ddim", CHEAP_STEPS)
 
     def lesson(self, data: Tensor, noise: Tensor, flow_time: Tensor) -> tuple[Tensor, Tensor]:
         signal, rest = (torch.pi / 2 * flow_time).sin(), (torch.pi / 2 * flow_time).cos()
         return signal * data + rest * noise, rest * data - signal * noise
 
-    def sample(self, seen: View, noise: Noise, solver: Solver) -> Tensor:
+    def sample(self, seen: NetworkInputs, noise: Noise, solver: Solver) -> Tensor:
         angles = [math.pi / 2 * n / solver.steps for n in range(solver.steps + 1)]
         x = noise(0)
         for n, (now, then) in enumerate(pairwise(angles)):

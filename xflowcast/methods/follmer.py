@@ -7,10 +7,10 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from xflowcast.methods.base import Noise
-from xflowcast.methods.features import View
-from xflowcast.methods.generator import PUBLISHED_STEPS, TRIAL_STEPS, Generator
-from xflowcast.methods.solvers import Solver, Solvers
+from xflowcast.methods.parts.features import NetworkInputs
+from xflowcast.methods.parts.generator import CHEAP_STEPS, PUBLISHED_STEPS, Generator
+from xflowcast.methods.parts.method import Noise
+from xflowcast.methods.parts.solvers import Solver, Solvers
 
 Time = TypeVar("Time", float, Tensor)
 
@@ -24,14 +24,14 @@ class Follmer(Generator):
     """
 
     solvers = Solvers(("follmer", "interpolant"), PUBLISHED_STEPS)
-    trial_solver = Solver("interpolant", TRIAL_STEPS)
+    cheap_solver = Solver("interpolant", CHEAP_STEPS)
 
     def lesson(self, data: Tensor, noise: Tensor, flow_time: Tensor) -> tuple[Tensor, Tensor]:
         s, size = flow_time, _variance_over_time(flow_time).sqrt()
         along, across = s**1.5 / size, (1 - s) / size
         return along * data + across * noise, across * data - along * noise
 
-    def sample(self, seen: View, noise: Noise, solver: Solver) -> Tensor:
+    def sample(self, seen: NetworkInputs, noise: Noise, solver: Solver) -> Tensor:
         stride, x = 1 / solver.steps, torch.zeros_like(seen.coming)
         for n in range(solver.steps):
             s, middle = n * stride, (n + 0.5) * stride
@@ -44,7 +44,7 @@ class Follmer(Generator):
             x = x + stride * drift + (stride * spread) ** 0.5 * noise(n)
         return x
 
-    def _drift(self, seen: View, x: Tensor, s: float) -> Tensor:
+    def _drift(self, seen: NetworkInputs, x: Tensor, s: float) -> Tensor:
         variance = _variance_over_time(s)
         correction = self.answer(seen, x / (s * variance) ** 0.5, s)
         return (2 * s**2 + s - 1) / variance * x + s * (2 - s) / variance**0.5 * correction

@@ -10,16 +10,16 @@ from torch import Tensor
 
 from xflowcast import limits
 from xflowcast.errors import InputError
-from xflowcast.methods import features
-from xflowcast.methods.base import Advance, Noise, Stage, fresh_noise, rollout
-from xflowcast.methods.ceiling import capped, set_ceiling
-from xflowcast.methods.domain import Domain
-from xflowcast.methods.features import View
-from xflowcast.methods.losses import Normal, softly_within, weighted_mean
-from xflowcast.methods.recipe import Recipe
-from xflowcast.methods.regulariser import Regularisable, Regularisation
-from xflowcast.methods.situation import Batch, Memory, Situation
-from xflowcast.methods.solvers import Solver
+from xflowcast.methods.parts import features
+from xflowcast.methods.parts.config import MethodConfig
+from xflowcast.methods.parts.features import NetworkInputs
+from xflowcast.methods.parts.losses import Normal, softly_within, weighted_mean
+from xflowcast.methods.parts.method import Advance, Noise, Stage, fresh_noise, rollout
+from xflowcast.methods.parts.noise_limit import capped, set_noise_limit
+from xflowcast.methods.parts.regulariser import Regularisable, Regularisation
+from xflowcast.methods.parts.solvers import Solver
+from xflowcast.methods.parts.static_fields import StaticFields
+from xflowcast.methods.parts.step_inputs import Batch, Memory, StepInputs
 
 LOG_RANGE = 6.0
 ROLLOUT_MEMBERS = 4
@@ -53,18 +53,18 @@ class Gaussian(Regularisable):
     default_history = 2
     ceiling: Tensor
 
-    def __init__(self, domain: Domain, recipe: Recipe) -> None:
-        super().__init__(domain, recipe)
-        made, guides = domain.horizon * domain.channels, 2 * domain.channels * self.options.residual
-        self.network = recipe.build(features.view_ports(domain, 2 * made, inputs=guides))
-        self.register_buffer("ceiling", torch.full(domain.block, torch.inf))
+    def __init__(self, static: StaticFields, config: MethodConfig) -> None:
+        super().__init__(static, config)
+        made, guides = static.horizon * static.channels, 2 * static.channels * self.options.residual
+        self.network = config.build(features.inputs_shape(static, 2 * made, inputs=guides))
+        self.register_buffer("ceiling", torch.full(static.block, torch.inf))
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
-        return self.domain.block
+        return self.static.block
 
     def stages(self) -> list[Stage]:
-        options, horizon = self.options, self.domain.horizon
+        options, horizon = self.options, self.static.horizon
         first = Stage("likelihood", self, self._likelihood, 0.4, horizon)
         if options.needs_reference:
             first = Stage("likelihood", self, partial(self._at_any_lead, False), 0.4, self.leads)
@@ -77,49 +77,49 @@ class Gaussian(Regularisable):
         return [Stage(first.name, self, first.loss, 0.8, first.ahead)]
 
     def conclude(self, batches: list[Batch]) -> None:
-        set_ceiling(self.ceiling, lambda start: self._next(start)[0].deviation, batches)
+        set_noise_limit(self.ceiling, lambda start: self._next(start)[0].deviation, batches)
 
     def keep_only(self, solver: Solver | None) -> None:
         if not self.options.residual:
             self.reference = None
 
-    def step(self, start: Situation, noise: Noise, solver: Solver | None) -> Advance:
+    def step(self, start: StepInputs, noise: Noise, solver: Solver | None) -> Advance:
         law, kept = self._next(start)
         size = law.deviation if self.training else capped(law.deviation, self.ceiling, start)
         return law.mean + size * noise(0), (law.mean, law.log_deviation, *kept)
 
-    def _next(self, start: Situation) -> tuple[Normal, Memory]:
+    def _next(self, start: StepInputs) -> tuple[Normal, Memory]:
         if self.options.residual:
             return self._law_beside_reference(start)
         return start.shared(self._law), ()
 
-    def _law(self, start: Situation, guide: tuple[Tensor, Tensor] | None = None) -> Normal:
+    def _law(self, start: StepInputs, guide: tuple[Tensor, Tensor] | None = None) -> Normal:
         """`guide` is the direct model's mean at the latest frame and at the next."""
-        domain, seen = self.domain, features.view(self.domain, start)
+        static, seen = self.static, features.view(self.static, start)
         fields, centre = seen.fields, seen.persisted
         if guide is not None:
-            residual, move = start.last - guide[0], (guide[1] - guide[0]) / domain.change
+            residual, move = start.last - guide[0], (guide[1] - guide[0]) / static.change
             fields = torch.cat(
-                [fields, features.stack(residual * domain.active, move * domain.active)], 1
+                [fields, features.stack(residual * static.active, move * static.active)], 1
             )
             centre = guide[1] + residual
-        output = self.network(fields, seen.context).float().unflatten(1, (2, domain.horizon, -1))
-        log_deviation = domain.change.log() + softly_within(output[:, 1], LOG_RANGE)
-        return Normal(centre + domain.change * output[:, 0], log_deviation)
+        output = self.network(fields, seen.context).float().unflatten(1, (2, static.horizon, -1))
+        log_deviation = static.change.log() + softly_within(output[:, 1], LOG_RANGE)
+        return Normal(centre + static.change * output[:, 0], log_deviation)
 
-    def _law_beside_reference(self, start: Situation) -> tuple[Normal, Memory]:
+    def _law_beside_reference(self, start: StepInputs) -> tuple[Normal, Memory]:
         """Remember the origin, and hold the reference's last lead once that is passed."""
-        domain = self.domain
+        static = self.static
         assert self.reference is not None
         if start.memory:
             lead, before, *held = start.memory[2:]
-            origin = View(*held)
+            origin = NetworkInputs(*held)
         else:
             lead, before = torch.zeros_like(start.known[:, 0]), start.last
-            origin = features.view(domain, start, 0)
+            origin = features.view(static, start, 0)
         lead = (lead + 1).clamp(max=self.leads)
-        clock, forcings = start.clock[:, domain.history], start.forcings[:, 1]
-        after = self.reference(domain, origin, lead.long(), clock, forcings).mean
+        clock, forcings = start.clock[:, static.history], start.forcings[:, 1]
+        after = self.reference(static, origin, lead.long(), clock, forcings).mean
         return self._law(start, (before, after)), (lead, after, *vars(origin).values())
 
     def _likelihood(self, batch: Batch) -> Tensor:
@@ -147,7 +147,7 @@ class Gaussian(Regularisable):
         later = self.at_leads(batch, lead, noisy=noisy)
         if self.options.residual and self.reference is not None:
             before, after = (
-                self.reference.at(self.domain, batch.start, at).mean
+                self.reference.at(self.static, batch.start, at).mean
                 for at in ((lead - 1).clamp(min=1), lead)
             )
             guide = before.where(lead.view(-1, 1, 1, 1, 1) > 1, batch.start.last), after

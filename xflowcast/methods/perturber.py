@@ -7,19 +7,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from xflowcast.methods import features
-from xflowcast.methods.base import Learner, Stage
-from xflowcast.methods.domain import Domain
-from xflowcast.methods.losses import weighted_mean
-from xflowcast.methods.noise_flow import (
+from xflowcast.methods.parts import features
+from xflowcast.methods.parts.losses import weighted_mean
+from xflowcast.methods.parts.method import Learner, Stage
+from xflowcast.methods.parts.noise_flow import (
     TIME_FEATURES,
     NoiseFlow,
     gaussian_velocity,
     spread_times,
 )
-from xflowcast.methods.situation import Batch, Situation, per_example
-from xflowcast.methods.solvers import Solver, Velocity
-from xflowcast.networks.blueprint import Blueprint
+from xflowcast.methods.parts.solvers import Solver, Velocity
+from xflowcast.methods.parts.static_fields import StaticFields
+from xflowcast.methods.parts.step_inputs import Batch, StepInputs, per_example
+from xflowcast.networks.config import NetworkConfig
 
 ACCURATE = Solver("midpoint", 8)
 # Anchoring cancels a decoder's error, so a cheap one will do. Euler steps also damp the finest
@@ -55,19 +55,19 @@ class Encoded:
 
 
 class Perturber(Learner):
-    def __init__(self, domain: Domain, blueprint: Blueprint) -> None:
-        super().__init__(domain)
-        size = domain.history * domain.channels
-        context = features.context_size(domain) + TIME_FEATURES
-        ports = domain.ports(
-            size + features.climate_size(domain), size, context, range(domain.history)
+    def __init__(self, static: StaticFields, network_config: NetworkConfig) -> None:
+        super().__init__(static)
+        size = static.history * static.channels
+        context = features.context_size(static) + TIME_FEATURES
+        sizes = static.sizes(
+            size + features.place_and_season_size(static), size, context, range(static.history)
         )
-        self.flow = NoiseFlow(blueprint.lighter().build(ports))
+        self.flow = NoiseFlow(network_config.lighter().build(sizes))
 
     def stages(self) -> list[Stage]:
         return [Stage("perturber", self, self._loss, 0.1, 0)]
 
-    def encode(self, start: Situation) -> Encoded:
+    def encode(self, start: StepInputs) -> Encoded:
         window = self._window(start)
         latent = self._follow(window, window.values, ACCURATE, to_noise=True)
         return Encoded(
@@ -85,19 +85,19 @@ class Perturber(Learner):
             else decoded - window.values
         )
         latest = shift[:, -1:]
-        earlier = latest - shift[:, :-1] * features.tendency_scale(self.domain)
-        return self.domain.settle(past + torch.cat([earlier, latest], 1), past)
+        earlier = latest - shift[:, :-1] * features.tendency_scale(self.static)
+        return self.static.settle(past + torch.cat([earlier, latest], 1), past)
 
-    def _window(self, start: Situation) -> Window:
-        domain = self.domain
-        normal = domain.normal(start.clock[:, : domain.history])
+    def _window(self, start: StepInputs) -> Window:
+        static = self.static
+        normal = static.normal(start.clock[:, : static.history])
         anomalies = start.past - normal
         values = torch.cat(
-            [features.tendencies(domain, anomalies, start.known), anomalies[:, -1:]], 1
+            [features.tendencies(static, anomalies, start.known), anomalies[:, -1:]], 1
         )
-        free = start.known[:, :, None, None, None] * domain.active
-        given = features.stack(*features.climate(domain, normal[:, -1]))
-        return Window(values * free, free, given, features.context(domain, start))
+        free = start.known[:, :, None, None, None] * static.active
+        given = features.stack(*features.place_and_season(static, normal[:, -1]))
+        return Window(values * free, free, given, features.context(static, start))
 
     def _follow(self, window: Window, values: Tensor, solver: Solver, *, to_noise: bool) -> Tensor:
         def velocity(flow_time: Tensor, x: Tensor) -> Tensor:
@@ -110,7 +110,7 @@ class Perturber(Learner):
         flow_time = _flow_time(spread_times(len(window.values), window.values.device))
         noise = torch.randn_like(window.values) * window.free
         errors = self.flow.errors(window.values, noise, flow_time, window.given, window.context)
-        return weighted_mean(errors, window.free * self.domain.area)
+        return weighted_mean(errors, window.free * self.static.area)
 
 
 def _flow_time(distance: Tensor) -> Tensor:

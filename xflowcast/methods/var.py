@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from xflowcast import limits
-from xflowcast.methods import features
-from xflowcast.methods.base import Advance, Method, Noise, Sampler
-from xflowcast.methods.domain import Domain
-from xflowcast.methods.recipe import Options, Recipe
-from xflowcast.methods.situation import Batch, Situation
-from xflowcast.methods.solvers import Solver
+from xflowcast.methods.parts import features
+from xflowcast.methods.parts.config import MethodConfig, MethodOptions
+from xflowcast.methods.parts.method import Advance, Method, Noise, Sampler
+from xflowcast.methods.parts.solvers import Solver
+from xflowcast.methods.parts.static_fields import StaticFields
+from xflowcast.methods.parts.step_inputs import Batch, StepInputs
 
 SAMPLE_VALUES, LEAST_EXAMPLES = 2**26, 64
 MOST_MODES = 4096
@@ -21,7 +21,7 @@ RIDGES = torch.logspace(-8, 0, 17, dtype=torch.float64)  # of the largest varian
 
 
 @dataclass
-class VarOptions(Options):
+class VarOptions(MethodOptions):
     modes: int = 256
 
     def __post_init__(self) -> None:
@@ -44,27 +44,27 @@ class VectorAutoregression(Method):
     decay: Tensor
     local_noise: Tensor
 
-    def __init__(self, domain: Domain, recipe: Recipe) -> None:
-        super().__init__(domain, recipe)
-        values = domain.active.numel()
-        self.modes = modes = min(recipe.options.modes, values)
-        points = 1 if domain.is_grid else domain.active[0].numel()
-        predictors = domain.history * modes + features.drivers_size(domain, 1) * points + 1
+    def __init__(self, static: StaticFields, config: MethodConfig) -> None:
+        super().__init__(static, config)
+        values = static.active.numel()
+        self.modes = modes = min(config.options.modes, values)
+        points = 1 if static.is_grid else static.active[0].numel()
+        predictors = static.history * modes + features.drivers_size(static, 1) * points + 1
         self.register_buffer("patterns", torch.zeros(modes, values))
         self.register_buffer("coefficients", torch.zeros(predictors, modes))
         self.register_buffer("noise_factor", torch.zeros(modes, modes))
-        self.register_buffer("decay", torch.zeros(domain.active.shape))
-        self.register_buffer("local_noise", torch.zeros(domain.active.shape))
+        self.register_buffer("decay", torch.zeros(static.active.shape))
+        self.register_buffer("local_noise", torch.zeros(static.active.shape))
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
-        return (self.modes + self.domain.active.numel(),)
+        return (self.modes + self.static.active.numel(),)
 
     def prepare(self, sample: Sampler) -> None:
-        domain = self.domain
-        room = SAMPLE_VALUES // ((domain.history + 1) * domain.active.numel())
-        batch = _most_complete(domain, sample(min(max(room, LEAST_EXAMPLES), len(sample)), 1))
-        before, coming = features.normals(domain, batch.start, 1)
+        static = self.static
+        room = SAMPLE_VALUES // ((static.history + 1) * static.active.numel())
+        batch = _most_complete(static, sample(min(max(room, LEAST_EXAMPLES), len(sample)), 1))
+        before, coming = features.normals(static, batch.start, 1)
         past = batch.start.past - before
         future = (batch.future - coming) * (batch.weights > 0)
         self.patterns.copy_(_leading_patterns(self._weighted(past[:, -1]), self.modes))
@@ -82,10 +82,10 @@ class VectorAutoregression(Method):
         self.decay.copy_(decay.clamp(-0.99, 0.99))
         self.local_noise.copy_((next_rest - self.decay * rest).square().mean(0).sqrt())
 
-    def step(self, start: Situation, noise: Noise, solver: Solver | None) -> Advance:
+    def step(self, start: StepInputs, noise: Noise, solver: Solver | None) -> Advance:
         frames = []
-        for n in range(self.domain.horizon):
-            before, coming = features.normals(self.domain, start, 1)
+        for n in range(self.static.horizon):
+            before, coming = features.normals(self.static, start, 1)
             known, rest = self._split(start.past - before)
             shared, local = noise(n).tensor_split([self.modes], 1)
             modes = self._predictors(known, start) @ self.coefficients + shared @ self.noise_factor
@@ -95,10 +95,10 @@ class VectorAutoregression(Method):
         return torch.cat(frames, 1), ()
 
     def _weighted(self, anomalies: Tensor) -> Tensor:
-        return (anomalies * self.domain.area.sqrt()).flatten(-3)
+        return (anomalies * self.static.area.sqrt()).flatten(-3)
 
     def _field(self, modes: Tensor) -> Tensor:
-        area = self.domain.area
+        area = self.static.area
         return (modes @ self.patterns).unflatten(-1, area.shape) * area.rsqrt().where(area > 0, 0)
 
     def _split(self, anomalies: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,17 +106,17 @@ class VectorAutoregression(Method):
         modes = self._weighted(anomalies) @ self.patterns.T
         return modes, anomalies - self._field(modes)
 
-    def _predictors(self, modes: Tensor, start: Situation) -> Tensor:
+    def _predictors(self, modes: Tensor, start: StepInputs) -> Tensor:
         # An unknown frame counts as equal to the latest.
         modes = torch.where(start.known[..., None] > 0, modes, modes[:, -1:])
-        drivers = features.stack(*features.drivers(self.domain, start, 1))
-        drivers = drivers.mean((-2, -1)) if self.domain.is_grid else drivers.flatten(1)
+        drivers = features.stack(*features.drivers(self.static, start, 1))
+        drivers = drivers.mean((-2, -1)) if self.static.is_grid else drivers.flatten(1)
         return torch.cat([modes.flatten(1), drivers, modes.new_ones(len(modes), 1)], 1)
 
 
-def _most_complete(domain: Domain, batch: Batch) -> Batch:
+def _most_complete(static: StaticFields, batch: Batch) -> Batch:
     """Holes would count as normal values, so do without them if a quarter of the examples can."""
-    whole = ((batch.weights > 0) == (domain.area > 0)).flatten(1).all(1) & batch.start.known.all(1)
+    whole = ((batch.weights > 0) == (static.area > 0)).flatten(1).all(1) & batch.start.known.all(1)
     return batch.apply(lambda tensor: tensor[whole]) if whole.float().mean() >= 0.25 else batch
 
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from xflowcast.errors import InputError
 from xflowcast.networks.layers import EMBEDDING, Modulation, context_embedding, zeroed
-from xflowcast.networks.ports import Ports
+from xflowcast.networks.shape import NetworkShape
 
 
 class Adapter(nn.Module):
@@ -22,31 +22,31 @@ class Adapter(nn.Module):
     argument, that is the embedded clock and flow time, (batch, 32).
     """
 
-    def __init__(self, ports: Ports, module: nn.Module) -> None:
+    def __init__(self, sizes: NetworkShape, module: nn.Module) -> None:
         super().__init__()
-        self.ports, self.module = ports, deepcopy(module).cpu().float()
+        self.sizes, self.module = sizes, deepcopy(module).cpu().float()
         self.takes_context = _required_arguments(module) > 1
         self.is_flat, width = _intake(module)
-        points = prod(ports.plane) if self.is_flat else 1
-        width = width or ports.inputs * points
-        self.embed = context_embedding(ports.context)
-        self.stem = nn.Linear(ports.inputs * points, width)
+        points = prod(sizes.plane) if self.is_flat else 1
+        width = width or sizes.inputs * points
+        self.embed = context_embedding(sizes.context)
+        self.stem = nn.Linear(sizes.inputs * points, width)
         self.modulation = Modulation(EMBEDDING, width)
-        self.head = zeroed(nn.Linear(self._probe(width), ports.outputs * points))
+        self.head = zeroed(nn.Linear(self._probe(width), sizes.outputs * points))
 
     def forward(self, fields: Tensor, context: Tensor) -> Tensor:
         embedded = self.embed(context)
-        shape = (-1,) if self.is_flat else (-1, *self.ports.grid)
+        shape = (-1,) if self.is_flat else (-1, *self.sizes.grid)
         hidden = _mix_channels(self.stem, fields.reshape(len(fields), *shape))
         hidden = self._call(self.modulation(hidden, embedded), embedded)
-        return _mix_channels(self.head, hidden).reshape(len(fields), -1, *self.ports.plane)
+        return _mix_channels(self.head, hidden).reshape(len(fields), -1, *self.sizes.plane)
 
     def _call(self, hidden: Tensor, embedded: Tensor) -> Tensor:
         return self.module(*(hidden, embedded)[: 1 + self.takes_context])
 
     def _probe(self, width: int) -> int:
         """Run the module once: this sizes lazy layers, and shows how many channels come out."""
-        grid = () if self.is_flat else self.ports.grid
+        grid = () if self.is_flat else self.sizes.grid
         expected = f"Expected the network to map (batch, {width}, *{grid}) to (batch, any, *{grid})"
         self.module.eval()
         try:

@@ -9,16 +9,16 @@ import torch
 from torch import Tensor, nn
 
 from xflowcast.networks.layers import zeroed
-from xflowcast.networks.ports import Ports
+from xflowcast.networks.shape import NetworkShape
 
 
 class Feedforward(nn.Module):
-    def __init__(self, ports: Ports, *, width: int, depth: int, dropout: float) -> None:
+    def __init__(self, sizes: NetworkShape, *, width: int, depth: int, dropout: float) -> None:
         super().__init__()
-        self.shape = (ports.outputs, *ports.plane)
-        sizes = [ports.inputs * prod(ports.plane) + ports.context, *[width] * depth]
+        self.shape = (sizes.outputs, *sizes.plane)
+        widths = [sizes.inputs * prod(sizes.plane) + sizes.context, *[width] * depth]
         self.layers = nn.Sequential()
-        for before, after in pairwise(sizes):
+        for before, after in pairwise(widths):
             self.layers.extend([nn.Linear(before, after), nn.ELU(), nn.Dropout(dropout)])
             # Torch's own scale shrinks the signal at each layer, until a deep stack sees nothing.
             nn.init.normal_(self.layers[-3].weight, std=before**-0.5)  # type: ignore[arg-type]

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from xflowcast.networks.layers import EMBEDDING, Modulation, context_embedding, zeroed
-from xflowcast.networks.ports import Ports
+from xflowcast.networks.shape import NetworkShape
 
 
 class Block(nn.Module):
@@ -28,15 +28,15 @@ class Block(nn.Module):
 class MLP(nn.Module):
     """Blocks that see all points at once, beside a gated linear path within each point."""
 
-    def __init__(self, ports: Ports, *, width: int, depth: int, dropout: float) -> None:
+    def __init__(self, sizes: NetworkShape, *, width: int, depth: int, dropout: float) -> None:
         super().__init__()
-        self.shape = (ports.outputs, *ports.plane)
-        self.embed = context_embedding(ports.context)
-        self.stem = nn.Linear(ports.inputs * prod(ports.plane), width)
+        self.shape = (sizes.outputs, *sizes.plane)
+        self.embed = context_embedding(sizes.context)
+        self.stem = nn.Linear(sizes.inputs * prod(sizes.plane), width)
         self.blocks = nn.ModuleList(Block(width, dropout) for _ in range(depth))
         self.head = zeroed(nn.Linear(width, prod(self.shape)))
-        self.linear = zeroed(nn.Linear(ports.inputs, ports.outputs))
-        self.gate = Modulation(EMBEDDING, ports.outputs)
+        self.linear = zeroed(nn.Linear(sizes.inputs, sizes.outputs))
+        self.gate = Modulation(EMBEDDING, sizes.outputs)
 
     def forward(self, fields: Tensor, context: Tensor) -> Tensor:
         embedded = self.embed(context)

@@ -15,7 +15,7 @@ from xflowcast.networks.layers import (
     context_embedding,
     zeroed,
 )
-from xflowcast.networks.ports import Ports
+from xflowcast.networks.shape import NetworkShape
 
 
 class Block(nn.Module):
@@ -36,12 +36,12 @@ class ResNet(nn.Module):
     """Nothing passes the coarse grid by. Without `skips`, nothing passes a block by either."""
 
     def __init__(
-        self, ports: Ports, *, width: int, depth: int, dropout: float, skips: bool = True
+        self, sizes: NetworkShape, *, width: int, depth: int, dropout: float, skips: bool = True
     ) -> None:
         super().__init__()
-        widths, periodic = [width, 2 * width, 4 * width], ports.periodic
-        self.embed = context_embedding(ports.context)
-        self.stem = GridConvolution(ports.inputs, width, periodic)
+        widths, periodic = [width, 2 * width, 4 * width], sizes.periodic
+        self.embed = context_embedding(sizes.context)
+        self.stem = GridConvolution(sizes.inputs, width, periodic)
         self.shrink = nn.ModuleList(GridConvolution(a, b, periodic, 2) for a, b in pairwise(widths))
         self.modulation = Modulation(EMBEDDING, widths[-1])
         self.blocks = nn.Sequential(
@@ -53,7 +53,7 @@ class ResNet(nn.Module):
         for layer in self.modules():
             if isinstance(layer, nn.Conv2d):
                 nn.init.orthogonal_(layer.weight, gain=2**0.5)
-        self.head = zeroed(GridConvolution(width, ports.outputs, periodic))
+        self.head = zeroed(GridConvolution(width, sizes.outputs, periodic))
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, fields: Tensor, context: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from xflowcast.networks.layers import (
     context_embedding,
     zeroed,
 )
-from xflowcast.networks.ports import Ports
+from xflowcast.networks.shape import NetworkShape
 
 KERNEL = 3
 
@@ -39,21 +39,21 @@ class Block(nn.Module):
 class TCN(nn.Module):
     """All stations are channels. There are at least enough blocks to reach the first frame."""
 
-    def __init__(self, ports: Ports, *, width: int, depth: int, dropout: float) -> None:
+    def __init__(self, sizes: NetworkShape, *, width: int, depth: int, dropout: float) -> None:
         super().__init__()
-        self.ports, points = ports, prod(ports.plane)
-        doublings = max((len(ports.order) // 2).bit_length(), 1)
-        self.embed = context_embedding(ports.context)
-        self.stem = nn.Linear(ports.inputs_per_frame * points, width)
+        self.sizes, points = sizes, prod(sizes.plane)
+        doublings = max((len(sizes.order) // 2).bit_length(), 1)
+        self.embed = context_embedding(sizes.context)
+        self.stem = nn.Linear(sizes.inputs_per_frame * points, width)
         self.blocks = nn.ModuleList(
             Block(width, 2 ** (n % doublings), dropout) for n in range(max(depth, doublings))
         )
-        self.head = zeroed(nn.Linear(width, ports.outputs * points))
-        self.pointwise = PointwisePath(ports.inputs, ports.outputs)
+        self.head = zeroed(nn.Linear(width, sizes.outputs * points))
+        self.pointwise = PointwisePath(sizes.inputs, sizes.outputs)
 
     def forward(self, fields: Tensor, context: Tensor) -> Tensor:
         embedded = self.embed(context)
-        hidden = self.stem(self.ports.as_sequence(fields).flatten(2)).mT
+        hidden = self.stem(self.sizes.as_sequence(fields).flatten(2)).mT
         for block in self.blocks:
             hidden = block(hidden, embedded)
         linear = self.pointwise(fields, embedded)

@@ -16,7 +16,7 @@ from xflowcast.networks.layers import (
     wrap,
     zeroed,
 )
-from xflowcast.networks.ports import Ports
+from xflowcast.networks.shape import NetworkShape
 
 LEARNED_MAPS = 4
 HEAD_WIDTH = 16
@@ -87,16 +87,22 @@ class UNet(nn.Module):
     """Residual blocks down and up a pyramid of grids, beside a gated linear path."""
 
     def __init__(
-        self, ports: Ports, *, width: int, depth: int, dropout: float, attention: bool = False
+        self,
+        sizes: NetworkShape,
+        *,
+        width: int,
+        depth: int,
+        dropout: float,
+        attention: bool = False,
     ) -> None:
         super().__init__()
-        widths, periodic = level_widths(width, ports.plane), ports.periodic
+        widths, periodic = level_widths(width, sizes.plane), sizes.periodic
         self.periodic = periodic
-        self.sizes = [width, ports.outputs]
-        self.embed = context_embedding(ports.context)
-        self.maps = nn.Parameter(torch.zeros(1, LEARNED_MAPS, *ports.plane))
+        self.sizes = [width, sizes.outputs]
+        self.embed = context_embedding(sizes.context)
+        self.maps = nn.Parameter(torch.zeros(1, LEARNED_MAPS, *sizes.plane))
         # One convolution serves the pyramid and the linear path: narrow ones are slow on a CPU.
-        self.stem = convolution(ports.inputs + LEARNED_MAPS, sum(self.sizes), periodic)
+        self.stem = convolution(sizes.inputs + LEARNED_MAPS, sum(self.sizes), periodic)
         with torch.no_grad():
             for parameter in self.stem.parameters():
                 parameter[width:] = 0
@@ -105,8 +111,8 @@ class UNet(nn.Module):
         self.attention = Attention(widths[-1]) if attention else nn.Identity()
         self.grow = nn.ModuleList(nn.Conv2d(b, a, 1) for a, b in pairwise(widths))
         self.ascend = nn.ModuleList(level(size, depth, periodic, dropout) for size in widths[:-1])
-        self.head = zeroed(nn.Conv2d(width, ports.outputs, 1))
-        self.gate = Modulation(EMBEDDING, ports.outputs)
+        self.head = zeroed(nn.Conv2d(width, sizes.outputs, 1))
+        self.gate = Modulation(EMBEDDING, sizes.outputs)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, fields: Tensor, context: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from xflowcast.networks.layers import (
     self_attention,
     zeroed,
 )
-from xflowcast.networks.ports import Ports
+from xflowcast.networks.shape import NetworkShape
 
 NARROW = 128  # up to this width there are 4 heads on patches of 2, and above it 8 on patches of 4
 
@@ -49,18 +49,18 @@ class Block(nn.Module):
 
 
 class ViT(nn.Module):
-    def __init__(self, ports: Ports, *, width: int, depth: int, dropout: float) -> None:
+    def __init__(self, sizes: NetworkShape, *, width: int, depth: int, dropout: float) -> None:
         super().__init__()
         self.patch, heads = (2, 4) if width <= NARROW else (4, 8)
-        self.padding = tuple(side for size in ports.plane[::-1] for side in (0, -size % self.patch))
-        patches = [-(-size // self.patch) for size in ports.plane]
-        self.embed = context_embedding(ports.context)
-        self.stem = nn.Conv2d(ports.inputs, width, self.patch, self.patch)
+        self.padding = tuple(side for size in sizes.plane[::-1] for side in (0, -size % self.patch))
+        patches = [-(-size // self.patch) for size in sizes.plane]
+        self.embed = context_embedding(sizes.context)
+        self.stem = nn.Conv2d(sizes.inputs, width, self.patch, self.patch)
         self.maps = nn.Parameter(0.02 * torch.randn(width, *patches))
         heads = 1 if width % heads else heads
         self.blocks = nn.ModuleList(Block(width, heads, dropout) for _ in range(depth))
-        self.head = zeroed(nn.Conv2d(width, ports.outputs * self.patch**2, 1))
-        self.pointwise = PointwisePath(ports.inputs, ports.outputs)
+        self.head = zeroed(nn.Conv2d(width, sizes.outputs * self.patch**2, 1))
+        self.pointwise = PointwisePath(sizes.inputs, sizes.outputs)
 
     def forward(self, fields: Tensor, context: Tensor) -> Tensor:
         embedded = self.embed(context)

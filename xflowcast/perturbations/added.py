@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xflowcast.data.chunks import Where, cut, spans
-from xflowcast.data.layout import Fields
-from xflowcast.data.statistics import restored, transformed
-from xflowcast.ensemble import noise
-from xflowcast.perturbations.job import Perturbation, as_windows
+from xflowcast.forecasting import noise
+from xflowcast.lazy.chunks import Where, cut, spans
+from xflowcast.packing.layout import Fields
+from xflowcast.packing.normaliser import restored, transformed
+from xflowcast.perturbations.graph import Perturbation, as_windows
 
 EARTH_RADIUS = 6371.0  # km
 WAVES, POINTS_AT_ONCE = 256, 4096
@@ -28,7 +28,7 @@ class AddedNoise(Perturbation):
         return noise.draw(keys, shape, self.law)
 
     def perturb(self, where: Where, block: np.ndarray, deviation: np.ndarray) -> np.ndarray:
-        keys, original = self.identities.keys(where), as_windows(block)[:, None]
+        keys, original = self.noise_keys.keys(where), as_windows(block)[:, None]
         state = original.shape[-3:]
         drawn = self.draw(keys.ravel(), state).reshape(len(original), -1, 1, *state)
         shift = self.sigma * deviation.reshape(state) * drawn

@@ -9,17 +9,17 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
-from xflowcast.data.axes import Labelled
-from xflowcast.data.chunks import Where, blocks, spans
-from xflowcast.data.graphs import Source, Tasks, deferred_array
-from xflowcast.data.labels import ABSENT, summarise
-from xflowcast.data.layout import Fields
-from xflowcast.data.packing import Packer
-from xflowcast.data.series import Series
-from xflowcast.data.statistics import transformed
-from xflowcast.ensemble.plan import Plan
 from xflowcast.errors import InputError, warn
-from xflowcast.perturbations.setting import Setting, all_frames
+from xflowcast.forecasting.chunk_plan import ChunkPlan
+from xflowcast.labels.axes import Labelled
+from xflowcast.labels.matching import ABSENT, summarise
+from xflowcast.labels.series import Series
+from xflowcast.lazy.chunks import Where, blocks, spans
+from xflowcast.lazy.graphs import Source, Tasks, deferred_array
+from xflowcast.packing.layout import Fields
+from xflowcast.packing.normaliser import transformed
+from xflowcast.packing.packer import Packer
+from xflowcast.perturbations.unperturbed import Unperturbed, all_frames
 
 Ranking = tuple[np.ndarray, np.ndarray]  # (start, rank) of distances, and of numbered frames
 
@@ -50,13 +50,13 @@ class Search:
         return np.ravel_multi_index(index, self.shape).ravel()
 
 
-def nearest(setting: Setting, library: Labelled | None, offsets: np.ndarray) -> da.Array:
+def nearest(unperturbed: Unperturbed, library: Labelled | None, offsets: np.ndarray) -> da.Array:
     """Return (*runs, start, member, offset, *state), for frames some steps from each analog."""
-    starts, layout, step = setting.starts, setting.layout, setting.layout.step
+    starts, layout, step = unperturbed.starts, unperturbed.layout, unperturbed.layout.step
     series = starts.series if library is None else Series.of(library, "the library")
     runs = series.sizes_of(layout.sample_dims)
     packer = Packer(layout, layout.state, series.data, (series.dim, *runs))
-    packer.check_location(setting.places())
+    packer.check_location(unperturbed.places())
     ticks = step.ticks(series.times)
     windows = series.locate(ticks[:, None] + offsets * step.size, step)
     ends = np.where((windows != ABSENT).all(1), ticks + max(offsets[-1] - 1, 0) * step.size, np.inf)
@@ -64,12 +64,12 @@ def nearest(setting: Setting, library: Labelled | None, offsets: np.ndarray) -> 
         starts.ticks - step.tolerance if library is None else np.full(len(starts.ticks), np.inf)
     )
     search = Search(
-        layout.state, (*runs.values(), len(ticks)), windows, ends, deadlines, setting.members
+        layout.state, (*runs.values(), len(ticks)), windows, ends, deadlines, unperturbed.members
     )
     _check_supply(search, starts.times)
 
-    plan, frames = setting.plan(len(offsets)), all_frames(packer, series, runs)
-    inputs = [starts.past(plan), _weights(setting), frames]
+    plan, frames = unperturbed.plan(len(offsets)), all_frames(packer, series, runs)
+    inputs = [starts.past(plan), _weights(unperturbed), frames]
     sources = [Source.of(array) for array in inputs]
     token = tokenize(repr((sources, plan, layout.state)), windows, ends, deadlines, search.ranks)
     name = f"analogs-{token}"
@@ -95,19 +95,19 @@ def _check_supply(search: Search, times: np.ndarray) -> None:
         )
 
 
-def _weights(setting: Setting) -> da.Array:
+def _weights(unperturbed: Unperturbed) -> da.Array:
     """Weigh by area, over the variance of a channel on a grid, or of each point elsewhere."""
-    variance = setting.deviation() ** 2
+    variance = unperturbed.deviation() ** 2
     varies = variance > 0
-    if setting.layout.is_grid:
+    if unperturbed.layout.is_grid:
         variance = variance.sum((-2, -1), keepdims=True) / da.maximum(
             varies.sum((-2, -1), keepdims=True), 1
         )
-    return (varies * setting.area() / da.where(variance > 0, variance, 1)).rechunk(-1)
+    return (varies * unperturbed.area() / da.where(variance > 0, variance, 1)).rechunk(-1)
 
 
 def _tasks(
-    name: str, sources: list[Source], plan: Plan, shelves: tuple[tuple[int, ...], ...]
+    name: str, sources: list[Source], plan: ChunkPlan, shelves: tuple[tuple[int, ...], ...]
 ) -> Tasks:
     """Pass along the library once to rank its frames, and once more to pick the best out."""
     (past, weights, library), search = sources, f"search-{name}"

@@ -10,31 +10,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xflowcast import device as hardware
-from xflowcast.data.chunks import Where
-from xflowcast.ensemble import noise
-from xflowcast.ensemble.drivers import scale_drivers
-from xflowcast.ensemble.launching import Carry, keyed_noise, launch
-from xflowcast.ensemble.snapshot import Snapshot
-from xflowcast.methods.base import Method, rollout
-from xflowcast.methods.losses import weighted_mean
-from xflowcast.methods.situation import Situation, per_example
-from xflowcast.perturbations.job import Perturbation, as_windows
-from xflowcast.tensors import as_tensor
+from xflowcast.forecasting import noise
+from xflowcast.forecasting.drivers import scale_drivers
+from xflowcast.forecasting.frozen_model import FrozenModel
+from xflowcast.forecasting.restart import Restart, cold_start, keyed_noise
+from xflowcast.hardware import devices
+from xflowcast.lazy.chunks import Where
+from xflowcast.methods.parts.losses import weighted_mean
+from xflowcast.methods.parts.method import Method, rollout
+from xflowcast.methods.parts.step_inputs import StepInputs, per_example
+from xflowcast.model.tensors import as_tensor
+from xflowcast.perturbations.graph import Perturbation, as_windows
 
 
 @dataclass(frozen=True)
 class Rewound:
     """A block of starts as they were some frames earlier."""
 
-    snapshot: Snapshot
-    carry: Carry
+    frozen: FrozenModel
+    restart: Restart
     clock: np.ndarray
     drivers: dict[str, np.ndarray]
 
-    def situation(self, rows: np.ndarray) -> Situation:
+    def step_inputs(self, rows: np.ndarray) -> StepInputs:
         own = {role: values[rows] for role, values in self.drivers.items()}
-        return self.carry.situation(self.snapshot.core.climate, rows, self.clock[rows], own)
+        return self.restart.step_inputs(self.frozen.parts.statistics, rows, self.clock[rows], own)
 
 
 @dataclass(frozen=True)
@@ -48,20 +48,22 @@ class FromEarlier(Perturbation):
     def rewind(
         self,
         where: Where,
-        snapshot: Snapshot,
+        frozen: FrozenModel,
         blocks: tuple[np.ndarray, ...],
         back: int,
         ahead: int,
     ) -> Rewound:
         """Launch from `back` frames before each start, to go `ahead` frames."""
-        core, identities, first = snapshot.core, self.identities, self.earlier - back
+        parts, noise_keys, first = frozen.parts, self.noise_keys, self.earlier - back
         windows, drivers = as_windows(blocks[0]), dict(zip(self.roles, blocks[1:], strict=True))
-        offsets = core.layout.offsets(ahead) - back
+        offsets = parts.layout.offsets(ahead) - back
         return Rewound(
-            snapshot,
-            replace(launch(core, windows[:, first : first + core.layout.history]), source=None),
-            core.layout.clock_at(identities.ticks_of(where), offsets, identities.calendar),
-            scale_drivers(core.climate, drivers, first, ahead),
+            frozen,
+            replace(
+                cold_start(parts, windows[:, first : first + parts.layout.history]), source=None
+            ),
+            parts.layout.clock_at(noise_keys.ticks_of(where), offsets, noise_keys.calendar),
+            scale_drivers(parts.statistics, drivers, first, ahead),
         )
 
 
@@ -71,40 +73,40 @@ class Bred(FromEarlier):
 
     sigma: float
 
-    def perturb(self, where: Where, snapshot: Snapshot, *blocks: np.ndarray) -> np.ndarray:
-        scaling, horizon = snapshot.core.climate.state, snapshot.core.layout.horizon
-        keys, device = self.identities.keys(where), hardware.choose_device(self.device)
+    def perturb(self, where: Where, frozen: FrozenModel, *blocks: np.ndarray) -> np.ndarray:
+        normaliser, horizon = frozen.parts.statistics.state, frozen.parts.layout.horizon
+        keys, device = self.noise_keys.keys(where), devices.choose_device(self.device)
         cycles = [
-            self.rewind(where, snapshot, blocks, back, horizon)
+            self.rewind(where, frozen, blocks, back, horizon)
             for back in range(self.earlier, 0, -horizon)
         ]
         original = np.repeat(as_windows(blocks[0])[:, self.earlier :], keys.shape[-1], axis=0)
-        moved = scaling.encode(original)
-        with hardware.inference():
-            method = snapshot.on(device).propagator
-            for batch in snapshot.batches(keys.size, device):
+        moved = normaliser.encode(original)
+        with devices.inference():
+            method = frozen.on(device).propagator
+            for batch in frozen.batches(keys.size, device):
                 rows = np.arange(batch.start, batch.stop) // keys.shape[-1]
-                starts = ((cycle.situation(rows), cycle.carry.usable[rows]) for cycle in cycles)
+                starts = ((cycle.step_inputs(rows), cycle.restart.usable[rows]) for cycle in cycles)
                 moved[batch] += (
                     self._breed(method, starts, keys.ravel()[batch], device).cpu().numpy()
                 )
-        return np.where(np.isnan(moved), original, scaling.decode(moved, original))
+        return np.where(np.isnan(moved), original, normaliser.decode(moved, original))
 
     def _breed(
         self,
         method: Method,
-        starts: Iterator[tuple[Situation, np.ndarray]],
+        starts: Iterator[tuple[StepInputs, np.ndarray]],
         keys: np.ndarray,
         device: torch.device,
     ) -> Tensor:
         """Both runs of a cycle get the same noise, so only the disturbance parts them."""
-        domain, draws = method.domain, partial(keyed_noise, keys, method.noise_shape, device)
-        seed = as_tensor(noise.draw(keys, (1, *domain.active.shape))).to(device)
-        shift = self._rescaled(method, seed.expand(-1, domain.history, -1, -1, -1))
+        static, draws = method.static, partial(keyed_noise, keys, method.noise_shape, device)
+        seed = as_tensor(noise.draw(keys, (1, *static.active.shape))).to(device)
+        shift = self._rescaled(method, seed.expand(-1, static.history, -1, -1, -1))
         for call, (start, usable) in enumerate(starts):
             start, calls = start.to(device), range(call, call + 1)
             (_, control), (_, disturbed) = (
-                next(rollout(method, replace(start, past=past), calls, draws, method.trial_solver))
+                next(rollout(method, replace(start, past=past), calls, draws, method.cheap_solver))
                 for past in (start.past, start.past + shift)
             )
             grown = self._rescaled(method, disturbed.past - control.past)
@@ -114,8 +116,8 @@ class Bred(FromEarlier):
 
     def _rescaled(self, method: Method, shift: Tensor) -> Tensor:
         """Use one size for all channels, which keeps the balance that the model gave them."""
-        size = weighted_mean(shift[:, -1].square(), method.domain.area, (1, 2, 3)).sqrt()
-        return self.sigma * shift * method.domain.active / per_example(size, shift)
+        size = weighted_mean(shift[:, -1].square(), method.static.area, (1, 2, 3)).sqrt()
+        return self.sigma * shift * method.static.active / per_example(size, shift)
 
 
 @dataclass(frozen=True)
@@ -124,21 +126,23 @@ class Lagged(FromEarlier):
 
     lags: np.ndarray
 
-    def perturb(self, where: Where, snapshot: Snapshot, *blocks: np.ndarray) -> np.ndarray:
-        scaling, layout = snapshot.core.climate.state, snapshot.core.layout
-        windows, device = as_windows(blocks[0]), hardware.choose_device(self.device)
-        keys = self.identities.keys(where).reshape(len(windows), -1)
+    def perturb(self, where: Where, frozen: FrozenModel, *blocks: np.ndarray) -> np.ndarray:
+        normaliser, layout = frozen.parts.statistics.state, frozen.parts.layout
+        windows, device = as_windows(blocks[0]), devices.choose_device(self.device)
+        keys = self.noise_keys.keys(where).reshape(len(windows), -1)
         result = np.repeat(windows[:, None, self.earlier :], keys.shape[1], axis=1)
-        with hardware.inference():
-            method = snapshot.on(device).propagator
+        with devices.inference():
+            method = frozen.on(device).propagator
             for member, lag in ((n, int(lag)) for n, lag in enumerate(self.lags[where[-1]]) if lag):
                 calls = range(-(-lag // layout.horizon))
-                then = self.rewind(where, snapshot, blocks, lag, len(calls) * layout.horizon)
-                for batch in snapshot.batches(len(windows), device):
-                    start = then.situation(np.arange(batch.start, batch.stop)).to(device)
+                then = self.rewind(where, frozen, blocks, lag, len(calls) * layout.horizon)
+                for batch in frozen.batches(len(windows), device):
+                    start = then.step_inputs(np.arange(batch.start, batch.stop)).to(device)
                     draws = partial(keyed_noise, keys[batch, member], method.noise_shape, device)
                     frames = [start.past, *(new for new, _ in rollout(method, start, calls, draws))]
                     kept = torch.cat(frames, 1)[:, lag : lag + layout.history].cpu().numpy()
-                    result[batch, member] = scaling.decode(kept, then.carry.original[batch, None])
-                result[~then.carry.usable, member] = np.nan
+                    result[batch, member] = normaliser.decode(
+                        kept, then.restart.original[batch, None]
+                    )
+                result[~then.restart.usable, member] = np.nan
         return result

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, ScalarFormatter
 
-from xflowcast.data.units import units_of
+from xflowcast.labels.units import units_of
 from xflowcast.plots.panels import add_legend
 from xflowcast.plots.text import lead_axis, literal, with_units
 

@@ -12,13 +12,13 @@ from matplotlib.figure import FigureBase
 from matplotlib.lines import Line2D
 
 from xflowcast import limits
-from xflowcast.data.area import eastward
-from xflowcast.data.axes import Labelled
-from xflowcast.data.units import units_of
 from xflowcast.errors import InputError
+from xflowcast.labels.area import eastward
+from xflowcast.labels.axes import Labelled
+from xflowcast.labels.units import units_of
 from xflowcast.plots.coasts import add_coastlines
 from xflowcast.plots.panels import MOST_PANELS, add_legend, make_panels
-from xflowcast.plots.scene import Scene
+from xflowcast.plots.selection import Selection
 from xflowcast.plots.text import with_units
 
 MOST_CONTOURS = 200  # members
@@ -57,17 +57,17 @@ def plot_stamps(
     -------
     Figure
     """
-    scene = Scene.of(forecast, truth, variable, where, "grid")
-    fields = {} if scene.truth is None else {"truth": scene.truth}
-    fields |= scene.first(limits.check_count("members", members, MOST_PANELS - 1))
+    selection = Selection.of(forecast, truth, variable, where, "grid")
+    fields = {} if selection.truth is None else {"truth": selection.truth}
+    fields |= selection.first(limits.check_count("members", members, MOST_PANELS - 1))
     columns = 2 if len(fields) == 4 else 4
-    figure, panels = _map_panels(scene, len(fields), columns, 3.0, figure)
+    figure, panels = _map_panels(selection, len(fields), columns, 3.0, figure)
     scale = _range(list(fields.values()))
     for panel, (title, field) in zip(panels, fields.items(), strict=True):
-        mesh = _shade(panel, scene, field, coastlines, cmap="RdYlBu_r", **scale)
+        mesh = _shade(panel, selection, field, coastlines, cmap="RdYlBu_r", **scale)
         panel.set_title(title, fontsize="medium")
         panel.label_outer()
-    figure.colorbar(mesh, ax=panels, label=scene.label, pad=0.01)
+    figure.colorbar(mesh, ax=panels, label=selection.label, pad=0.01)
     return figure
 
 
@@ -91,19 +91,19 @@ def plot_maps(
     -------
     Figure
     """
-    scene = Scene.of(forecast, truth, variable, where, "grid")
+    selection = Selection.of(forecast, truth, variable, where, "grid")
     maps: dict[str, tuple[xr.DataArray, dict[str, Any]]] = {
-        "ensemble mean": (scene.mean, {"cmap": "RdYlBu_r"})
+        "ensemble mean": (selection.mean, {"cmap": "RdYlBu_r"})
     }
-    if len(scene.members) > 1:
-        maps["spread"] = scene.spread, {"cmap": "viridis", "vmin": 0}
-    if scene.truth is not None:
-        error = scene.mean - scene.truth
+    if len(selection.members) > 1:
+        maps["spread"] = selection.spread, {"cmap": "viridis", "vmin": 0}
+    if selection.truth is not None:
+        error = selection.mean - selection.truth
         maps["mean - truth"] = error, {"cmap": "RdBu_r", **_range([error, -error])}
-    figure, panels = _map_panels(scene, len(maps), 3, 4.4, figure)
+    figure, panels = _map_panels(selection, len(maps), 3, 4.4, figure)
     for panel, (title, (field, style)) in zip(panels, maps.items(), strict=True):
-        mesh = _shade(panel, scene, field, coastlines, **style)
-        figure.colorbar(mesh, ax=panel, label=scene.label, pad=0.02)
+        mesh = _shade(panel, selection, field, coastlines, **style)
+        figure.colorbar(mesh, ax=panel, label=selection.label, pad=0.02)
         panel.set_title(title, fontsize="medium")
         panel.label_outer()
     return figure
@@ -133,51 +133,55 @@ def plot_spaghetti(
     -------
     Axes
     """
-    scene = Scene.of(forecast, truth, variable, where, "grid")
-    members, ends = scene.first(MOST_CONTOURS), _range([scene.members])
+    selection = Selection.of(forecast, truth, variable, where, "grid")
+    members, ends = selection.first(MOST_CONTOURS), _range([selection.members])
     if contours is None:
         digits = 1 - int(np.floor(np.log10(ends["vmax"] - ends["vmin"] or 1)))
-        contours = round(float(scene.mean.median()), digits)
+        contours = round(float(selection.mean.median()), digits)
     values = np.unique(np.asarray(contours, float))
-    (panel,) = make_panels(1, 1, _inches(scene, 7.0), ax)[1]
+    (panel,) = make_panels(1, 1, _inches(selection, 7.0), ax)[1]
     colours = [f"C{n}" for n in range(len(values))]
     for member in members.values():
         panel.contour(
-            *_ordered(scene, member),
+            *_ordered(selection, member),
             values,
             colors=colours,
             linewidths=0.7,
             alpha=0.6,
             linestyles="-",
         )
-    units = units_of(scene.members) or ""
+    units = units_of(selection.members) or ""
     entries = {
-        with_units(f"{scene.members.name} = {value:g}", units): Line2D([], [], color=colour)
+        with_units(f"{selection.members.name} = {value:g}", units): Line2D([], [], color=colour)
         for value, colour in zip(values, colours, strict=True)
     }
-    if scene.truth is not None:
+    if selection.truth is not None:
         panel.contour(
-            *_ordered(scene, scene.truth), values, colors="k", linewidths=1.5, linestyles="-"
+            *_ordered(selection, selection.truth),
+            values,
+            colors="k",
+            linewidths=1.5,
+            linestyles="-",
         )
         entries["truth"] = Line2D([], [], color="k")
-    _frame(panel, scene, coastlines)
+    _frame(panel, selection, coastlines)
     add_legend(panel, entries)
-    panel.set_title(scene.title, fontsize="medium")
+    panel.set_title(selection.title, fontsize="medium")
     return panel
 
 
-def _inches(scene: Scene, width: float) -> tuple[float, float]:
-    rows, columns = scene.members.shape[1:]
+def _inches(selection: Selection, width: float) -> tuple[float, float]:
+    rows, columns = selection.members.shape[1:]
     return width, 0.6 + 0.8 * width * float(np.clip(rows / columns, 0.35, 1.2))
 
 
 def _map_panels(
-    scene: Scene, count: int, columns: int, width: float, figure: FigureBase | None
+    selection: Selection, count: int, columns: int, width: float, figure: FigureBase | None
 ) -> tuple[FigureBase, list[Axes]]:
     figure, panels = make_panels(
-        count, columns, _inches(scene, width), figure=figure, sharex=True, sharey=True
+        count, columns, _inches(selection, width), figure=figure, sharex=True, sharey=True
     )
-    figure.suptitle(scene.title, fontsize="medium")
+    figure.suptitle(selection.title, fontsize="medium")
     return figure, panels
 
 
@@ -188,25 +192,29 @@ def _range(fields: list[xr.DataArray]) -> dict[str, float]:
     return {"vmin": float(np.nanmin(values)), "vmax": float(np.nanmax(values))}
 
 
-def _ordered(scene: Scene, field: xr.DataArray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _ordered(
+    selection: Selection, field: xr.DataArray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return x, y and values in rising order, with a region kept whole across the date line."""
     y, x = (field[dim].values for dim in field.dims)
-    if field.dims[1] == scene.plane.longitude and np.diff(np.sort(x)).max(initial=0) > 180:
+    if field.dims[1] == selection.plane.longitude and np.diff(np.sort(x)).max(initial=0) > 180:
         x = eastward(x)
     return np.sort(x), np.sort(y), field.values[np.ix_(np.argsort(y), np.argsort(x))]
 
 
 def _shade(
-    panel: Axes, scene: Scene, field: xr.DataArray, coastlines: bool, **style: Any
+    panel: Axes, selection: Selection, field: xr.DataArray, coastlines: bool, **style: Any
 ) -> QuadMesh:
-    mesh = panel.pcolormesh(*_ordered(scene, field), shading="nearest", rasterized=True, **style)
-    _frame(panel, scene, coastlines)
+    mesh = panel.pcolormesh(
+        *_ordered(selection, field), shading="nearest", rasterized=True, **style
+    )
+    _frame(panel, selection, coastlines)
     return mesh
 
 
-def _frame(panel: Axes, scene: Scene, coastlines: bool) -> None:
-    plane = scene.plane
-    names = [with_units(dim, units_of(scene.members[dim])) for dim in plane.dims]
+def _frame(panel: Axes, selection: Selection, coastlines: bool) -> None:
+    plane = selection.plane
+    names = [with_units(dim, units_of(selection.members[dim])) for dim in plane.dims]
     if plane.dims == (plane.latitude, plane.longitude):
         names = ["latitude (°N)", "longitude (°E)"]
         if coastlines:

@@ -6,10 +6,10 @@ import matplotlib.pyplot as plt
 import xarray as xr
 from matplotlib.figure import Figure
 
-from xflowcast.data.names import LEAD_TIME
+from xflowcast.labels.names import LEAD_TIME
 from xflowcast.plots import plot, plot_plume, plot_stamps
 from xflowcast.plots.text import literal
-from xflowcast.scores.forecast import Forecast
+from xflowcast.scores.engine.forecast import Forecast
 
 
 def overview(

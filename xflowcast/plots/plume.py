@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from xflowcast.data.axes import Labelled
+from xflowcast.labels.axes import Labelled
 from xflowcast.plots.panels import add_legend, make_panels, tidy
-from xflowcast.plots.scene import Scene
+from xflowcast.plots.selection import Selection
 from xflowcast.plots.text import lead_axis
 
 BAND = (0.1, 0.9)
@@ -44,25 +44,25 @@ def plot_plume(
     -------
     Axes
     """
-    scene = Scene.of(forecast, truth, variable, where, "lead")
+    selection = Selection.of(forecast, truth, variable, where, "lead")
     (panel,) = make_panels(1, 1, (6.4, 3.2), ax)[1]
-    leads, axis = lead_axis(scene.members[scene.members.dims[1]])
+    leads, axis = lead_axis(selection.members[selection.members.dims[1]])
     entries: dict[str, Any] = {}
-    if len(scene.members) > 1:
-        if scene.is_moments:
-            low, high = scene.mean.values + ndtri(BAND)[:, None] * scene.spread.values
+    if len(selection.members) > 1:
+        if selection.is_moments:
+            low, high = selection.mean.values + ndtri(BAND)[:, None] * selection.spread.values
         else:
-            low, high = np.quantile(scene.members.values, BAND, axis=0)
-            lines = scene.members.values[:MOST_LINES].T
+            low, high = np.quantile(selection.members.values, BAND, axis=0)
+            lines = selection.members.values[:MOST_LINES].T
             entries["members"] = panel.plot(leads, lines, color="C0", alpha=0.3, linewidth=0.6)[0]
         entries["10 to 90%"] = panel.fill_between(
             leads, low, high, color="C0", alpha=0.2, linewidth=0
         )
-    (entries["mean"],) = panel.plot(leads, scene.mean, color="C0", linewidth=2)
-    if scene.truth is not None:
-        (entries["truth"],) = panel.plot(leads, scene.truth, "ko-", markersize=3)
-    panel.set(xlabel=axis, ylabel=scene.label)
-    panel.set_title(scene.title, fontsize="medium")
+    (entries["mean"],) = panel.plot(leads, selection.mean, color="C0", linewidth=2)
+    if selection.truth is not None:
+        (entries["truth"],) = panel.plot(leads, selection.truth, "ko-", markersize=3)
+    panel.set(xlabel=axis, ylabel=selection.label)
+    panel.set_title(selection.title, fontsize="medium")
     add_legend(panel, entries)
     tidy(panel)
     return panel

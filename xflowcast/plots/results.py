@@ -11,15 +11,15 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
-from xflowcast.data.axes import Labelled
-from xflowcast.data.series import UNNAMED, as_dataset
-from xflowcast.data.units import units_of
 from xflowcast.errors import InputError
+from xflowcast.labels.axes import Labelled
+from xflowcast.labels.naming import Naming
+from xflowcast.labels.series import UNNAMED, as_dataset
+from xflowcast.labels.units import units_of
 from xflowcast.limits import Names, as_names
 from xflowcast.plots import curves
 from xflowcast.plots.panels import make_panels, tidy
 from xflowcast.plots.text import literal, place_label
-from xflowcast.scores.naming import Naming
 
 SIZE = (3.6, 2.7)
 SHOWN_FIRST = ("crps", "rmse", "spread_skill")

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from xflowcast.data.calendars import DAY
-from xflowcast.scores.naming import read_leads
+from xflowcast.labels.calendars import DAY
+from xflowcast.labels.naming import read_leads
 
 
 def literal(text: object) -> str:

@@ -8,14 +8,14 @@ from typing import Unpack
 
 import numpy as np
 
-from xflowcast.data.axes import Data, Labelled
 from xflowcast.errors import InputError
-from xflowcast.scores.alignment import align
-from xflowcast.scores.evaluation import Evaluation, Options, Subject, documented
+from xflowcast.labels.axes import Data, Labelled
+from xflowcast.scores.engine.alignment import align
+from xflowcast.scores.engine.evaluation import Evaluation, Options, ScoredVariable, documented
+from xflowcast.scores.engine.metric import Metric
+from xflowcast.scores.engine.points import Ensemble, Points
+from xflowcast.scores.engine.tables import tabulate
 from xflowcast.scores.kernels.summary import Needs
-from xflowcast.scores.metric import Metric
-from xflowcast.scores.points import Ensemble, Points
-from xflowcast.scores.tables import tabulate
 
 Statistic = Callable[[Ensemble], np.ndarray]
 
@@ -106,10 +106,10 @@ def compare_ensembles(
             "Expected the target to have members or moments. To compare with the truth, use score."
         )
 
-    def define(subject: Subject) -> list[Metric]:
-        subject.require_members("compare_ensembles")
+    def define(scored: ScoredVariable) -> list[Metric]:
+        scored.require_members("compare_ensembles")
         metrics = _overall("", "forecast") + _overall("target_", "reference")
-        dims = subject.field_dims()
+        dims = scored.field_dims()
         for name, statistic in _FIELDS.items():
             metrics += [
                 Metric(

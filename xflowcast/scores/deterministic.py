@@ -6,15 +6,15 @@ from typing import Unpack
 
 import numpy as np
 
-from xflowcast.data.axes import Data, Labelled
-from xflowcast.scores.climatology import with_climatology
-from xflowcast.scores.evaluation import Evaluation, Options, Subject, documented
+from xflowcast.labels.axes import Data, Labelled
+from xflowcast.scores.engine.climatology import with_climatology
+from xflowcast.scores.engine.evaluation import Evaluation, Options, ScoredVariable, documented
+from xflowcast.scores.engine.metric import Metric, root_mean
+from xflowcast.scores.engine.points import Points
 from xflowcast.scores.kernels.summary import Needs
-from xflowcast.scores.metric import Metric, root_mean
-from xflowcast.scores.points import Points
 
 
-def rmse_metric(subject: Subject) -> Metric:
+def rmse_metric(scored: ScoredVariable) -> Metric:
     def sums(points: Points) -> list[np.ndarray]:
         return [points.squared_error, points.weight]
 
@@ -23,21 +23,21 @@ def rmse_metric(subject: Subject) -> Metric:
     )
 
 
-def mae_metric(subject: Subject) -> Metric:
+def mae_metric(scored: ScoredVariable) -> Metric:
     def sums(points: Points) -> list[np.ndarray]:
         return [points.total(np.abs(points.error)), points.weight]
 
     return Metric("mae", "mean absolute error", "difference", Needs.MOMENTS, sums)
 
 
-def bias_metric(subject: Subject) -> Metric:
+def bias_metric(scored: ScoredVariable) -> Metric:
     def sums(points: Points) -> list[np.ndarray]:
         return [points.total(points.error), points.weight]
 
     return Metric("bias", "mean error", "difference", Needs.MOMENTS, sums, limits=(-np.inf, np.inf))
 
 
-def acc_metric(subject: Subject) -> Metric:
+def acc_metric(scored: ScoredVariable) -> Metric:
     def sums(points: Points) -> list[np.ndarray]:
         normal = points.fields["climatology"].astype("f8")
         predicted, observed = points.forecast.mean - normal, points.truth - normal

@@ -9,14 +9,14 @@ import numpy as np
 from scipy.special import digamma, ndtri, xlogy
 
 from xflowcast import limits
-from xflowcast.data.axes import Data, Labelled
 from xflowcast.errors import InputError
-from xflowcast.scores.alignment import Aligned, align
-from xflowcast.scores.evaluation import Evaluation, Options, Subject, documented
+from xflowcast.labels.axes import Data, Labelled
+from xflowcast.labels.naming import read_leads
+from xflowcast.scores.engine.alignment import Aligned, align
+from xflowcast.scores.engine.evaluation import Evaluation, Options, ScoredVariable, documented
+from xflowcast.scores.engine.metric import Metric
+from xflowcast.scores.engine.points import Ensemble, Points
 from xflowcast.scores.kernels.summary import Needs
-from xflowcast.scores.metric import Metric
-from xflowcast.scores.naming import read_leads
-from xflowcast.scores.points import Ensemble, Points
 
 MOST_BINS = 1000
 LEAST_TO_DEBIAS = 4  # with fewer reference members, 1 / variance has no mean
@@ -138,8 +138,8 @@ def error_accumulation(
         certain = (theirs.variance() == 0) & ~np.isnan(ours.mean)
         return points.pair_total(np.where(certain, np.where(same, 0.0, np.inf), values))
 
-    def define(subject: Subject) -> Metric:
-        subject.require_members("error_accumulation", moments_will_do=is_gaussian)
+    def define(scored: ScoredVariable) -> Metric:
+        scored.require_members("error_accumulation", moments_will_do=is_gaussian)
         used = (
             f"histogram of {bins} bins" if not is_gaussian else "Gaussian" + ", debiased" * debias
         )

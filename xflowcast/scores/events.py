@@ -12,13 +12,13 @@ import xarray as xr
 from scipy.special import ndtr
 
 from xflowcast import limits
-from xflowcast.data.axes import Data, Labelled
 from xflowcast.errors import InputError
-from xflowcast.scores.alignment import align
-from xflowcast.scores.evaluation import Evaluation, Options, Subject, documented
+from xflowcast.labels.axes import Data, Labelled
+from xflowcast.scores.engine.alignment import align
+from xflowcast.scores.engine.evaluation import Evaluation, Options, ScoredVariable, documented
+from xflowcast.scores.engine.metric import Metric
+from xflowcast.scores.engine.points import Points
 from xflowcast.scores.kernels.summary import Needs
-from xflowcast.scores.metric import Metric
-from xflowcast.scores.points import Points
 
 Threshold = float | Mapping[str, float] | xr.Dataset | xr.DataArray
 
@@ -47,7 +47,7 @@ def _evaluate(
     truth: Labelled,
     threshold: Threshold,
     options: Options,
-    define: Callable[[Subject], Metric],
+    define: Callable[[ScoredVariable], Metric],
 ) -> Data:
     evaluation = Evaluation.of(forecast, truth, options)
     if isinstance(threshold, Real) and not np.isnan(float(threshold)):
@@ -62,10 +62,10 @@ def _evaluate(
             f"but got {threshold!r:.60}. Call once for each of several."
         )
 
-    def described(subject: Subject) -> Metric:
-        metric = define(subject)
-        subject.require_members(metric.name)
-        value = threshold.get(subject.name) if isinstance(threshold, dict) else threshold
+    def described(scored: ScoredVariable) -> Metric:
+        metric = define(scored)
+        scored.require_members(metric.name)
+        value = threshold.get(scored.name) if isinstance(threshold, dict) else threshold
         return replace(
             metric,
             attrs={
@@ -120,7 +120,7 @@ def brier(
         sums,
         attrs={"estimator": "fair" if fair else "plain"},
     )
-    return _evaluate(forecast, truth, threshold, options, lambda subject: metric)
+    return _evaluate(forecast, truth, threshold, options, lambda scored: metric)
 
 
 @documented
@@ -168,7 +168,7 @@ def reliability(
     metric = Metric(
         "reliability", "reliability", "1", Needs.NOTHING, sums, 3 * bins, finish, coords
     )
-    return _evaluate(forecast, truth, threshold, options, lambda subject: metric)
+    return _evaluate(forecast, truth, threshold, options, lambda scored: metric)
 
 
 @documented
@@ -198,8 +198,8 @@ def roc(
         and `statistic`: "hit_rate" and "false_alarm_rate".
     """
 
-    def define(subject: Subject) -> Metric:
-        levels = MOMENT_LEVELS if subject.is_moments else int(subject.members)
+    def define(scored: ScoredVariable) -> Metric:
+        levels = MOMENT_LEVELS if scored.is_moments else int(scored.members)
 
         def sums(points: Points) -> list[np.ndarray]:
             probability, happened = _forecast_and_outcome(points)

@@ -10,18 +10,18 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from xflowcast.data.axes import Data, Labelled
 from xflowcast.errors import InputError
+from xflowcast.labels.axes import Data, Labelled
 from xflowcast.limits import as_names
-from xflowcast.scores.evaluation import Evaluation, Options, Subject, documented
+from xflowcast.scores.engine.evaluation import Evaluation, Options, ScoredVariable, documented
+from xflowcast.scores.engine.metric import Metric, root_mean
+from xflowcast.scores.engine.points import Points
 from xflowcast.scores.kernels.summary import Needs
 from xflowcast.scores.kernels.tallies import pair_distances
-from xflowcast.scores.metric import Metric, root_mean
-from xflowcast.scores.points import Points
 
 
-def crps_metric(subject: Subject, fair: bool = True) -> Metric:
-    subject.require_members("crps")
+def crps_metric(scored: ScoredVariable, fair: bool = True) -> Metric:
+    scored.require_members("crps")
 
     def of_members(points: Points) -> list[np.ndarray]:
         summary, count = points.forecast.summary, points.forecast.count
@@ -42,8 +42,8 @@ def crps_metric(subject: Subject, fair: bool = True) -> Metric:
         )
         return [points.total(np.where(deviation == 0, np.abs(error), smooth.values)), points.weight]
 
-    estimator = "Gaussian" if subject.is_moments else "fair" if fair else "plain"
-    sums = of_moments if subject.is_moments else of_members
+    estimator = "Gaussian" if scored.is_moments else "fair" if fair else "plain"
+    sums = of_moments if scored.is_moments else of_members
     return Metric(
         "crps",
         "continuous ranked probability score",
@@ -54,8 +54,8 @@ def crps_metric(subject: Subject, fair: bool = True) -> Metric:
     )
 
 
-def spread_metric(subject: Subject) -> Metric:
-    subject.require_members("spread")
+def spread_metric(scored: ScoredVariable) -> Metric:
+    scored.require_members("spread")
 
     def sums(points: Points) -> list[np.ndarray]:
         return points.pair_total(points.forecast.variance())
@@ -72,9 +72,9 @@ def spread_metric(subject: Subject) -> Metric:
 
 
 def spread_skill_metric(
-    subject: Subject, corrected: bool | None = None, ratio_first: bool = False
+    scored: ScoredVariable, corrected: bool | None = None, ratio_first: bool = False
 ) -> Metric:
-    subject.require_members("spread_skill")
+    scored.require_members("spread_skill")
     corrected = not ratio_first if corrected is None else corrected
 
     def sums(points: Points) -> list[np.ndarray]:
@@ -82,7 +82,7 @@ def spread_skill_metric(
         variance = (
             forecast.variance() * (1 + 1 / forecast.count) if corrected else forecast.variance(0)
         )
-        if subject.members == 1:
+        if scored.members == 1:
             variance = np.full_like(variance, np.nan)
         if ratio_first:
             return points.pair_total(np.sqrt(variance) / np.abs(points.error))
@@ -106,9 +106,9 @@ def _frequencies(sums: np.ndarray) -> np.ndarray:
     return np.asarray(sums / sums.sum(-1, keepdims=True))
 
 
-def rank_histogram_metric(subject: Subject) -> Metric:
-    subject.require_members("rank_histogram", moments_will_do=False)
-    bins = int(subject.members) + 1
+def rank_histogram_metric(scored: ScoredVariable) -> Metric:
+    scored.require_members("rank_histogram", moments_will_do=False)
+    bins = int(scored.members) + 1
     ranks = {
         "rank": xr.Variable("rank", np.arange(1, bins + 1), {"long_name": "rank of the truth"})
     }
@@ -124,8 +124,8 @@ def rank_histogram_metric(subject: Subject) -> Metric:
     )
 
 
-def rank_deviation_metric(subject: Subject) -> Metric:
-    histogram = rank_histogram_metric(subject)
+def rank_deviation_metric(scored: ScoredVariable) -> Metric:
+    histogram = rank_histogram_metric(scored)
 
     def finish(sums: np.ndarray) -> np.ndarray:
         return np.asarray(np.abs(_frequencies(sums) - 1 / histogram.size).sum(-1))
@@ -141,13 +141,13 @@ def rank_deviation_metric(subject: Subject) -> Metric:
     )
 
 
-def energy_metric(subject: Subject, over: tuple[str, ...] = (), fair: bool = True) -> Metric:
-    subject.require_members("energy_score", moments_will_do=False)
-    over = over or subject.field_dims()
-    if not set(over) <= set(subject.reduced):
+def energy_metric(scored: ScoredVariable, over: tuple[str, ...] = (), fair: bool = True) -> Metric:
+    scored.require_members("energy_score", moments_will_do=False)
+    over = over or scored.field_dims()
+    if not set(over) <= set(scored.reduced):
         raise InputError(
             f"Expected the dimensions of the vector, {list(over)}, among those that are reduced, "
-            f"{list(subject.reduced)}. Add them to dim=, or name others with over=."
+            f"{list(scored.reduced)}. Add them to dim=, or name others with over=."
         )
 
     def sums(points: Points) -> list[np.ndarray]:

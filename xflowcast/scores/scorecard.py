@@ -10,23 +10,23 @@ from typing import Unpack
 import xarray as xr
 
 from xflowcast import limits
-from xflowcast.data.axes import Data, Labelled
-from xflowcast.data.series import as_dataset, same_kind
 from xflowcast.errors import InputError
+from xflowcast.labels.axes import Data, Labelled
+from xflowcast.labels.series import as_dataset, same_kind
 from xflowcast.scores import deterministic, probabilistic
-from xflowcast.scores.alignment import Aligned, align
-from xflowcast.scores.climatology import BASELINES, baseline, with_climatology
-from xflowcast.scores.evaluation import Evaluation, Options, Subject, documented
+from xflowcast.scores.engine.alignment import Aligned, align
+from xflowcast.scores.engine.climatology import BASELINES, baseline, with_climatology
+from xflowcast.scores.engine.evaluation import Evaluation, Options, ScoredVariable, documented
+from xflowcast.scores.engine.metric import Metric
+from xflowcast.scores.engine.tables import tabulate
 from xflowcast.scores.kernels.summary import Needs
-from xflowcast.scores.metric import Metric
-from xflowcast.scores.tables import tabulate
 
 Baselines = str | Iterable[str] | Mapping[str, Labelled | str] | None
 
 DEFAULT_RESAMPLES, LEAST_RESAMPLES, MOST_RESAMPLES = 1000, 20, 100_000
 
 
-def count_metric(subject: Subject) -> Metric:
+def count_metric(scored: ScoredVariable) -> Metric:
     return Metric(
         "count",
         "points scored",
@@ -38,7 +38,7 @@ def count_metric(subject: Subject) -> Metric:
     )
 
 
-METRICS: dict[str, Callable[[Subject], Metric]] = {
+METRICS: dict[str, Callable[[ScoredVariable], Metric]] = {
     "crps": probabilistic.crps_metric,
     "rmse": deterministic.rmse_metric,
     "mae": deterministic.mae_metric,
@@ -127,8 +127,8 @@ def score(
     }
     definitions = _with_options(fair, corrected)
 
-    def define(subject: Subject) -> list[Metric]:
-        return [definitions[name](subject) for name in dict.fromkeys([*chosen, "count"])]
+    def define(scored: ScoredVariable) -> list[Metric]:
+        return [definitions[name](scored) for name in dict.fromkeys([*chosen, "count"])]
 
     return tabulate(sources, define, progress=progress, resamples=resamples, seed=seed)
 
@@ -173,7 +173,7 @@ def skill(
     return same_kind(result, forecast)
 
 
-def _with_options(fair: bool, corrected: bool) -> dict[str, Callable[[Subject], Metric]]:
+def _with_options(fair: bool, corrected: bool) -> dict[str, Callable[[ScoredVariable], Metric]]:
     return METRICS | {
         "crps": partial(probabilistic.crps_metric, fair=fair),
         "energy_score": partial(probabilistic.energy_metric, fair=fair),

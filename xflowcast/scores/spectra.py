@@ -8,24 +8,24 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
-from xflowcast.data.area import eastward, is_periodic
-from xflowcast.data.axes import Data, Labelled
 from xflowcast.errors import InputError
-from xflowcast.scores.evaluation import Evaluation, Options, Subject, documented
+from xflowcast.labels.area import eastward, is_periodic
+from xflowcast.labels.axes import Data, Labelled
+from xflowcast.scores.engine.evaluation import Evaluation, Options, ScoredVariable, documented
+from xflowcast.scores.engine.metric import Metric
+from xflowcast.scores.engine.points import Points
 from xflowcast.scores.kernels.summary import Needs
-from xflowcast.scores.metric import Metric
-from xflowcast.scores.points import Points
 
 
-def _define(subject: Subject, with_truth: bool) -> Metric:
-    dim = subject.forecast.plane.longitude
-    if dim is None or dim not in subject.reduced or subject.is_moments:
+def _define(scored: ScoredVariable, with_truth: bool) -> Metric:
+    dim = scored.forecast.plane.longitude
+    if dim is None or dim not in scored.reduced or scored.is_moments:
         raise InputError(
             "Expected members or a single field, with longitude among the dimensions that are "
-            f"reduced, but those are {list(subject.reduced)}. Pass data on a latitude-longitude "
+            f"reduced, but those are {list(scored.reduced)}. Pass data on a latitude-longitude "
             "grid."
         )
-    east, order = np.unique(eastward(subject.forecast.data[dim].values), return_index=True)
+    east, order = np.unique(eastward(scored.forecast.data[dim].values), return_index=True)
     spacing, size, periodic = np.diff(east), len(east), is_periodic(east)
     if size < 3 or not np.allclose(spacing, spacing.mean(), rtol=1e-2):
         raise InputError(
@@ -104,4 +104,4 @@ def spectrum(forecast: Data, truth: Labelled | None = None, **options: Unpack[Op
         units. On a global grid it sums to the mean square of the field.
     """
     evaluation = Evaluation.of(forecast, truth, options, needs_truth=False)
-    return evaluation.evaluate(lambda subject: _define(subject, truth is not None))
+    return evaluation.evaluate(lambda scored: _define(scored, truth is not None))

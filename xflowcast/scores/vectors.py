@@ -8,16 +8,16 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from xflowcast.data.axes import Data, Labelled
-from xflowcast.data.series import as_dataset
-from xflowcast.data.units import conversion, units_of
 from xflowcast.errors import InputError
+from xflowcast.labels.axes import Data, Labelled
+from xflowcast.labels.naming import read_leads
+from xflowcast.labels.series import as_dataset
+from xflowcast.labels.units import conversion, units_of
 from xflowcast.limits import as_names
-from xflowcast.scores.evaluation import Evaluation, Options, documented
+from xflowcast.scores.engine.evaluation import Evaluation, Options, documented
+from xflowcast.scores.engine.metric import Metric
+from xflowcast.scores.engine.points import Points
 from xflowcast.scores.kernels.summary import Needs
-from xflowcast.scores.metric import Metric
-from xflowcast.scores.naming import read_leads
-from xflowcast.scores.points import Points
 
 Components = str | Iterable[str] | None
 # From sums over components of forecast squared, truth squared, their product and error squared.
@@ -81,7 +81,7 @@ def _evaluate(
 
     metric = Metric(name, name.replace("_", " "), "1", Needs.MOMENTS, sums, whole=dims)
     result = _up_to_each_lead(
-        evaluation.evaluate(lambda subject: metric, also_reduce=dims), evaluation
+        evaluation.evaluate(lambda scored: metric, also_reduce=dims), evaluation
     )
     return (
         result.to_dataset() if isinstance(forecast, xr.Dataset) and dims == (COMPONENT,) else result

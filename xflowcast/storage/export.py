@@ -7,10 +7,10 @@ from typing import Literal, cast
 import numpy as np
 
 from xflowcast import limits
-from xflowcast.data.axes import Data, find_dimension
-from xflowcast.data.calendars import DAY, to_ticks
-from xflowcast.data.names import FILLED, INIT_TIME, LEAD_TIME, MEMBER, VALID_TIME
 from xflowcast.errors import InputError
+from xflowcast.labels.axes import Data, find_dimension
+from xflowcast.labels.calendars import DAY, to_ticks
+from xflowcast.labels.names import FILLED, INIT_TIME, LEAD_TIME, MEMBER, VALID_TIME
 
 _NAMES = {
     "weatherbench2": {INIT_TIME: "time", LEAD_TIME: "prediction_timedelta", MEMBER: "number"},

@@ -18,13 +18,13 @@ import zarr
 from dask.base import tokenize
 from fsspec.implementations.local import LocalFileSystem
 
-from xflowcast.data.axes import Labelled
-from xflowcast.data.graphs import Source, Tasks, deferred_array
-from xflowcast.data.names import FILLED
-from xflowcast.data.series import as_dataset
 from xflowcast.errors import InputError
-from xflowcast.progress import compute
-from xflowcast.storage.record import GROUP, ZARR_FORMAT, Record, open_group
+from xflowcast.labels.axes import Labelled
+from xflowcast.labels.names import FILLED
+from xflowcast.labels.series import as_dataset
+from xflowcast.lazy.graphs import Source, Tasks, deferred_array
+from xflowcast.lazy.progress import compute
+from xflowcast.storage.completion import GROUP, ZARR_FORMAT, Record, open_group
 
 STAGING, DISCARDED = ".xflowcast-new", ".xflowcast-old"
 _ZARR_ENTRIES = {".zgroup", ".zattrs", ".zmetadata", "zarr.json", GROUP}
@@ -131,7 +131,7 @@ def _with_regular_chunks(data: xr.Dataset) -> xr.Dataset:
 
 def _is_taken(target: str) -> bool:
     """Say whether a zarr store with anything in it is there, and refuse whatever else is."""
-    system, root = fsspec.core.url_to_fs(target)
+    system, root = fsspec.parts.url_to_fs(target)
     listed = system.ls(root, detail=False) if system.exists(root) else []
     entries = {entry.rstrip("/").rpartition("/")[2] for entry in listed}
     # A run that was killed in its first moments leaves an empty group, or part of one.
@@ -159,7 +159,7 @@ def _begin(target: str, identity: str) -> Record:
 
 
 def _swap(target: str) -> None:
-    system, root = fsspec.core.url_to_fs(target)
+    system, root = fsspec.parts.url_to_fs(target)
     if system.exists(root):
         _remove(target + DISCARDED)
         system.mv(root, root + DISCARDED, recursive=True)
@@ -168,7 +168,7 @@ def _swap(target: str) -> None:
 
 
 def _remove(target: str) -> None:
-    system, root = fsspec.core.url_to_fs(target)
+    system, root = fsspec.parts.url_to_fs(target)
     if isinstance(system, LocalFileSystem) and system.exists(root):
         shutil.rmtree(root)  # fsspec would read brackets or stars in the name as a pattern
     elif system.exists(root):

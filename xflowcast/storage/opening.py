@@ -14,9 +14,9 @@ import numpy as np
 import xarray as xr
 from fsspec.implementations.local import LocalFileSystem
 
-from xflowcast.data.axes import find_time
 from xflowcast.errors import InputError, warn
-from xflowcast.storage.record import Record
+from xflowcast.labels.axes import find_time
+from xflowcast.storage.completion import Record
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata")
 _SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".grib", ".grib2", ".grb", ".grb2")
@@ -42,7 +42,7 @@ def open_dataset(
         With the files' own names and units. A forecast store that is unfinished gives a warning.
     """
     try:
-        system, root = fsspec.core.url_to_fs(str(path), **(storage_options or {}))
+        system, root = fsspec.parts.url_to_fs(str(path), **(storage_options or {}))
     except (ImportError, ValueError) as error:
         raise InputError(f"Cannot open {path}: {error}") from error
     matches = [root] if system.exists(root) or _is_zarr(system, root) else sorted(system.glob(root))

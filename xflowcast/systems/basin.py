@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from xflowcast.data.calendars import DAY
+from xflowcast.labels.calendars import DAY
 from xflowcast.systems.integration import integrate
 from xflowcast.systems.runs import Runs, check_side, smooth_field
 

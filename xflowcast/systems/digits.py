@@ -53,11 +53,11 @@ def moving_digits(
     room, time = size - np.array(stamps.shape[1:]), np.arange(chosen.frames)
     clips = np.zeros((len(chosen), chosen.frames, size, size), "f4")
     for clip, random in zip(clips, chosen, strict=True):
-        scene = random if jitter is None else np.random.default_rng([chosen.seed, 0, 1])
-        for stamp in stamps[scene.integers(len(stamps), size=digits)]:
-            heading = scene.uniform(0, 2 * np.pi) + noise * random.normal()
-            speed = size * scene.uniform(*SPEEDS) * np.exp(noise * random.normal())
-            free = scene.uniform(0, room) + speed * np.outer(
+        selection = random if jitter is None else np.random.default_rng([chosen.seed, 0, 1])
+        for stamp in stamps[selection.integers(len(stamps), size=digits)]:
+            heading = selection.uniform(0, 2 * np.pi) + noise * random.normal()
+            speed = size * selection.uniform(*SPEEDS) * np.exp(noise * random.normal())
+            free = selection.uniform(0, room) + speed * np.outer(
                 time, [np.sin(heading), np.cos(heading)]
             )
             corners = room - np.abs(free % (2 * room) - room)

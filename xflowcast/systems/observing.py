@@ -8,10 +8,10 @@ from zlib import crc32
 import numpy as np
 
 from xflowcast import limits
-from xflowcast.data.axes import Data
-from xflowcast.data.roles import bookkeeping
-from xflowcast.data.series import as_dataset, same_kind
 from xflowcast.errors import InputError
+from xflowcast.labels.axes import Data
+from xflowcast.labels.bookkeeping import bookkeeping
+from xflowcast.labels.series import as_dataset, same_kind
 from xflowcast.limits import Names, as_names
 
 

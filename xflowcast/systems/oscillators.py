@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.special import ndtr, ndtri
 
 from xflowcast import limits
-from xflowcast.data.chunks import cut, spans
+from xflowcast.lazy.chunks import cut, spans
 from xflowcast.systems.integration import integrate, integrate_compiled
 from xflowcast.systems.runs import Runs
 

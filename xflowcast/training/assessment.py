@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from xflowcast.core import Report
 from xflowcast.methods.direct import Direct
+from xflowcast.model.parts import Report
 from xflowcast.training.loop import Trainer
 
 SHARE_OF_TRAINING = 0.1  # of its passes through the network
@@ -17,10 +17,10 @@ NINETY_FIVE = 1.96
 @torch.no_grad()
 def assess(trainer: Trainer) -> Report:
     """Return a report with nothing but the scores by lead, averaged over the channels."""
-    method, part = trainer.core.propagator, trainer.examples.validation
+    method, part = trainer.parts.propagator, trainer.examples.validation
     if not isinstance(method, Direct) or part is None:
         return Report()
-    horizon, values = method.domain.horizon, method.domain.active.numel()
+    horizon, values = method.static.horizon, method.static.active.numel()
     affordable = min(
         SHARE_OF_TRAINING * trainer.position.passes, trainer.examples.memory / (16 * values)
     )

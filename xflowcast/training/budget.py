@@ -11,8 +11,8 @@ from numbers import Real
 import numpy as np
 
 from xflowcast import limits
-from xflowcast.data.step import parse_seconds
 from xflowcast.errors import InputError
+from xflowcast.labels.step import parse_seconds
 
 TimeLike = str | float | timedelta | np.timedelta64
 

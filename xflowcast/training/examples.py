@@ -9,11 +9,11 @@ from itertools import count
 
 import numpy as np
 
-from xflowcast.data.labels import ABSENT
-from xflowcast.data.survey import Survey
-from xflowcast.methods.situation import Batch
-from xflowcast.tensors import as_tensor, build_situation, fill_state
-from xflowcast.training.windows import Part, Windows
+from xflowcast.labels.matching import ABSENT
+from xflowcast.methods.parts.step_inputs import Batch
+from xflowcast.model.tensors import as_tensor, build_step_inputs, fill_state
+from xflowcast.packing.scan import Scan
+from xflowcast.training.windows import Split, Windows
 
 BLOCKS_IN_POOL = 8
 
@@ -37,16 +37,16 @@ class Examples:
     """An archive's windows, split into training and validation."""
 
     def __init__(
-        self, windows: Windows, survey: Survey, memory: int, future_inputs: bool = False
+        self, windows: Windows, scan: Scan, memory: int, future_inputs: bool = False
     ) -> None:
-        archive, usable = windows.archive, survey.usable
+        archive, usable = windows.archive, scan.usable
         self.windows, self.archive, self.layout = windows, archive, archive.layout
-        self.climate, self.memory, self.future_inputs = survey.climate, memory, future_inputs
+        self.statistics, self.memory, self.future_inputs = scan.statistics, memory, future_inputs
         self.training, self.validation = windows.split(usable)
         fits = len(archive) * archive.frame_bytes <= memory // 2
         self._resident = self._load(np.flatnonzero(usable)) if fits else None
 
-    def sample(self, part: Part, size: int, ahead: int) -> Batch:
+    def sample(self, part: Split, size: int, ahead: int) -> Batch:
         """Return windows spread evenly through a part, with repeats if it has too few."""
         # A golden-ratio sequence covers the record without falling in step with the time of day.
         spread = np.arange(size) * (5**0.5 - 1) / 2 % 1
@@ -82,7 +82,7 @@ class Examples:
                     yield self._batch(pool, part, starts, ahead)
                 skipped = 0
 
-    def _pool(self, part: Part, starts: np.ndarray, ahead: int) -> Pool:
+    def _pool(self, part: Split, starts: np.ndarray, ahead: int) -> Pool:
         if self._resident:
             return self._resident
         past = self.windows.past(part.allowed, starts)[0]
@@ -91,15 +91,15 @@ class Examples:
 
     def _load(self, frames: np.ndarray) -> Pool:
         pool = {}
-        for role, scaling in self.climate.scalings.items():
+        for role, normaliser in self.statistics.normalisers.items():
             numbers = np.unique(self.archive.standing_for(role, frames))
-            values = np.full((len(numbers) + 1, *scaling.mean.shape), np.nan, "f4")
+            values = np.full((len(numbers) + 1, *normaliser.mean.shape), np.nan, "f4")
             for block, raw in self.archive.read(role, numbers):
-                values[np.searchsorted(numbers, block)] = scaling.encode(raw)
+                values[np.searchsorted(numbers, block)] = normaliser.encode(raw)
             pool[role] = Frames(numbers, values)
         return pool
 
-    def _batch(self, pool: Pool, part: Part, starts: np.ndarray, ahead: int) -> Batch:
+    def _batch(self, pool: Pool, part: Split, starts: np.ndarray, ahead: int) -> Batch:
         (sides, share), later = self.windows.past(part.allowed, starts), part.future(starts, ahead)
         past, future = pool["state"][sides[..., 0]], pool["state"][later]
         known = sides[..., 0] != ABSENT
@@ -116,15 +116,15 @@ class Examples:
             if role in pool
         }
         clock = self.archive.clock_at(starts, offsets)
-        start = build_situation(
-            self.climate, fill_state(self.climate, past, known), known, clock, drivers
+        start = build_step_inputs(
+            self.statistics, fill_state(self.statistics, past, known), known, clock, drivers
         )
         # A change from a filled hole is an artefact of the filling, and teaches nothing.
         missing = np.isnan(future) | np.isnan(past[:, -1:])
         return Batch(
             start if gaps is None else replace(start, gaps=as_tensor(gaps)),
             as_tensor(np.where(missing, 0, future)),
-            as_tensor(self.climate.loss_weights * ~missing),
+            as_tensor(self.statistics.loss_weights * ~missing),
             as_tensor(pool["inputs"][later]) if self.future_inputs and "inputs" in pool else None,
         )
 

@@ -6,18 +6,18 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-from xflowcast.data.axes import Labelled
-from xflowcast.data.step import StepLike
-from xflowcast.data.transforms import TransformLike
+from xflowcast.labels.axes import Labelled
+from xflowcast.labels.step import StepLike
 from xflowcast.limits import Names, as_names
+from xflowcast.packing.transforms import TransformLike
+from xflowcast.training.arguments import FitArguments
 from xflowcast.training.budget import Budget, TimeLike
-from xflowcast.training.request import Request
 
 if TYPE_CHECKING:
-    from xflowcast.device import DeviceLike
-    from xflowcast.methods.recipe import Operator
-    from xflowcast.model import Model
-    from xflowcast.networks.blueprint import NetworkLike
+    from xflowcast.hardware.devices import DeviceLike
+    from xflowcast.methods.parts.config import Operator
+    from xflowcast.model.model import Model
+    from xflowcast.networks.config import NetworkLike
 
 
 def fit(
@@ -130,7 +130,7 @@ def fit(
     ['x', 'y']
     """
     budget = Budget.start(max_time, max_steps)
-    request = Request(
+    arguments = FitArguments(
         variables=as_names(variables),
         method=method,
         network=network,
@@ -156,4 +156,4 @@ def fit(
     )
     from xflowcast.training.procedure import train
 
-    return train(data, request, budget)
+    return train(data, arguments, budget)

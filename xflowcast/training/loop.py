@@ -15,16 +15,16 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from xflowcast import device as hardware
-from xflowcast.core import Core, LogEntry
 from xflowcast.errors import TrainingError
-from xflowcast.methods.base import Stage
-from xflowcast.methods.situation import Batch
+from xflowcast.hardware import devices
+from xflowcast.hardware.process_group import ProcessGroup
+from xflowcast.methods.parts.method import Stage
+from xflowcast.methods.parts.step_inputs import Batch
+from xflowcast.model.parts import LogEntry, ModelParts
 from xflowcast.training.budget import Budget
 from xflowcast.training.checkpoint import Checkpoint
 from xflowcast.training.examples import Examples
 from xflowcast.training.optimiser import Optimiser
-from xflowcast.training.team import Team
 
 BATCH_POINTS, BATCH_SIZES = 2**13, (8, 128)
 VALIDATION_BATCHES = 8
@@ -36,7 +36,7 @@ OPEN_BAR = "{desc}: {elapsed}{postfix}"
 
 
 @dataclass
-class Position:
+class Progress:
     """How far a fit has come. With the tensors, this is all that a checkpoint needs."""
 
     stage: int = 0
@@ -68,21 +68,21 @@ class Objective(nn.Module):
 class Trainer:
     """Runs the stages of a model in turn."""
 
-    core: Core
+    parts: ModelParts
     examples: Examples
     budget: Budget
     device: torch.device
-    team: Team
+    processes: ProcessGroup
     seed: int
     batch_size: int | None
     rate_factor: float
     progress: bool
     checkpoint: Checkpoint | None = None
-    position: Position = field(default_factory=Position)
+    position: Progress = field(default_factory=Progress)
 
     def run(self, reserved_share: float) -> None:
         """Train, leaving a share of the time unused. On Ctrl-C the best weights stay in place."""
-        stages, saved = self.core.stages(), self._resume()
+        stages, saved = self.parts.stages(), self._resume()
         for number, stage in list(enumerate(stages))[self.position.stage :]:
             share = stage.share / (sum(later.share for later in stages[number:]) + reserved_share)
             spent = self.position.stage_seconds
@@ -90,10 +90,10 @@ class Trainer:
             try:
                 self._train(stage, budget, saved)
             finally:
-                self.core.modules.eval()
+                self.parts.modules.eval()
                 stage.finish()
             done = self.position
-            self.position, saved = Position(number + 1, passes=done.passes, log=done.log), {}
+            self.position, saved = Progress(number + 1, passes=done.passes, log=done.log), {}
             self._save({})
 
     @torch.no_grad()
@@ -103,31 +103,33 @@ class Trainer:
         count = min(
             VALIDATION_BATCHES * size, len(part.starts), max(self.position.passes // 8, size)
         )
-        sample = self.examples.sample(part, count, self.core.layout.horizon)
-        self.core.propagator.conclude(sample.split(size))
+        sample = self.examples.sample(part, count, self.parts.layout.horizon)
+        self.parts.propagator.conclude(sample.split(size))
 
     def _train(self, stage: Stage, budget: Budget, saved: Mapping[str, Tensor]) -> None:
         position, size = self.position, self._batch_size(stage.cost)
         optimiser = self._optimiser(stage, saved)
-        objective = self.team.share_gradients(Objective(stage))
+        objective = self.processes.share_gradients(Objective(stage))
         held_out = self._held_out(stage, size)
-        key = (self.seed, position.stage, self.team.rank)
+        key = (self.seed, position.stage, self.processes.rank)
         batches = self.examples.batches(size, stage.ahead, key, position.updates)
         losses, due = [], _next_validation(position.updates)
         # Even a budget that is already spent gets one update, so there is always a log.
-        progress = self.team.agree(budget.progress(position.updates) if position.updates else 0.0)
+        progress = self.processes.agree(
+            budget.progress(position.updates) if position.updates else 0.0
+        )
         with closing(batches), self._bar(stage) as bar, optimiser.ending_at_best():
             while progress < 1 and not position.has_stalled:
                 position.updates += 1
                 position.passes += size * stage.cost
                 self._reseed(*key, position.updates)
                 batch = replace(next(batches).to(self.device), progress=progress)
-                self.core.modules.train()
+                self.parts.modules.train()
                 losses.append(
                     optimiser.update(partial(objective, batch), position.updates, progress)
                 )
                 self._check(stage, losses[-1])
-                progress = self.team.agree(budget.progress(position.updates))
+                progress = self.processes.agree(budget.progress(position.updates))
                 bar.update(progress - bar.n)
                 if position.updates >= due or progress >= 1:
                     self._review(stage, optimiser, held_out, float(np.mean(losses)), budget)
@@ -136,24 +138,26 @@ class Trainer:
             bar.update(1 - bar.n)
 
     def _optimiser(self, stage: Stage, saved: Mapping[str, Tensor]) -> Optimiser:
-        blueprint = self.core.blueprint
-        dtype = hardware.fast_dtype(self.device) if blueprint.gains_from_bfloat16 else torch.float32
+        network_config = self.parts.network_config
+        dtype = (
+            devices.fast_dtype(self.device) if network_config.gains_from_bfloat16 else torch.float32
+        )
         rate = stage.rate * self.rate_factor
-        optimiser = Optimiser(stage.trained, rate, blueprint.weight_decay, dtype)
+        optimiser = Optimiser(stage.trained, rate, network_config.weight_decay, dtype)
         if self.position.updates:
             optimiser.restore(saved)
         return optimiser
 
     def _bar(self, stage: Stage) -> tqdm[NoReturn]:
         layout = OPEN_BAR if self.budget.is_open else BAR
-        hidden = not (self.progress and self.team.leads)
+        hidden = not (self.progress and self.processes.leads)
         return tqdm(desc=stage.name, total=1.0, bar_format=layout, disable=hidden, mininterval=0.5)
 
     def _batch_size(self, cost: int) -> int:
         if self.batch_size is not None:
             return self.batch_size
-        size = int(np.clip(BATCH_POINTS // prod(self.core.layout.state_shape), *BATCH_SIZES))
-        return max(size * hardware.TRAINING_BATCH_FACTOR.get(self.device.type, 1) // cost, 2)
+        size = int(np.clip(BATCH_POINTS // prod(self.parts.layout.state_shape), *BATCH_SIZES))
+        return max(size * devices.TRAINING_BATCH_FACTOR.get(self.device.type, 1) // cost, 2)
 
     def _held_out(self, stage: Stage, size: int) -> list[Batch]:
         part = self.examples.validation
@@ -169,10 +173,12 @@ class Trainer:
     def _validate(self, stage: Stage, held_out: list[Batch]) -> float | None:
         if not held_out:
             return None
-        self.core.modules.eval()
+        self.parts.modules.eval()
         self._reseed(self.seed)  # the same noise each time, so that only the weights differ
         losses = [stage.loss(batch.to(self.device)).item() for batch in held_out]
-        score = self.team.agree(float(np.average(losses, weights=[len(b.start) for b in held_out])))
+        score = self.processes.agree(
+            float(np.average(losses, weights=[len(b.start) for b in held_out]))
+        )
         self._check(stage, score)
         return score
 
@@ -202,13 +208,13 @@ class Trainer:
             )
 
     def _reseed(self, *key: int) -> None:
-        hardware.reseed(self.device, int(np.random.SeedSequence(key).generate_state(1)[0]))
+        devices.reseed(self.device, int(np.random.SeedSequence(key).generate_state(1)[0]))
 
     def _save(self, tensors: Mapping[str, Tensor]) -> None:
-        if self.checkpoint and self.team.leads:
+        if self.checkpoint and self.processes.leads:
             self.position.seconds = self.budget.spent
             self.checkpoint.write(
-                asdict(self.position), {**self.core.modules.state_dict(), **tensors}
+                asdict(self.position), {**self.parts.modules.state_dict(), **tensors}
             )
 
     def _resume(self) -> dict[str, Tensor]:
@@ -217,10 +223,10 @@ class Trainer:
             return {}
         facts, tensors = found
         log = [LogEntry(**entry) for entry in facts.pop("log")]
-        self.position = Position(**facts, log=log)
+        self.position = Progress(**facts, log=log)
         self.budget = self.budget.resumed(self.position.seconds)
-        self.core.modules.load_state_dict(
-            {name: tensors[name] for name in self.core.modules.state_dict()}
+        self.parts.modules.load_state_dict(
+            {name: tensors[name] for name in self.parts.modules.state_dict()}
         )
         return tensors
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from xflowcast import device as hardware
+from xflowcast.hardware import devices
 from xflowcast.training.muon import Muon
 
 WARM_UP = 20
@@ -37,7 +37,7 @@ class Optimiser:
         """Make update `number`, from 1. Return the loss, or NaN if its gradient is not finite."""
         for part in self.parts:
             part.zero_grad()
-        with hardware.precision(self.weights[0].device, self.dtype):
+        with devices.precision(self.weights[0].device, self.dtype):
             loss = objective()
         loss.backward()
         if not nn.utils.clip_grad_norm_(self.weights, 1.0).isfinite():

@@ -10,30 +10,30 @@ from hashlib import sha256
 
 import torch
 
-from xflowcast import device as hardware
-from xflowcast.core import Report
-from xflowcast.data.archive import Archive
-from xflowcast.data.axes import Labelled
-from xflowcast.data.series import Series
-from xflowcast.data.survey import Survey
 from xflowcast.errors import InputError, warn
-from xflowcast.methods.base import USUAL_RATE
-from xflowcast.model import Model
+from xflowcast.hardware import devices
+from xflowcast.hardware.process_group import ProcessGroup
+from xflowcast.labels.axes import Labelled
+from xflowcast.labels.series import Series
+from xflowcast.methods.parts.method import USUAL_RATE
+from xflowcast.model.files import fingerprint
+from xflowcast.model.model import Model
+from xflowcast.model.parts import Report
 from xflowcast.networks.families import compile_networks
 from xflowcast.options import OPTIONS
-from xflowcast.records import to_json
-from xflowcast.storage.models import fingerprint
+from xflowcast.packing.archive import Archive
+from xflowcast.packing.scan import Scan
+from xflowcast.storage.json_records import to_json
+from xflowcast.training.arguments import FitArguments
 from xflowcast.training.assessment import assess
 from xflowcast.training.budget import Budget
-from xflowcast.training.calibration import choose_sigma, turn_dials
+from xflowcast.training.calibration import calibrate_spread, choose_sigma
 from xflowcast.training.checkpoint import Checkpoint
-from xflowcast.training.design import Design
 from xflowcast.training.examples import Examples, TrainingSampler
-from xflowcast.training.founding import known_climate, untrained
+from xflowcast.training.hindcast import Hindcast
+from xflowcast.training.initialisation import known_statistics, untrained
 from xflowcast.training.loop import Trainer
-from xflowcast.training.request import Request
-from xflowcast.training.team import Team
-from xflowcast.training.trial import Trial
+from xflowcast.training.model_config import ModelConfig
 from xflowcast.training.windows import Windows
 
 CALIBRATION_SHARE = 0.1
@@ -41,62 +41,76 @@ STEPS_FOR_A_PASS = 2.0  # forecast steps in the time that training takes on one 
 FINE_TUNING_RATE = 0.3
 
 
-def train(data: Labelled, request: Request, budget: Budget) -> Model:
-    device, series = hardware.choose_device(request.device), Series.of(data)
-    design = Design.of(request, series, budget, device)
-    method = design.method
-    if request.validation == 0 and budget.is_open and (method.has_network or request.perturber):
+def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
+    device, series = devices.choose_device(arguments.device), Series.of(data)
+    model_config = ModelConfig.of(arguments, series, budget, device)
+    method = model_config.method
+    if arguments.validation == 0 and budget.is_open and (method.has_network or arguments.perturber):
         raise InputError(
             "With validation=0 nothing tells training when to stop. Pass max_time= or max_steps=."
         )
-    archive = Archive(series, design.layout, OPTIONS.memory)
-    windows = Windows(archive, request.validation, method.needs_history, method.is_continuous)
-    survey = Survey.of(archive, known_climate(design))
-    examples = Examples(windows, survey, OPTIONS.memory, future_inputs=method.carries_inputs)
+    archive = Archive(series, model_config.layout, OPTIONS.memory)
+    windows = Windows(archive, arguments.validation, method.needs_history, method.is_continuous)
+    scan = Scan.of(archive, known_statistics(model_config))
+    examples = Examples(windows, scan, OPTIONS.memory, future_inputs=method.carries_inputs)
 
-    with hardware.own_settings(device), torch.enable_grad():
-        hardware.reseed(device, int(request.seed))
-        core = deepcopy(design.base) if design.base else untrained(request, design, examples)
-        core.propagator.prepare(TrainingSampler(examples))
+    with devices.own_settings(device), torch.enable_grad():
+        devices.reseed(device, int(arguments.seed))
+        parts = (
+            deepcopy(model_config.base)
+            if model_config.base
+            else untrained(arguments, model_config, examples)
+        )
+        parts.propagator.prepare(TrainingSampler(examples))
         if OPTIONS.compile:
-            compile_networks(core.modules)
-        usual = FINE_TUNING_RATE if design.base else 1.0
+            compile_networks(parts.modules)
+        usual = FINE_TUNING_RATE if model_config.base else 1.0
         trainer = Trainer(
-            core=core.move(device),
+            parts=parts.move(device),
             examples=examples,
             budget=budget,
             device=device,
-            team=Team.join(device),
-            seed=int(request.seed),
-            batch_size=request.batch_size and int(request.batch_size),
-            rate_factor=request.learning_rate / USUAL_RATE if request.learning_rate else usual,
-            progress=request.progress and OPTIONS.progress,
+            processes=ProcessGroup.join(device),
+            seed=int(arguments.seed),
+            batch_size=arguments.batch_size and int(arguments.batch_size),
+            rate_factor=arguments.learning_rate / USUAL_RATE if arguments.learning_rate else usual,
+            progress=arguments.progress and OPTIONS.progress,
         )
-        if request.checkpoint is not None:
-            arguments = _arguments(trainer, request, design)
-            trainer.checkpoint = Checkpoint.at(request.checkpoint, arguments, survey.digest)
+        if arguments.checkpoint is not None:
+            identity = _identity(trainer, arguments, model_config)
+            trainer.checkpoint = Checkpoint.at(arguments.checkpoint, identity, scan.digest)
         interrupted = _run(trainer)
         checked = Report() if interrupted else assess(trainer)
-    core.report = replace(
+    parts.report = replace(
         checked,
-        frames=int(survey.usable.sum()),
-        dropped_frames=int((~survey.usable).sum()),
+        frames=int(scan.usable.sum()),
+        dropped_frames=int((~scan.usable).sum()),
         seconds=trainer.budget.spent,
         device=device.type,
         interrupted=interrupted,
         log=tuple(trainer.position.log),
     )
-    return Model(core.move(torch.device("cpu")))
+    return Model(parts.move(torch.device("cpu")))
 
 
-def _arguments(trainer: Trainer, request: Request, design: Design) -> str:
+def _identity(trainer: Trainer, arguments: FitArguments, model_config: ModelConfig) -> str:
     """Return a hash of what a fit must share with the one whose checkpoint it continues."""
-    core, starts, base = trainer.core, trainer.examples.training.starts, design.base
-    facts = [core.method, to_json(core.layout), to_json(core.blueprint), len(core.parts)]
-    facts += [trainer.budget.updates, trainer.seed, trainer.team.size, base and fingerprint(base)]
-    reference = design.reference and fingerprint(design.reference)
-    rate = request.learning_rate and float(request.learning_rate)
-    if any(extras := [core.recipe.options.changed(), trainer.batch_size, rate, reference]):
+    parts, starts, base = trainer.parts, trainer.examples.training.starts, model_config.base
+    facts = [
+        parts.method,
+        to_json(parts.layout),
+        to_json(parts.network_config),
+        len(parts.learners),
+    ]
+    facts += [
+        trainer.budget.updates,
+        trainer.seed,
+        trainer.processes.size,
+        base and fingerprint(base),
+    ]
+    reference = model_config.reference and fingerprint(model_config.reference)
+    rate = arguments.learning_rate and float(arguments.learning_rate)
+    if any(extras := [parts.config.options.changed(), trainer.batch_size, rate, reference]):
         facts += extras
     return sha256(json.dumps(facts).encode() + starts.astype("<i8").tobytes()).hexdigest()
 
@@ -119,20 +133,20 @@ def _run(trainer: Trainer) -> bool:
 
 
 def _calibrate(trainer: Trainer) -> None:
-    core, examples, budget = trainer.core, trainer.examples, trainer.budget
-    dials = core.propagator.dials if examples.validation else None
-    if dials is None and core.perturber is None:
+    parts, examples, budget = trainer.parts, trainer.examples, trainer.budget
+    spread_parameters = parts.propagator.spread_parameters if examples.validation else None
+    if spread_parameters is None and parts.perturber is None:
         return
     # The work done in training measures the speed of the machine without reading a clock.
     passes = trainer.position.passes
     steps = CALIBRATION_SHARE * passes
     if budget.updates == math.inf:
         steps = max(steps, STEPS_FOR_A_PASS * budget.left * passes / budget.spent)
-    trial = Trial.sized(
-        core, examples, steps / core.propagator.trial_cost, trainer.device, trainer.seed
+    hindcast = Hindcast.sized(
+        parts, examples, steps / parts.propagator.cheap_cost, trainer.device, trainer.seed
     )
-    if dials is not None:
-        turn_dials(trial, dials, budget.portion(0.8))
-        for values in (dials.shared, dials.by_channel):
-            values.copy_(trainer.team.agree(values.cpu()))
-    core.sigma = trainer.team.agree(choose_sigma(trial, budget))
+    if spread_parameters is not None:
+        calibrate_spread(hindcast, spread_parameters, budget.portion(0.8))
+        for values in (spread_parameters.shared, spread_parameters.by_channel):
+            values.copy_(trainer.processes.agree(values.cpu()))
+    parts.sigma = trainer.processes.agree(choose_sigma(hindcast, budget))

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xflowcast.data.archive import Archive
-from xflowcast.data.labels import ABSENT
 from xflowcast.errors import InputError
+from xflowcast.labels.matching import ABSENT
+from xflowcast.packing.archive import Archive
 
 
 @dataclass(frozen=True)
-class Part:
+class Split:
     """The starts of training or of validation, and the frames that their windows may reach.
 
     `following` is the frame after each. Its extra last entry leads from ABSENT to ABSENT.
@@ -52,7 +52,7 @@ class Windows:
         there = ((self._earlier[time] != ABSENT) & allowed.ravel()[frames]).all(-1, keepdims=True)
         return np.where(there, frames, ABSENT), self._blend[time]
 
-    def split(self, usable: np.ndarray) -> tuple[Part, Part | None]:
+    def split(self, usable: np.ndarray) -> tuple[Split, Split | None]:
         """Return training and validation, given (run, time) of which frames can be used."""
         share = self.validation
         whole, (runs, length) = self._part(usable), usable.shape
@@ -66,7 +66,7 @@ class Windows:
             cut = places[-min(held, max(len(places) - 1, 1))]
             early = np.arange(runs)[:, None] < cut if by_run else np.arange(length) <= cut
             training = self._part(usable & early)
-            validation = Part(whole.starts[position >= cut], usable, whole.following)
+            validation = Split(whole.starts[position >= cut], usable, whole.following)
         if not self._has_history(training.allowed, training.starts).any():
             window = self.layout.history + self.layout.horizon
             raise InputError(
@@ -80,7 +80,7 @@ class Windows:
     def _has_history(self, allowed: np.ndarray, starts: np.ndarray) -> np.ndarray:
         return np.asarray((self.past(allowed, starts)[0] != ABSENT).all((1, 2)))
 
-    def _part(self, allowed: np.ndarray) -> Part:
+    def _part(self, allowed: np.ndarray) -> Split:
         following, starts = self._following(allowed), np.flatnonzero(allowed)
         # By doubling, since a table of every start's future can be far larger than the data.
         ends, jump = starts, following
@@ -89,7 +89,7 @@ class Windows:
         starts = starts[ends != ABSENT]
         if self.needs_history:
             starts = starts[self._has_history(allowed, starts)]
-        return Part(starts, allowed, following)
+        return Split(starts, allowed, following)
 
     def _following(self, allowed: np.ndarray) -> np.ndarray:
         (runs, length), ticks = allowed.shape, self.archive.ticks

@@ -1,0 +1,111 @@
+"""Public files go through the whole job as xarray opens them. They are in XFLOWCAST_DATA."""
+
+import numpy as np
+import pytest
+import scoringrules
+import xarray as xr
+from cases import assert_close, quick_fit
+
+import xflowcast as xf
+from xflowcast.labels.series import Series
+
+SERIES = [
+    "air_temperature.zarr",
+    "era5_msl_global.zarr",
+    "era5_vo850_global.zarr",
+    "held_suarez_64x32.zarr",
+    "era5-2mt-2019-03-uk.grib",
+    "sst.mnmean.nc",
+    "daily_surface_cancities_1990-1993.nc",
+    "ahccd_1950-2013.nc",
+    "ensembles/RMM1.observed*.nc",
+    "formats/newcds_u10v10_hourly.nc",
+    "formats/oldcds_packed_int16_daily.nc",
+    "formats/small_rotPole_precipitation.nc",
+    "formats/tasmax_HadGEM2-CC_360day_2095.nc",
+]
+
+
+def plainly(folder, pattern):
+    path = next(folder.glob(pattern))
+    return xr.open_dataset(path, **{"indexpath": ""} if path.suffix == ".grib" else {})
+
+
+@pytest.mark.parametrize("name", SERIES)
+def test_the_whole_job(data_folder, name):
+    data = plainly(data_folder, name)
+    times = np.sort(Series.of(data).times)
+    model = quick_fit(data, max_steps=2, validation=0.1 if len(times) >= 20 else 0)
+    ensemble = data.flowcast.perturb(0.2, 3, init_times=times[-3:-2], model=model)
+    card = ensemble.flowcast.forecast(2, model=model).flowcast.score(
+        xf.open_dataset(data_folder / name)
+    )
+    assert set(card.data_vars) == set(model.variables)
+    for variable in card.data_vars.values():
+        assert np.isfinite(variable.sel(metric="crps")).all()
+        assert (variable.sel(metric="count") > 0).all()
+    assert "predicted" in data.flowcast.describe()
+
+
+@pytest.mark.parametrize("name", ["formats/era5_tl31_19590102T00.nc", "formats/reduced_gg.grib"])
+def test_a_snapshot_can_start_a_forecast_but_not_train(data_folder, name):
+    snapshot = plainly(data_folder, name)
+    with pytest.raises(xf.InputError, match="Too few frames"):
+        snapshot.flowcast.fit()
+    times = snapshot.time.values + np.arange(4) * np.timedelta64(6, "h")
+    series = snapshot.drop_vars(["time", "valid_time"], errors="ignore").expand_dims(time=times)
+    forecast = snapshot.flowcast.forecast(
+        2, model=series.flowcast.fit(method="persistence", perturber=False, validation=0)
+    )
+    assert (forecast.flowcast.rmse(series).to_dataarray() == 0).all()
+
+
+def test_files_that_are_no_series(data_folder):
+    with pytest.raises(xf.InputError, match="time axis"):
+        xf.open_dataset(data_folder / "formats/constants_5.625deg.nc").flowcast.fit()
+    with pytest.raises(xf.InputError, match="more than once"):
+        xf.open_dataset(data_folder / "formats/wb1_weekly_t2m").flowcast.fit()
+
+
+def test_subx(data_folder):
+    forecast, truth = (
+        plainly(data_folder, f"ensembles/{name}") for name in ("GMAO*.nc", "RMM1*.nc")
+    )
+    with pytest.raises(xf.InputError, match="period='day'"):
+        forecast.flowcast.crps(truth)
+    observed = (
+        truth.rmm1.isel(time=truth.time.notnull())
+        .reindex(time=forecast.S.values + np.timedelta64(9, "D"))
+        .values
+    )
+    members = forecast.RMM1.isel(L=9).transpose("S", "M").values.astype("f8")
+    assert_close(
+        forecast.flowcast.crps(truth, period="day").RMM1.isel(L=9),
+        np.nanmean(scoringrules.crps_ensemble(observed, members, estimator="fair")),
+    )
+
+
+def test_rain_with_ties(data_folder):
+    data = plainly(data_folder, "ensembles/gefs_innsbruck_rain.nc")
+    forecast, observed = sorted(data.data_vars.values(), key=lambda array: -array.ndim)
+    members = forecast.transpose(*observed.dims, ...).values.astype("f8")
+    assert_close(
+        forecast.flowcast.crps(observed),
+        scoringrules.crps_ensemble(observed.values, members, estimator="fair").mean(),
+    )
+    below, ties = (
+        (compare(members, observed.values[:, None])).sum(1) for compare in (np.less, np.equal)
+    )
+    assert_close(forecast.flowcast.rank_histogram(observed)[0], np.mean((below == 0) / (ties + 1)))
+
+
+def test_grib_members(data_folder):
+    data = plainly(data_folder, "ensembles/era5-levels-members.grib")
+    error = data.isel(number=slice(1, None)).flowcast.rmse(data.isel(number=0), weights=None)
+    difference = data.z.astype("f8")[1:].mean("number") - data.z[0]
+    assert_close(error.z, np.sqrt((difference**2).mean(["time", "latitude", "longitude"])))
+    model = quick_fit(data, method="persistence", sample_dims="number", perturber=False)
+    assert data.flowcast.forecast(1, model=model).flowcast.mae(data).z.dims == (
+        "lead_time",
+        "isobaricInhPa",
+    )

@@ -1,0 +1,290 @@
+"""What every method must do, and what each must get right."""
+
+from copy import deepcopy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from cases import assert_close, autoregression, quick_fit, waves
+
+import xflowcast as xf
+from xflowcast.forecasting import chunk_plan
+from xflowcast.methods import METHODS
+from xflowcast.methods.flow import relaxation
+from xflowcast.methods.flow.networks import Networks
+from xflowcast.methods.parts.method import trajectories
+from xflowcast.methods.parts.solvers import ADAPTIVE, FIXED_STEP, Solver, Solvers
+from xflowcast.methods.parts.step_inputs import Batch, StepInputs
+from xflowcast.model.model import parts_of
+
+
+@pytest.fixture(scope="module", params=METHODS)
+def fitted(request):
+    return quick_fit(waves(), method=request.param, max_steps=10)
+
+
+def quickly(model):
+    return {"solver_steps": 3} if model.method in ("ddpm", "follmer") else {}
+
+
+def test_every_method_survives_saving_and_chunking(fitted, ds, times, tmp_path):
+    def run(model):
+        ensemble = ds.flowcast.perturb(0.2, 3, init_times=times, model=model)
+        return ensemble.flowcast.forecast(4, model=model, **quickly(model)).t
+
+    expected = run(fitted).compute()
+    assert expected.dims == ("init_time", "member", "lead_time", "lat", "lon")
+    assert np.isfinite(expected).all()
+    fitted.save(tmp_path / "model")
+    xr.testing.assert_identical(run(xf.load_model(tmp_path / "model")).compute(), expected)
+
+
+def test_default_members_follow_whether_the_method_is_stochastic(fitted, ds, times):
+    members = ds.flowcast.forecast(init_times=times, model=fitted).sizes["member"]
+    deterministic = ("transport", "hidden_ode", "regression", "advection", "persistence")
+    assert members == (1 if fitted.method in deterministic else 50)
+
+
+def test_every_method_is_the_same_in_any_chunks_and_at_any_leads(fitted, ds, times):
+    def run(**options):
+        return ds.flowcast.forecast(
+            members=3, init_times=times, model=fitted, **quickly(fitted), **options
+        ).t
+
+    expected = run(steps=5).compute()
+    with xf.set_options(memory="100kB"), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(chunk_plan, "CHUNKS_IN_MEMORY", 100)
+        cut, some = run(steps=5), run(lead_times=["30h", "12h"])
+    assert cut.data.numblocks[2] == 5
+    assert_close(cut, expected)
+    assert_close(some, expected.isel(lead_time=[1, 4]))
+    assert_close(run(steps=5, output="moments").sel(moment="mean"), expected.mean("member"))
+
+
+def test_every_method_takes_drivers_land_and_holes(fitted, ds, times):
+    data = ds.assign(sun=ds.t.roll(lon=1), height=ds.t.isel(time=0, drop=True))
+    data["t"] = data.t.where(data.lon > 0)
+    data["t"][10:12, 2, 3] = np.nan
+    model = quick_fit(data, method=fitted.method, forcings="sun", perturber=False)
+    forecast = data.flowcast.forecast(
+        3, members=2, init_times=times, model=model, **quickly(model)
+    ).t
+    assert (forecast.notnull() == (data.lon > 0)).all()
+
+
+def test_no_tensor_stays_behind_on_the_cpu(fitted):
+    """The meta device refuses to mix with the CPU, as a GPU does."""
+    parts = deepcopy(parts_of(fitted)).move(torch.device("meta"))
+    history, state, features = fitted.history, parts.layout.state_shape, parts.layout.clock.size
+
+    def batch(ahead):
+        shapes = [
+            (history, *state),
+            (history,),
+            (history + ahead, features),
+            (1 + ahead, 0, *state[1:]),
+            (0, *state[1:]),
+        ]
+        *start, future = (
+            torch.ones(2, *shape, device="meta") for shape in (*shapes, (ahead, *state))
+        )
+        return Batch(StepInputs(*start), future, future)
+
+    with pytest.MonkeyPatch.context() as patch:
+        # torchdiffeq reads its time grid, which meta tensors have no values for.
+        patch.setattr(
+            Solver, "_solve", lambda _, f, x, *rest: torch.stack([x, x + f(x.new_zeros(len(x)), x)])
+        )
+        method = parts.propagator
+        solvers = {method.cheap_solver, method.solvers.names and Solver(method.solvers.names[0], 2)}
+        results = [
+            trajectories(method, batch(3).start, 3, solver or None) for solver in solvers - {()}
+        ]
+        start, rows = batch(0).start, torch.zeros(2, dtype=int, device="meta")
+        results.append(
+            parts.perturber.perturb(parts.perturber.encode(start), rows, start.past, True)
+        )
+        parts.modules.train()
+        results += [stage.loss(batch(stage.ahead)) for stage in parts.stages()]
+    assert {result.device.type for result in results} == {"meta"}
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+@pytest.mark.parametrize("method", METHODS)
+def test_cuda_agrees_with_the_cpu(method, ds, times):
+    model = quick_fit(ds, method=method, device="cuda")
+    on = {
+        device: ds.flowcast.perturb(
+            0.2, 3, init_times=times, model=model, device=device
+        ).flowcast.forecast(2, model=model, device=device)
+        for device in ("cpu", "cuda")
+    }
+    assert_close(on["cuda"].t, on["cpu"].t, 1e-3)
+
+
+def test_persistence_repeats_the_start_exactly(ds, times):
+    model = ds.flowcast.fit(method="persistence", perturber=False)
+    forecast = ds.flowcast.forecast(3, init_times=times, model=model)
+    assert (forecast.t.values == ds.t.sel(time=times).values[:, None, None]).all()
+
+
+def test_climatology_follows_the_season_and_has_its_spread():
+    times = xr.date_range("2001-01-01", periods=1500, freq="D")
+    normal = 10 * np.cos(2 * np.pi * times.day_of_year.values / 365.25)
+    data = xr.DataArray(
+        normal + np.random.default_rng(0).normal(size=1500), {"time": times}, name="t"
+    )
+    model = data[:1100].flowcast.fit(method="climatology", perturber=False)
+    card = data.flowcast.forecast(1, init_times=times[1100:-1], model=model).flowcast.score(data)
+    assert card.sel(metric="crps").item() == pytest.approx(1 / np.sqrt(np.pi), rel=0.1)
+    assert card.sel(metric="spread_skill").item() == pytest.approx(1, abs=0.1)
+
+
+@pytest.fixture(scope="module")
+def autoregressive_model():
+    return autoregression(40, 1000).flowcast.fit(
+        sample_dims="run", max_steps=200, batch_size=384, progress=False
+    )
+
+
+@pytest.mark.parametrize("solver", [None, "midpoint"])
+def test_flow_finds_the_law_of_an_autoregression(autoregressive_model, solver):
+    start = xr.Dataset({"x": ("time", [1.0, 1.5])}, {"time": [0, 1]})
+    members = start.flowcast.forecast(
+        4, members=3000, init_times=[1], solver=solver, model=autoregressive_model
+    ).x[0]
+    decay = 0.8 ** np.arange(1, 5)
+    np.testing.assert_allclose(members.mean("member"), 1.5 * decay, atol=0.15)
+    np.testing.assert_allclose(members.std("member"), np.sqrt(1 - decay**2), rtol=0.12)
+
+
+def test_perturbing_a_gaussian_adds_sigma_times_its_deviation(autoregressive_model):
+    start = xr.Dataset({"x": ("time", [0.1, 0.2])}, {"time": [0, 1]})
+    for anchored in (True, False):
+        members = (
+            start.flowcast.perturb(
+                0.3, 2000, init_times=[1], anchored=anchored, model=autoregressive_model
+            )
+            .x.sel(lag=0)
+            .values
+        )
+        assert members.mean() == pytest.approx(0.2, abs=0.06)
+        assert members.std() == pytest.approx(0.3, rel=0.25)
+
+
+def test_calibration_gives_each_variable_its_own_size():
+    """The held-out runs of one variable are half as large again as those that are trained on."""
+    data = autoregression(30, 400, 0).assign(y=autoregression(30, 400, 0, seed=1).x)
+    data["y"][360:] *= 1.5
+    model = quick_fit(data, sample_dims="run", perturber=False, max_steps=120)
+    held_out = data.isel(run=slice(360, None))
+    ratios = held_out.flowcast.forecast(
+        1, members=8, init_times=slice(1, 28), model=model
+    ).flowcast.spread_skill(held_out)
+    np.testing.assert_allclose(ratios.to_dataarray(), 1, atol=0.1)
+
+
+@pytest.mark.parametrize("method", ["flow", "gaussian"])
+def test_noise_does_not_feed_on_a_rough_state(method, model, ds, times):
+    """Here the network is made to ask for the most noise that it can, everywhere."""
+    model = (
+        model if method == "flow" else quick_fit(ds, method=method, max_steps=30, perturber=False)
+    )
+    eager = deepcopy(model)
+    propagator = parts_of(eager).propagator
+    with torch.no_grad():
+        (propagator.tuned.guess if method == "flow" else propagator.network).head.bias[1] += 100
+    spreads = [
+        ds.flowcast.forecast(1, members=20, init_times=times, model=m).flowcast.spread().t
+        for m in (model, eager)
+    ]
+    assert spreads[0] < spreads[1] < 2 * spreads[0]
+
+
+@pytest.mark.parametrize("checkerboard", [False, True])
+def test_a_growing_mode_is_held_but_not_in_the_first_steps(checkerboard, monkeypatch):
+    """Here the network's guess is made to amplify the broad anomalies, or the finest, by 5%."""
+    data = waves(200, 8, 16)
+    model = quick_fit(data, network={"width": 2}, perturber=False, validation=0, max_steps=1)
+    first_guess = Networks.first_guess
+
+    def amplified(networks, domain, start):
+        guess = first_guess(networks, domain, start)
+        gain = 0.05 * (domain.finest if checkerboard else domain.smooth)(guess.anomaly)
+        return replace(guess, frames=guess.frames + gain, scale=0.05 * guess.scale)
+
+    def run():
+        return (
+            data.flowcast.forecast(300, members=1, init_times=data.time[5], model=model)
+            .t[0, 0]
+            .compute()
+        )
+
+    monkeypatch.setattr(Networks, "first_guess", amplified)
+    held = run()
+    monkeypatch.setattr(relaxation, "GAIN", 0.0)
+    free = run()
+    assert (held[:27] == free[:27]).all()
+    assert free[-1].std() > 20 * data.t.std()
+    assert held[-1].std() < 2 * data.t.std()
+    if checkerboard:
+        assert held[-1].diff("lon", 4).std() < 2 * data.t.diff("lon", 4).std()
+
+
+def test_an_error_that_feeds_on_the_state_is_held_and_a_plain_one_is_not(monkeypatch):
+    """Here the flow's error is made to overturn the anomaly, and to add a third to its size."""
+    data = waves(200, 8, 16)
+    model = quick_fit(data, network={"width": 2}, perturber=False, validation=0, max_steps=1)
+    in_two_calls = Networks.in_two_calls
+
+    def overturning(networks, domain, start, noise):
+        guess, error = in_two_calls(networks, domain, start, noise)
+        return guess, error - 2.33 * guess.anomaly / guess.scale
+
+    def run(slack, steps):
+        monkeypatch.setattr(relaxation, "ERROR_SLACK", slack)
+        forecast = data.flowcast.forecast(steps, members=2, init_times=data.time[5], model=model)
+        return forecast.t.compute()
+
+    slack = relaxation.ERROR_SLACK
+    assert (run(slack, 20) == run(np.inf, 20)).mean() > 0.99
+    monkeypatch.setattr(Networks, "in_two_calls", overturning)
+    assert run(np.inf, 100)[:, :, -1].std() > 20 * data.t.std()
+    assert run(slack, 100)[:, :, -1].std() < 2 * data.t.std()
+
+
+def test_transport_learns_a_rotation():
+    angle = np.random.default_rng(0).uniform(0, 2 * np.pi, (200, 1)) + 0.3 * np.arange(8)
+    data = xr.Dataset(
+        {"x": (("run", "time"), np.cos(angle)), "y": (("run", "time"), np.sin(angle))},
+        {"time": np.arange(8)},
+    )
+    model = data.flowcast.fit(
+        method="transport", sample_dims="run", perturber=False, max_steps=300, progress=False
+    )
+    assert data.flowcast.forecast(4, init_times=[0], model=model).flowcast.rmse(data).x.max() < 0.03
+
+
+@pytest.mark.parametrize("name", FIXED_STEP + ADAPTIVE)
+def test_solvers_integrate_an_exponential(name):
+    solver = Solvers().parse(name, 400 if name in FIXED_STEP else None)
+    end = solver.integrate(lambda flow_time, x: 2 * flow_time[:, None] * x, torch.ones(2, 1))
+    np.testing.assert_allclose(end, np.e, rtol=1e-2)
+
+
+def test_flow_with_more_frames_out_than_in(ds, times):
+    model = quick_fit(ds, history=1, horizon=2)
+    ensemble = ds.flowcast.perturb(0.1, 2, init_times=times, model=model)
+    assert "lag" not in ensemble.dims
+    assert np.isfinite(ensemble.flowcast.forecast(3, model=model).t).sum() == 3 * 2 * 3 * 48
+
+
+def test_blocks_of_frames_roll_out_past_their_horizon(ds):
+    model = quick_fit(ds, method="transport", horizon=3)
+    long = ds.flowcast.forecast(7, init_times=ds.time[10], model=model).t
+    assert model.history == 3
+    assert_close(ds.flowcast.forecast(2, init_times=ds.time[10], model=model).t, long[:, :, :2])
+    with pytest.warns(xf.XflowcastWarning, match="give NaN"):
+        assert ds.flowcast.forecast(1, init_times=ds.time[0], model=model).t.isnull().all()

@@ -1,1 +1,0 @@
-"""Labels to arrays and back. Nothing here imports torch."""

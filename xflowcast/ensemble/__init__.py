@@ -1,1 +1,0 @@
-"""Lazy perturbation and rollout on dask."""

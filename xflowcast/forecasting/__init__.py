@@ -1,0 +1,1 @@
+"""The lazy forecast: starts, chunks, noise, rollout and labels."""

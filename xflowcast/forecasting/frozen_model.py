@@ -1,0 +1,73 @@
+"""A model as a dask graph holds it."""
+
+from __future__ import annotations
+
+from copy import deepcopy
+from dataclasses import replace
+from math import prod
+
+import cloudpickle
+import torch
+from numcodecs import Blosc
+
+from xflowcast.hardware import devices
+from xflowcast.methods.parts.solvers import Solver
+from xflowcast.model.files import fingerprint
+from xflowcast.model.parts import ModelParts, Report
+from xflowcast.model.tensors import build_static_fields
+from xflowcast.networks.families import compile_networks
+from xflowcast.options import OPTIONS
+
+LARGEST_BATCH = 2048
+# Shuffling groups the floats' exponents, which are all that compresses in trained weights.
+_CODEC = Blosc("zstd", clevel=1, shuffle=Blosc.SHUFFLE, typesize=4)
+_PIECE = 2**30  # the codec takes under 2 GiB at a time
+
+
+class FrozenModel:
+    """A private copy of a model, which later changes to the original cannot reach."""
+
+    def __init__(self, parts: ModelParts, solver: Solver | None = None) -> None:
+        self.parts = deepcopy(parts, {id(parts.simulator): parts.simulator})
+        self.parts.report, self.compiles = Report(), OPTIONS.compile
+        self.parts.propagator.keep_only(solver)
+        self.name = f"xflowcast-model-{fingerprint(self.parts)[:32]}" + "-compiled" * self.compiles
+        self._placed: dict[torch.device, ModelParts] = {}
+
+    def __getstate__(self) -> tuple[str, bool, list[bytes]]:
+        """Travel light: compressed, and without what can be worked out again from the climate."""
+        parts = self.parts
+        omitted: dict[int, object] = {id(part.static): None for part in parts.learners}
+        omitted |= {
+            id(parts.statistics): replace(parts.statistics),
+            id(parts.simulator): parts.simulator,
+        }
+        whole = cloudpickle.dumps(deepcopy(parts, omitted))
+        pieces = [_CODEC.encode(whole[n : n + _PIECE]) for n in range(0, len(whole), _PIECE)]
+        return self.name, self.compiles, pieces
+
+    def __setstate__(self, state: tuple[str, bool, list[bytes]]) -> None:
+        (self.name, self.compiles, pieces), self._placed = state, {}
+        self.parts = cloudpickle.loads(b"".join(map(_CODEC.decode, pieces)))
+        static = build_static_fields(self.parts.statistics)
+        for part in self.parts.learners:
+            part.static = static
+
+    def __sizeof__(self) -> int:
+        """Tell a distributed scheduler that this is worth keeping where it already is."""
+        return sum(value.nbytes for value in self.parts.modules.state_dict().values())
+
+    def on(self, device: torch.device) -> ModelParts:
+        """Return the model on a device, to which it moves once in each process."""
+        if device not in self._placed:
+            placed = self.parts if device.type == "cpu" else deepcopy(self.parts).move(device)
+            if self.compiles:
+                compile_networks(placed.modules)
+            self._placed[device] = placed
+        return self._placed[device]
+
+    def batches(self, count: int, device: torch.device) -> list[slice]:
+        """Split members into near-equal batches of the size at which the device is fastest."""
+        best = min(devices.BATCH_POINTS[device.type] / prod(self.parts.layout.plane), LARGEST_BATCH)
+        pieces = min(max(round(count / best), 1), count)
+        return [slice(n * count // pieces, (n + 1) * count // pieces) for n in range(pieces)]

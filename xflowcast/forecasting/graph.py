@@ -1,0 +1,111 @@
+"""The dask graph of a forecast: for each block of members, a chain of segments in lead time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import partial
+from operator import getitem
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+
+from xflowcast.forecasting.chunk_plan import ChunkPlan
+from xflowcast.forecasting.frozen_model import FrozenModel
+from xflowcast.forecasting.leads import Segment, segments
+from xflowcast.forecasting.starts import NoiseKeys
+from xflowcast.lazy.chunks import Where, blocks
+from xflowcast.lazy.graphs import Source, Tasks, deferred_array
+
+
+@dataclass(frozen=True)
+class EnsembleTask:
+    """Work on the blocks of an ensemble. Its fields, and nothing else, decide the result."""
+
+    noise_keys: NoiseKeys
+
+    @property
+    def token(self) -> str:
+        # The device changes a result by rounding only, so a store can be finished on another.
+        settings = [
+            getattr(self, field.name) for field in fields(self)[1:] if field.name != "device"
+        ]
+        plain = [value if isinstance(value, np.ndarray) else repr(value) for value in settings]
+        return str(tokenize(type(self).__name__, self.noise_keys.token, plain))
+
+
+@dataclass(frozen=True)
+class Rollout(EnsembleTask):
+    """`leads` are in frames, and `channels` counts those of the state and any hidden ones."""
+
+    leads: np.ndarray
+    channels: int
+
+    def lazily(
+        self, frozen: FrozenModel, past: da.Array, drivers: Mapping[str, da.Array], plan: ChunkPlan
+    ) -> da.Array:
+        """Turn `Starts.past` into (*runs, start, member, lead, channel, row, column)."""
+        inputs = [past, *drivers.values()]
+        sources = [Source.of(array) for array in inputs]
+        token = tokenize(frozen.name, repr((sources, plan)), self.token)
+        shared = {frozen.name: frozen, f"job-{token}": self}
+        cuts = partial(segments, self.leads, plan.frames, frozen.parts.layout.horizon)
+        write = partial(_tasks, token, tuple(shared), sources, list(drivers), plan, cuts)
+        leads = tuple(len(segment.leads) for segment in cuts())
+        chunks = (*plan.chunks, leads, (self.channels,), *past.chunks[-2:])
+        return deferred_array(f"forecast-{token}", write, inputs, chunks, past.dtype, shared)
+
+    def advance(
+        self,
+        frozen: FrozenModel,
+        where: Where,
+        segment: Segment,
+        held: Any,
+        drivers: Mapping[str, np.ndarray],
+    ) -> tuple[np.ndarray, Any]:
+        """Return (member of a start, lead, channel, row, column), and what the next segment needs.
+
+        `held` is a block of starts at first, and then what the segment before returned.
+        """
+        raise NotImplementedError
+
+
+def _tasks(
+    token: str,
+    shared: tuple[str, ...],
+    sources: list[Source],
+    roles: list[str],
+    plan: ChunkPlan,
+    cut_up: Callable[[], list[Segment]],
+) -> Tasks:
+    tasks: Tasks = {}
+    (past, *drivers), cuts = sources, cut_up()
+    forecast, made, restart = (f"{kind}-{token}" for kind in ("forecast", "segment", "carry"))
+    for index, where in blocks(plan.chunks):
+        held, given = past.key(*index), [driver.key(*index) for driver in drivers]
+        for n, segment in enumerate(cuts):
+            both = (made, *index, n)
+            tasks[both] = (partial(_advance, where, segment, roles), *shared, held, *given)
+            # Apart, the frames can be freed while the chain goes on.
+            tasks[forecast, *index, n, 0, 0, 0] = (getitem, both, 0)
+            if n + 1 < len(cuts):
+                held = (restart, *index, n)
+                tasks[held] = (getitem, both, 1)
+    return tasks
+
+
+def _advance(
+    where: Where,
+    segment: Segment,
+    roles: Sequence[str],
+    frozen: FrozenModel,
+    task: Rollout,
+    held: Any,
+    *given: np.ndarray,
+) -> tuple[np.ndarray, Any]:
+    frames, restart = task.advance(
+        frozen, where, segment, held, dict(zip(roles, given, strict=True))
+    )
+    return frames.reshape(*(part.stop - part.start for part in where), *frames.shape[1:]), restart

@@ -1,0 +1,96 @@
+"""From a block of physical frames to the situations that a method steps from."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from xflowcast.forecasting import noise
+from xflowcast.methods.parts.holes import fill_holes, imagine_holes
+from xflowcast.methods.parts.method import Noise
+from xflowcast.methods.parts.step_inputs import StepInputs
+from xflowcast.model.parts import ModelParts
+from xflowcast.model.tensors import as_tensor, build_step_inputs, with_stand_ins
+from xflowcast.packing.statistics import Statistics, present_channels
+
+HOLES = 2**62  # numbers the noise of holes apart from that of any step
+
+
+@dataclass(frozen=True)
+class Restart:
+    """What one segment hands to the next, with one row for each member of each start.
+
+    `original` is the physical frame that the forecast began with, and `usable` says where that
+    was enough to begin from. Neighbouring rows with the same `source` are equal. The rest are as
+    in `StepInputs`.
+    """
+
+    original: np.ndarray
+    usable: np.ndarray
+    past: np.ndarray
+    known: np.ndarray
+    source: np.ndarray | None = None
+    memory: tuple[np.ndarray, ...] = ()
+
+    def __sizeof__(self) -> int:
+        return sum(array.nbytes for array in (self.original, self.past, *self.memory))
+
+    def step_inputs(
+        self,
+        statistics: Statistics,
+        rows: slice | np.ndarray,
+        clock: np.ndarray,
+        drivers: Mapping[str, np.ndarray],
+    ) -> StepInputs:
+        start = build_step_inputs(
+            statistics, as_tensor(self.past[rows]), self.known[rows], clock, drivers
+        )
+        copies = [] if self.source is None else np.unique_counts(self.source[rows]).counts.tolist()
+        memory = tuple(as_tensor(values[rows]) for values in self.memory)
+        return replace(start, memory=memory, copies=tuple(copies))
+
+    def after(self, ends: Sequence[StepInputs]) -> Restart:
+        """Join the situations in which the batches of a segment ended."""
+        columns = zip(*((end.past, end.known, *end.memory) for end in ends), strict=True)
+        past, known, *memory = (torch.cat(column).cpu().numpy() for column in columns)
+        return Restart(self.original, self.usable, past, known, memory=tuple(memory))
+
+
+def cold_start(parts: ModelParts, windows: np.ndarray, copies: int = 1) -> Restart:
+    """Scale (start, history, *state), fill its holes smoothly, and repeat each start."""
+    statistics, scaled = parts.statistics, parts.statistics.state.encode(windows)
+    known = statistics.usable("state", present_channels(scaled))
+    usable = known.all(1) if parts.propagator.needs_history else known[:, -1]
+    past = fill_holes(with_stand_ins(statistics, scaled, known), parts.layout.is_grid).numpy()
+    arrays = (windows[:, -1], usable, past, known, np.arange(len(windows)))
+    original, usable, past, known, source = (np.repeat(array, copies, axis=0) for array in arrays)
+    return Restart(original, usable, past, known, source)
+
+
+def with_imagined_holes(
+    parts: ModelParts, restart: Restart, windows: np.ndarray, clock: np.ndarray, keys: np.ndarray
+) -> Restart:
+    """Give each member its own guess at the holes of a launched start, if the model can."""
+    statistics, departures = parts.statistics, parts.statistics.arrays.get("departures")
+    assert restart.source is not None
+    holed = (np.isnan(windows) & statistics.active).any((2, 3, 4))[restart.source] & restart.known
+    rows = np.flatnonzero(holed.any(1) & restart.usable)
+    if departures is None or not len(rows):
+        return restart
+    weights = noise.draw(noise.combine(keys[rows], HOLES), departures.shape[:1])
+    likeness = np.tensordot(weights / len(departures) ** 0.5, departures.astype("f4"), 1)
+    scaled = statistics.state.encode(windows[restart.source[rows]])
+    given = with_stand_ins(statistics, scaled, restart.known[rows])
+    static, past = parts.propagator.static, restart.past.copy()
+    imagined = imagine_holes(static, given, as_tensor(clock[rows]), as_tensor(likeness))
+    past[rows] = imagined.clamp(*static.bounds).numpy()
+    return replace(restart, past=past, source=None)
+
+
+def keyed_noise(keys: np.ndarray, shape: tuple[int, ...], device: torch.device, call: int) -> Noise:
+    """Return the draws of one numbered step, for members with these keys."""
+    own = noise.combine(keys, call)
+    return lambda n: as_tensor(noise.draw(noise.combine(own, n) if n else own, shape)).to(device)

@@ -1,0 +1,1 @@
+"""What a Dataset means: axes, times, units, places, areas and missing values."""

@@ -1,0 +1,115 @@
+"""Labelled axes, and how one spelling of an axis maps onto another."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from xflowcast.errors import InputError
+from xflowcast.labels.area import eastward, is_periodic
+from xflowcast.labels.axes import Plane, candidates
+from xflowcast.labels.matching import ABSENT, as_text, match, same_places, summarise
+
+Kind = Literal["level", "longitude", "other"]
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A dimension and its labels, if it has any. Pressure levels are in hPa."""
+
+    name: str
+    size: int
+    labels: tuple[float, ...] | tuple[str, ...] | None
+    kind: Kind = "other"
+
+    @classmethod
+    def read(cls, data: xr.Dataset | xr.DataArray, name: str) -> Axis:
+        """Describe a dimension, or a scalar coordinate, in the data's own order."""
+        kind: Kind = "level" if name in candidates(data, "level") else "other"
+        if name not in data.coords:
+            return cls(name, data.sizes[name], None, kind)
+        values = np.atleast_1d(data[name].values)
+        if values.dtype.kind not in "iuf":
+            return cls(name, len(values), tuple(as_text(values)), kind)
+        if not np.isfinite(values).all():
+            return cls(name, len(values), None, kind)
+        if name in candidates(data, "longitude"):
+            kind = "longitude"
+        in_pascals = kind == "level" and data[name].attrs.get("units") == "Pa"
+        values = values.astype("f8") / (100 if in_pascals else 1)
+        return cls(name, len(values), tuple(values.tolist()), kind)
+
+    def __str__(self) -> str:
+        labels = f"of size {self.size}" if self.labels is None else summarise(np.array(self.labels))
+        return f"{self.name} {labels}"
+
+    def ordered(self) -> Axis:
+        """Sort the labels, so that a model does not depend on how its training data was stored."""
+        if self.labels is None:
+            return self
+        values = np.array(self.labels)
+        distinct = np.unique(eastward(values) if self.kind == "longitude" else values)
+        return replace(self, size=len(distinct), labels=tuple(distinct.tolist()))
+
+    def positions_in(self, other: Axis) -> np.ndarray:
+        """Return where each of these labels is on the other axis, which must hold the same set."""
+        if self.labels is None or other.labels is None:
+            if self.size == other.size and (self.size == 1 or self.labels == other.labels):
+                return np.arange(self.size)
+            fix = "Give both the same size, and labels on both or on neither."
+        else:
+            mine, theirs = np.array(self.labels), np.array(other.labels)
+            if self.labels == other.labels:
+                return np.arange(self.size)
+            circular = "longitude" in (self.kind, other.kind)
+            found = match(mine, theirs, circular=circular)
+            if ABSENT not in found and ABSENT not in match(theirs, mine, circular=circular):
+                return found
+            fix = "Select or regrid the data so that the labels agree."
+        raise InputError(f"The grids differ: expected {self}, but got {other}. {fix}")
+
+    def position_of(self, single: Axis) -> int:
+        """Return where another axis's only label is on this one."""
+        circular = self.kind == "longitude"
+        found = match(np.array(single.labels or [np.nan]), np.array(self.labels), circular=circular)
+        if found[0] == ABSENT:
+            raise InputError(
+                f"The grids differ: expected {single} among {self}. Select the same one from both."
+            )
+        return int(found[0])
+
+    def check_distinct(self) -> None:
+        """Refuse repeated labels, which could not be told apart. 0 and 360 degrees may repeat."""
+        if self.labels is not None and len(set(self.labels)) < self.size:
+            raise InputError(f"Expected distinct labels, but got {self}. Relabel the repeats.")
+
+
+def wraps_around(axes: tuple[Axis, ...]) -> bool:
+    return bool(axes) and axes[-1].kind == "longitude" and is_periodic(np.array(axes[-1].labels))
+
+
+def read_places(data: xr.Dataset, plane: Plane) -> xr.Variable | None:
+    """Return latitude and longitude in degrees at every point, as ("place", *plane.dims)."""
+    if plane.latitude is None or plane.longitude is None:
+        return None
+    sizes = {dim: data.sizes[dim] for dim in plane.dims}
+    both = [
+        data[name].variable.set_dims(sizes).values for name in (plane.latitude, plane.longitude)
+    ]
+    return xr.Variable(("place", *plane.dims), np.stack(both).astype("f8"))
+
+
+def check_places(axes: tuple[Axis, ...], expected: np.ndarray, given: np.ndarray) -> None:
+    """Catch grids whose row and column labels agree although their points lie elsewhere."""
+    named = any(axis.labels and isinstance(axis.labels[0], str) for axis in axes)
+    labelled_in_degrees = any(axis.kind == "longitude" for axis in axes)
+    if named or labelled_in_degrees or same_places(expected, given):
+        return
+    raise InputError(
+        f"The grids differ: expected latitudes {summarise(expected[0].ravel())} and longitudes "
+        f"{summarise(expected[1].ravel())}, but got {summarise(given[0].ravel())} and "
+        f"{summarise(given[1].ravel())}. Select or regrid the data to the same points."
+    )

@@ -1,0 +1,209 @@
+"""Recognise the start, lead and member of anyone's forecast, and find when it is valid."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xflowcast.errors import InputError, warn
+from xflowcast.labels import calendars
+from xflowcast.labels.axes import candidates, find_dimension, find_time
+from xflowcast.labels.calendars import DAY, Unit, holds_dates
+from xflowcast.labels.matching import summarise
+from xflowcast.labels.names import INIT_TIME, LEAD_TIME, MEMBER, MOMENT, VALID_TIME
+
+ROLES = (INIT_TIME, LEAD_TIME, MEMBER, VALID_TIME)
+_IRI = {INIT_TIME: "S", LEAD_TIME: "L", MEMBER: "M"}
+_LEAD_UNITS: dict[tuple[str, ...], tuple[float, Unit]] = {
+    ("s", "sec", "second"): (1, "seconds"),
+    ("min", "minute"): (60, "seconds"),
+    ("h", "hr", "hour"): (3600, "seconds"),
+    ("d", "day"): (DAY, "seconds"),
+    ("pentad",): (5 * DAY, "seconds"),
+    ("week",): (7 * DAY, "seconds"),
+    ("month",): (1, "months"),
+    ("season",): (3, "months"),
+    ("yr", "year"): (1, "years"),
+}
+
+
+@dataclass(frozen=True)
+class Naming:
+    """What a Dataset calls each role, if it has it. `member` and `moment` are dimensions."""
+
+    init_time: str | None
+    lead_time: str | None
+    member: str | None
+    valid_time: str | None
+    moment: str | None
+
+    @classmethod
+    def of(cls, data: xr.Dataset, names: Mapping[str, str]) -> Naming:
+        """Use the names given where the data has them, and recognise the rest."""
+        present = [str(name) for name in (*data.dims, *data.coords)]
+        given = {role: name for role, name in names.items() if name in present}
+        coords = {str(name): variable for name, variable in data.coords.variables.items()}
+        dated = [name for name, variable in coords.items() if holds_dates(variable)]
+        spans = [name for name, variable in coords.items() if dated and variable.dtype.kind == "m"]
+
+        def find(role: str, *others: str) -> str | None:
+            known = (role, *candidates(data, role), _IRI[role], *others)
+            free = [name for name in known if name in present and name not in given.values()]
+            return given.get(role) or min(free, key=lambda n: n not in data.dims, default=None)
+
+        init, lead = find(INIT_TIME), find(LEAD_TIME, *spans)
+        member = find(MEMBER, "sample") if lead == "time" else find(MEMBER)  # as in GenCast
+        # Dates that vary with the lead can only be valid times.
+        moving = [name for name in dated if lead and set(data[lead].dims) & set(coords[name].dims)]
+        stated = [name for name in (VALID_TIME, *moving) if name in coords and name != init]
+        init, valid = _place_time(
+            data, init, lead, given.get(VALID_TIME) or next(iter(stated), None)
+        )
+        moment = MOMENT if MOMENT in data.dims else None
+        return cls(init, lead, member if member in data.dims else None, valid, moment)
+
+    @property
+    def ensemble(self) -> str | None:
+        return self.member or self.moment
+
+    def ensemble_size(self, data: xr.Dataset) -> float:
+        """Return the number of members behind the data: infinite for moments that do not say."""
+        if self.moment:
+            return float(data[self.moment].attrs.get("members", np.inf))
+        return data.sizes[self.member] if self.member else 1
+
+    def time_dims(self, data: xr.Dataset) -> tuple[str, ...]:
+        names = (self.init_time, self.lead_time, self.valid_time)
+        return tuple(dict.fromkeys(str(dim) for name in names if name for dim in data[name].dims))
+
+    def lead_dims(self, data: xr.Dataset) -> tuple[str, ...]:
+        return tuple(map(str, data[self.lead_time].dims)) if self.lead_time else ()
+
+
+def _place_time(
+    data: xr.Dataset, init: str | None, lead: str | None, valid: str | None
+) -> tuple[str | None, str | None]:
+    """Return the start and the valid time, having decided which a plain time coordinate is."""
+    time = find_time(
+        data.drop_vars([name for name in (init, lead, valid) if name], errors="ignore")
+    )
+    if init is not None:
+        is_own_axis = time in data.dims and time not in data[init].dims
+        return init, valid or (time if is_own_axis else None)
+    if lead is None:
+        return None, valid or time or find_dimension(data, "time")
+    if time is None or valid or data[time].attrs.get("standard_name") != "time":
+        return time, valid
+    if data[lead].ndim:
+        warn(
+            f"{time!r} has the standard name 'time', so it is read as the valid time of each "
+            f"lead. Say which it is with names={{'init_time': {time!r}}} or names={{'valid_time': "
+            f"{time!r}}}."
+        )
+    return None, time
+
+
+@dataclass(frozen=True)
+class Times:
+    """Time labels on some dimensions, and the finest unit in which they are known."""
+
+    labels: xr.Variable
+    unit: Unit
+
+
+def read_leads(lead: xr.DataArray) -> tuple[np.ndarray, Unit]:
+    """Return leads in seconds, months or years, or as the plain numbers that they are."""
+    if lead.dtype.kind == "m":
+        return calendars.to_ticks(lead.values, "seconds"), "seconds"
+    if lead.dtype.kind not in "iuf":
+        raise InputError(
+            f"Expected {lead.name!r} to hold timedeltas or numbers, but got "
+            f"{summarise(lead.values.ravel())}."
+        )
+    units = str(lead.attrs.get("units", "")).strip().casefold()
+    for spellings, (size, unit) in _LEAD_UNITS.items():
+        if units in spellings or (len(units) > 2 and units.removesuffix("s") in spellings):
+            return lead.values.astype("f8") * size, unit
+    return lead.values.astype("f8"), "number"
+
+
+def valid_times(data: xr.Dataset, naming: Naming) -> Times | None:
+    """Return when each value is valid, or None if the labels do not say."""
+    labelled = [
+        name if name in data.coords else None
+        for name in (naming.init_time, naming.lead_time, naming.valid_time)
+    ]
+    init, lead, stated = (None if name is None else data[name] for name in labelled)
+    if stated is not None and (
+        init is None
+        or lead is None
+        or (holds_dates(init.variable) and read_leads(lead)[1] == "number")
+    ):
+        return Times(stated.variable.to_base_variable(), calendars.finest_unit(stated.values))
+    if init is None or (lead is None and naming.lead_time):
+        return None
+    if lead is None:
+        return Times(init.variable.to_base_variable(), calendars.finest_unit(init.values))
+    added = _add(init, lead)
+    if stated is not None:
+        _check_agreement(added, stated)
+    return added
+
+
+def _add(init: xr.DataArray, lead: xr.DataArray) -> Times:
+    offsets, unit = read_leads(lead)
+    if calendars.calendar_of(init.values) == "number":
+        # Plain starts count in the leads' units: years, for a decadal forecast.
+        if lead.dtype.kind == "m" or (
+            unit != "years" and unit != "number" and lead.attrs["units"] != init.attrs.get("units")
+        ):
+            raise InputError(
+                f"Expected dates in {init.name!r}, to go with leads that have units, but got "
+                "plain numbers. Decode the starts, or remove the leads' units if both count "
+                "alike."
+            )
+        offsets, unit = lead.values, "years" if unit == "years" else "number"
+    elif unit == "number":
+        raise InputError(
+            f"Expected {lead.name!r} to be timedeltas or to have units, since the starts are "
+            f"dates, but got the bare numbers {summarise(lead.values.ravel())}. Say what they "
+            f"count, as in forecast[{lead.name!r}].attrs['units'] = 'hours'."
+        )
+    elif unit != "seconds":
+        offsets = np.floor(offsets)  # 0.5 months is the middle of the start's own month
+    sizes = {**init.sizes, **lead.sizes}
+    starts, shifts = init.variable.set_dims(sizes), xr.Variable(lead.dims, offsets).set_dims(sizes)
+    return Times(
+        xr.Variable(starts.dims, calendars.shift(starts.values, shifts.values, unit)), unit
+    )
+
+
+def _check_agreement(added: Times, stated: xr.DataArray) -> None:
+    sizes = {**added.labels.sizes, **stated.sizes}
+    ours, theirs = (
+        calendars.to_ticks(x.set_dims(sizes).values, added.unit)
+        for x in (added.labels, stated.variable)
+    )
+    if (np.abs(ours - theirs) > (1e-6 * np.abs(ours) if added.unit == "number" else 0.5)).any():
+        raise InputError(
+            f"Expected {stated.name!r} to be the start plus the lead, but they disagree, so one "
+            f"of them is out of date. If it is {stated.name!r}, remove it with drop_vars."
+        )
+
+
+def check_names(names: object, *datasets: xr.Dataset) -> Mapping[str, str]:
+    if names is None:
+        return {}
+    if not isinstance(names, Mapping) or not set(names) <= set(ROLES):
+        raise InputError(
+            f"Expected names to be a dict with keys among {list(ROLES)}, but got {names!r}."
+        )
+    present = {name for data in datasets for name in (*data.dims, *data.coords)}
+    if absent := [name for name in names.values() if name not in present]:
+        raise InputError(
+            f"names= mentions {absent}, but the data has only {sorted(map(str, present))}."
+        )
+    return names

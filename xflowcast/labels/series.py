@@ -1,0 +1,231 @@
+"""Turn whatever the user has into a Dataset with one clean time dimension."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xflowcast.errors import InputError
+from xflowcast.labels import calendars
+from xflowcast.labels.axes import Labelled, candidates, find_time
+from xflowcast.labels.matching import ABSENT, bracket, locate, summarise
+from xflowcast.labels.step import Step
+from xflowcast.labels.units import dequantify
+
+UNNAMED = "unnamed"
+_PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
+
+
+def as_dataset(data: Labelled, argument: str = "the data") -> xr.Dataset:
+    """Return a Dataset of plain, decoded values. The input is not changed, and nothing loads."""
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name=UNNAMED if data.name is None else data.name)
+    if not isinstance(data, xr.Dataset):
+        raise InputError(
+            f"Expected {argument} to be an xarray Dataset or DataArray, but got "
+            f"{type(data).__name__}. Wrap it in one, with named dimensions."
+        )
+    data = dequantify(data)
+    if any(_PACKING & variable.attrs.keys() for variable in data.data_vars.values()):
+        data = xr.decode_cf(data, decode_times=False, decode_timedelta=False, decode_coords=False)
+    return _merge_expver(_promote_positions(_in_utc(data)))
+
+
+def same_kind(result: xr.Dataset, given: Labelled) -> Any:
+    """Give back a DataArray for a DataArray."""
+    if isinstance(given, xr.Dataset):
+        return result
+    array = result[UNNAMED if given.name is None else given.name]
+    array.name = given.name
+    return array
+
+
+def _in_utc(data: xr.Dataset) -> xr.Dataset:
+    """Drop the time zones that pandas brings along, as station data often has."""
+    zoned = [
+        name for name, c in data.coords.variables.items() if isinstance(c.dtype, pd.DatetimeTZDtype)
+    ]
+    utc = {
+        name: (
+            data[name].dims,
+            pd.DatetimeIndex(data[name].to_index()).tz_convert(None),
+            data[name].attrs,
+        )
+        for name in zoned
+    }
+    return data.assign_coords(utc) if utc else data
+
+
+def _promote_positions(data: xr.Dataset) -> xr.Dataset:
+    """Make coordinates of latitudes and longitudes that a file stores as ordinary variables."""
+    everything = data.set_coords(list(data.data_vars))
+    time = find_time(data)
+    moving = set(data[time].dims) if time else set()
+    positions = [
+        name
+        for role in ("latitude", "longitude")
+        if not set(candidates(data, role)) & set(data.coords)
+        for name in candidates(everything, role)
+        if name in data.data_vars and not moving & set(data[name].dims)
+    ]
+    return data.set_coords(positions) if 0 < len(positions) < len(data.data_vars) else data
+
+
+def _merge_expver(data: xr.Dataset) -> xr.Dataset:
+    """Join final ERA5 with its preliminary release, which the CDS delivers side by side."""
+    dim = next((dim for dim in data.dims if str(dim).casefold() == "expver"), None)
+    if dim is None:
+        return data
+    releases = [data.isel({dim: index}, drop=True) for index in np.argsort(data[dim].values)]
+    merged = {
+        name: reduce(xr.DataArray.fillna, [release[name] for release in releases])
+        for name, variable in data.data_vars.items()
+        if dim in variable.dims
+    }
+    return releases[0].assign(merged)
+
+
+@dataclass(frozen=True)
+class Series:
+    """A Dataset whose frames, along `dim`, are valid at distinct `times`, in any order."""
+
+    data: xr.Dataset
+    dim: str
+    times: np.ndarray
+    is_snapshot: bool = False
+
+    @classmethod
+    def of(cls, given: Labelled, argument: str = "the data", time: str | None = None) -> Series:
+        data = as_dataset(given, argument)
+        name = time or find_time(data)
+        if name is None:
+            raise InputError(
+                f"Expected {argument} to have a time axis, but its dimensions are "
+                f"{list(data.dims)} and no coordinate holds times. Add one, as in "
+                "ds.assign_coords(time=...), or mark yours with attrs['axis'] = 'T'."
+            )
+        is_snapshot = data[name].ndim == 0
+        if is_snapshot:
+            data = data.expand_dims(name)
+        dim, times = str(data[name].dims[0]), data[name].values
+        keep = _distinct_frames(data, dim, times)
+        if keep.size == 0:
+            raise InputError(
+                f"Expected {argument} to hold at least one time, but {name!r} has none. Check the "
+                "selection that made it."
+            )
+        if len(keep) < len(times):
+            data, times = data.isel({dim: keep}), times[keep]
+        return cls(data, dim, times, is_snapshot)
+
+    @property
+    def calendar(self) -> str:
+        return calendars.calendar_of(self.times)
+
+    def sizes_of(self, dims: Iterable[str]) -> dict[str, int]:
+        """Return the sizes of those of some dimensions that the data has."""
+        return {dim: self.data.sizes[dim] for dim in dims if dim in self.data.dims}
+
+    def locate(self, ticks: np.ndarray, step: Step) -> np.ndarray:
+        """Return the frame at each tick, or ABSENT."""
+        own = step.ticks(self.times)
+        if step.unit in ("months", "years") and len(np.unique(own)) < len(own):
+            raise InputError(
+                f"Expected one frame for each of the {step.unit}, but got several: "
+                f"{summarise(self.times)}. Resample the data to that period first."
+            )
+        gaps = np.diff(np.sort(own))
+        return locate(ticks, own, min(step.tolerance, 0.25 * gaps.min(initial=np.inf)))
+
+    def around(
+        self, ticks: np.ndarray, step: Step, interpolate: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return (..., 2) of the frames to blend for each tick, and the share of the second.
+
+        A frame that is there stands alone. With `interpolate`, neighbours replace a lost one.
+        """
+        exact = np.repeat(self.locate(ticks, step)[..., None], 2, -1)
+        if not interpolate:
+            return exact, np.zeros(ticks.shape)
+        sides, share = bracket(ticks, step.ticks(self.times), step.longest_gap)
+        return np.where(exact == ABSENT, sides, exact), share * (exact[..., 0] == ABSENT)
+
+    def select(self, wanted: Any, step: Step) -> np.ndarray:
+        """Return the frames that ``init_times=`` asks for: all of them, in order, for None."""
+        order = np.argsort(self.times)
+        if wanted is None:
+            return order
+        if isinstance(wanted, slice | str):
+            return self.select_period(wanted)
+        times = self._as_times(order, wanted)
+        if times.size == 0:
+            raise InputError("Expected at least one time in init_times, but got none.")
+        frames = self.locate(step.ticks(times), step)
+        if (frames == ABSENT).any():
+            raise InputError(
+                f"init_times {summarise(times[frames == ABSENT])} are not in the data, whose "
+                f"times are {summarise(self.times[order])}. Choose among those."
+            )
+        return np.asarray(pd.unique(frames))
+
+    def select_period(self, period: slice | str) -> np.ndarray:
+        """Return, in order, the frames in a slice of labels or in a period such as "2018"."""
+        order = np.argsort(self.times)
+        try:
+            frames = np.atleast_1d(
+                xr.DataArray(order, {"time": self.times[order]}).sel(time=period).values
+            )
+        except (KeyError, TypeError, ValueError):
+            frames = order[:0]
+        if frames.size == 0:
+            raise InputError(
+                f"init_times={period!r} selects none of the data's times, "
+                f"{summarise(self.times[order])}. Choose among those."
+            )
+        return frames
+
+    def _as_times(self, order: np.ndarray, wanted: Any) -> np.ndarray:
+        times = np.asarray(wanted).ravel()
+        if times.dtype.kind not in "OU" or calendars.holds_dates(times):
+            return times
+        if self.times.dtype.kind == "O":
+            dates = [
+                xr.date_range(str(time), periods=1, calendar=self.calendar, use_cftime=True)[0]
+                for time in times
+            ]
+            return np.array(dates)
+        try:
+            return np.asarray(pd.to_datetime(times, format="mixed").values)
+        except ValueError as error:
+            raise InputError(
+                f"Expected init_times to be like the data's, {summarise(self.times[order])}, but "
+                f"got {summarise(times)}."
+            ) from error
+
+
+def _distinct_frames(data: xr.Dataset, dim: str, times: np.ndarray) -> np.ndarray:
+    """Return the first frame at each known time, having checked that repeats agree with it."""
+    ticks = calendars.to_ticks(times, calendars.finest_unit(times)) if times.size else np.empty(0)
+    known = np.flatnonzero(np.isfinite(ticks))
+    _, first, group = np.unique(ticks[known], return_index=True, return_inverse=True)
+    original = known[first][group]
+    repeats, originals = known[original != known], original[original != known]
+    differs = np.zeros(len(repeats), bool)
+    for variable in (array.variable for array in data.data_vars.values() if repeats.size):
+        if dim in variable.dims:
+            a, b = variable.isel({dim: repeats}), variable.isel({dim: originals})
+            unequal = (a != b) & ~(a.isnull() & b.isnull())
+            differs |= unequal.any([other for other in variable.dims if other != dim]).values
+    if differs.any():
+        raise InputError(
+            "These times appear more than once, with different values: "
+            f"{summarise(np.unique(times[repeats[differs]]), 10)}. Correct the times, or choose a "
+            f"copy with ds.drop_duplicates({dim!r}, keep='first')."
+        )
+    return np.sort(known[first])

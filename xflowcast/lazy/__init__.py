@@ -1,0 +1,1 @@
+"""Dask plumbing: chunks, graphs, task order and progress."""

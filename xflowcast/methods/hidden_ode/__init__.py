@@ -1,0 +1,1 @@
+"""A neural ODE on a partly observed state."""

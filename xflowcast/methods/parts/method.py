@@ -1,0 +1,219 @@
+"""What every method provides, and the one rollout that drives them all."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol, Self
+
+import torch
+from torch import Tensor, nn
+
+from xflowcast.errors import InputError
+from xflowcast.methods.parts.config import MethodConfig, MethodOptions
+from xflowcast.methods.parts.lead_gaussian import LeadGaussian
+from xflowcast.methods.parts.solvers import Solver, Solvers
+from xflowcast.methods.parts.static_fields import StaticFields
+from xflowcast.methods.parts.step_inputs import Batch, Memory, StepInputs
+from xflowcast.packing.layout import Layout
+
+USUAL_RATE = 5e-3
+
+Loss = Callable[[Batch], Tensor]
+Noise = Callable[[int], Tensor]  # a step's numbered draws, each (batch, *noise_shape)
+Advance = tuple[Tensor, Memory]  # the next frames, as (batch, horizon, *state), and what to keep
+
+
+class Sampler(Protocol):
+    """Training examples, spread evenly through the record."""
+
+    def __len__(self) -> int: ...
+
+    def __call__(self, size: int, ahead: int) -> Batch: ...
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One run of the training loop.
+
+    Attributes
+    ----------
+    share
+        Its part of the time, relative to the other stages.
+    ahead
+        Frames of the future that the loss needs.
+    cost
+        The work for one example, relative to one pass through the main network.
+    finish
+        Called once the stage's best weights are in place.
+    """
+
+    name: str
+    trained: nn.Module
+    loss: Loss
+    share: float
+    ahead: int
+    rate: float = USUAL_RATE
+    cost: int = 1
+    finish: Callable[[], object] = lambda: None
+
+
+@dataclass(frozen=True)
+class SpreadParameters:
+    """A method's own numbers, neutral at 0, that are turned in place to calibrate its spread.
+
+    `shared` act on all channels, each within its range. `by_channel` are logs of the noise's size.
+    """
+
+    shared: Tensor
+    ranges: tuple[tuple[float, float], ...]
+    by_channel: Tensor
+
+
+class Learner(nn.Module):
+    """Something that is fitted to a domain."""
+
+    def __init__(self, static: StaticFields) -> None:
+        super().__init__()
+        self.static = static
+
+    def stages(self) -> list[Stage]:
+        return []
+
+    def move(self, device: torch.device) -> Self:
+        self.static = self.static.to(device)
+        return self.to(device)
+
+
+class Method(Learner):
+    """A way to advance a state. It works on scaled tensors, and knows nothing of labels.
+
+    Attributes
+    ----------
+    takes
+        The options that `fit` passes on.
+    solvers
+        What ``forecast(solver=)`` may name.
+    trial_solver
+        A cheap sampler for the trials that choose sigma, if the default one is dear.
+    vector_network
+        The default network for data that is not on a grid, if not the usual one.
+    needs_history
+        Whether a start that lacks an earlier frame is of no use.
+    is_continuous
+        Whether it has a state between its steps. It then gives `between`.
+    is_gaussian
+        Whether each value of a step is its mean plus its own noise times a deviation.
+    carries_inputs
+        Whether the variables that are read at the start live on in its memory.
+    """
+
+    takes: ClassVar[type[MethodOptions]] = MethodOptions
+    solvers: ClassVar[Solvers] = Solvers(())
+    cheap_solver: ClassVar[Solver | None] = None
+    default_history: ClassVar[int] = 1
+    vector_network: ClassVar[str | None] = None
+    has_network: ClassVar[bool] = True
+    needs_history: ClassVar[bool] = False
+    is_continuous: ClassVar[bool] = False
+    is_gaussian: ClassVar[bool] = False
+    carries_inputs: ClassVar[bool] = False
+
+    reads_inputs = True
+    hidden_channels = 0  # those that `reveal` gives after any inputs
+    reference: LeadGaussian | None
+
+    def __init__(self, static: StaticFields, config: MethodConfig) -> None:
+        super().__init__(static)
+        self.reference = None
+
+    @classmethod
+    def choose_history(cls, asked: int | None, horizon: int, options: Any) -> int:
+        return asked or cls.default_history
+
+    @classmethod
+    def check(cls, config: MethodConfig, layout: Layout) -> None:
+        """Refuse a request that the method cannot meet, before any data is read."""
+        if config.reference is not None:
+            raise InputError("Only 'gaussian' and 'flow' use reference=. Leave it out.")
+        if config.operator is not None:
+            raise InputError("Only 'hidden_ode' uses observe=. Leave it out.")
+
+    @property
+    def noise_shape(self) -> tuple[int, ...]:
+        """The standard normal values in one draw for one member. (0,) if deterministic."""
+        return (0,)
+
+    @property
+    def is_stochastic(self) -> bool:
+        return self.noise_shape != (0,)
+
+    @property
+    def spread_parameters(self) -> SpreadParameters | None:
+        return None
+
+    @property
+    def cheap_cost(self) -> int:
+        """Network calls in one step of a trial, if that is far more than in training."""
+        return self.cheap_solver.steps if self.cheap_solver else 1
+
+    def choose_solver(self, name: str | None, steps: int | None) -> Solver | None:
+        """Return the user's choice, or None to leave it to the method."""
+        return self.solvers.parse(name, steps)
+
+    def prepare(self, sample: Sampler) -> None:
+        """Learn whatever takes no gradient steps."""
+
+    def conclude(self, batches: list[Batch]) -> None:
+        """Measure whatever depends on the trained weights, on evenly spread training examples."""
+
+    def keep_only(self, solver: Solver | None) -> None:
+        """Drop any weights that a forecast with this solver does not use."""
+
+    def step(self, start: StepInputs, noise: Noise, solver: Solver | None) -> Advance:
+        raise NotImplementedError
+
+    def between(self, end: StepInputs, fraction: float, clock: Tensor) -> Tensor:
+        """Return (batch, *state) part of the way through the step that led to `end`."""
+        raise NotImplementedError
+
+    def reveal(self, end: StepInputs, fraction: float) -> Tensor:
+        """Return the hidden fields there, as (batch, channel, row, column)."""
+        raise NotImplementedError
+
+
+def require_single_frames(method: str, layout: Layout) -> None:
+    if layout.horizon > 1:
+        raise InputError(
+            f"{method} advances one frame at a time, but got horizon={layout.horizon}. Leave "
+            "horizon out."
+        )
+
+
+def rollout(
+    method: Method,
+    start: StepInputs,
+    calls: range,
+    noise: Callable[[int], Noise],
+    solver: Solver | None = None,
+) -> Iterator[tuple[Tensor, StepInputs]]:
+    """Yield the frames of each numbered step of a method, and the situation after it."""
+    for call in calls:
+        frames, memory = method.step(start, noise(call), solver)
+        frames = method.static.settle(frames, start.last)
+        start = start.after(frames, memory)
+        yield frames, start
+
+
+def fresh_noise(method: Method, start: StepInputs) -> Noise:
+    """Return draws from torch's own random numbers."""
+    return lambda _: torch.randn(len(start), *method.noise_shape, device=start.past.device)
+
+
+def trajectories(
+    method: Method, start: StepInputs, frames: int, solver: Solver | None = None
+) -> Tensor:
+    """Roll out with fresh noise, and return (batch, frames, *state)."""
+    calls, noise = range(-(-frames // method.static.horizon)), fresh_noise(method, start)
+    steps = rollout(method, start, calls, lambda _: noise, solver)
+    return torch.cat([new for new, _ in steps], 1)[:, :frames]

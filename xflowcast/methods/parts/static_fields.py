@@ -1,0 +1,154 @@
+"""What a method knows of the place that it forecasts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from xflowcast.networks.shape import NetworkShape
+
+SHARPNESS = 3  # passes of the filter for the finest waves
+
+
+class Tensors:
+    """A dataclass of tensors that are moved or indexed together."""
+
+    def apply(self, function: Callable[[Tensor], Tensor]) -> Self:
+        def visit(value: Any) -> Any:
+            if isinstance(value, tuple):
+                return tuple(map(visit, value))
+            if isinstance(value, Tensors):
+                return value.apply(function)
+            return function(value) if isinstance(value, Tensor) else value
+
+        names = [field.name for field in fields(self)]  # type: ignore[arg-type]
+        return replace(self, **{name: visit(getattr(self, name)) for name in names})  # type: ignore[type-var]
+
+    def to(self, device: torch.device) -> Self:
+        return self.apply(lambda tensor: tensor.to(device))
+
+
+@dataclass(frozen=True)
+class Units(Tensors):
+    """Scaled values to physical ones, and back."""
+
+    centre: Tensor
+    scale: Tensor
+
+    def physical(self, scaled: Tensor) -> Tensor:
+        return self.centre + self.scale * scaled
+
+    def scaled(self, physical: Tensor) -> Tensor:
+        return (physical - self.centre) / self.scale
+
+
+@dataclass(frozen=True)
+class StaticFields(Tensors):
+    """Sizes and fixed fields, in the model's scaled units. A *state* is (channel, row, column).
+
+    Attributes
+    ----------
+    active
+        A state of 1 where values vary, and 0 where they are constant or always missing.
+    area
+        A state of loss weights with mean 1, which are 0 where `active` is.
+    maps
+        Position and mean climate, as (map, row, column).
+    cycle
+        One state for each clock feature: their sum is the normal for that hour and season.
+    change
+        The typical change of the departure from normal over 1 to `horizon` steps.
+    deviation
+        A state of standard deviations in time, which are 1 where nothing varies.
+    departures
+        Some real departures from normal, as (example, *state). There may be none.
+    bounds
+        Two states: the lowest and highest values allowed.
+    inputs
+        How many of the last `conditions` are read at the start, and are not static.
+    """
+
+    history: int
+    horizon: int
+    forcings: int
+    conditions: int
+    inputs: int
+    daily_features: int
+    grid: tuple[int, ...]
+    periodic: bool
+    active: Tensor
+    area: Tensor
+    maps: Tensor
+    cycle: Tensor
+    change: Tensor
+    deviation: Tensor
+    departures: Tensor
+    bounds: Tensor
+    units: Units
+    input_units: Units
+
+    @property
+    def channels(self) -> int:
+        return len(self.active)
+
+    @property
+    def is_grid(self) -> bool:
+        return len(self.grid) == 2
+
+    @property
+    def block(self) -> tuple[int, ...]:
+        """The shape of the frames of one step."""
+        return self.horizon, *self.active.shape
+
+    def sizes(
+        self, inputs: int, outputs: int, context: int, order: Iterable[int] = (0,)
+    ) -> NetworkShape:
+        """`order` is that of the states at the head of the inputs, from earliest to latest."""
+        return NetworkShape(
+            inputs, outputs, context, self.grid, self.periodic, self.channels, tuple(order)
+        )
+
+    def normal(self, clock: Tensor) -> Tensor:
+        """Turn (..., clock feature) into (..., *state)."""
+        # With out=, the product keeps its precision under autocast.
+        normal = self.cycle.new_empty(clock.shape[:-1].numel(), self.active.numel())
+        torch.mm(clock.flatten(0, -2), self.cycle.flatten(1), out=normal)
+        return normal.view(*clock.shape[:-1], *self.active.shape)
+
+    def settle(self, frames: Tensor, last: Tensor) -> Tensor:
+        """Keep new frames in bounds, and inactive points at their last value."""
+        return torch.where(self.active > 0, frames.clamp(*self.bounds), last)
+
+    def smooth(self, values: Tensor) -> Tensor:
+        """Damp the shortest waves of (..., *state) on a grid. Points have no neighbours."""
+        if not self.is_grid:
+            return values
+        total, weight = (self._blur(self._blur(x)) for x in (values * self.active, self.active))
+        return total / weight.clamp(min=1e-6)
+
+    def finest(self, values: Tensor) -> Tensor:
+        """Keep only the waves of two or three points."""
+        weight = self._blur(self.active).clamp(min=1e-6)
+        for _ in range(SHARPNESS):
+            values = values * self.active
+            values = values - self._blur(values) / weight
+        return values * self.active
+
+    @cached_property
+    def roughness(self) -> Tensor:
+        """The usual mean square of a departure's finest waves, as (channel, 1, 1)."""
+        return self.finest(self.departures).square().mean((0, -2, -1))[:, None, None]
+
+    def _blur(self, values: Tensor) -> Tensor:
+        rows = functional.pad(values, (0, 0, 1, 1))
+        values = rows[..., :-2, :] + 2 * values + rows[..., 2:, :]
+        if self.periodic:
+            return values.roll(1, -1) + 2 * values + values.roll(-1, -1)
+        columns = functional.pad(values, (1, 1))
+        return columns[..., :-2] + 2 * values + columns[..., 2:]

@@ -1,0 +1,264 @@
+"""A model as a folder: model.json, and the safetensors file that it names."""
+
+from __future__ import annotations
+
+import json
+import re
+from dataclasses import dataclass, field, replace
+from hashlib import sha256
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from dask.base import tokenize
+from safetensors import SafetensorError
+from torch import Tensor, nn
+
+from xflowcast import limits
+from xflowcast.errors import ModelFileError
+from xflowcast.methods import METHODS
+from xflowcast.methods.parts.config import MethodConfig, Operator, Reference
+from xflowcast.model.parts import ModelParts, Report
+from xflowcast.networks.config import NetworkConfig
+from xflowcast.packing.layout import Layout
+from xflowcast.packing.statistics import Statistics
+from xflowcast.storage.files import PARTIAL, write_atomically
+from xflowcast.storage.json_records import OPTIONAL, from_json, to_json
+
+FORMAT, FORMAT_VERSION = "xflowcast model", 1
+MANIFEST = "model.json"
+LARGEST_MANIFEST = 2**28
+_WEIGHTS = re.compile(r"weights-[0-9a-f]{16}\.safetensors")
+_CLIMATE = "climate."
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """All of a model but its arrays."""
+
+    method: str
+    layout: Layout
+    network: NetworkConfig
+    perturber: bool
+    sigma: float
+    training: Report
+    options: dict[str, Any] | None = field(default=None, metadata=OPTIONAL)
+    reference: Reference | None = field(default=None, metadata=OPTIONAL)
+    own_operator: bool = field(default=False, metadata=OPTIONAL)
+
+
+def fingerprint(parts: ModelParts) -> str:
+    """Return a hash of all that decides a model's output, the same in every process."""
+    structure = repr(parts.propagator) if parts.network_config.own else ""
+    if parts.simulator is not None:
+        structure += str(
+            tokenize(parts.simulator.advance, parts.simulator.template, parts.simulator.vectorised)
+        )
+    if parts.config.operator is not None:
+        structure += str(tokenize(parts.config.operator))
+    described = _describe(parts) | {"training": None, "structure": structure}
+    return sha256(_canonical(described) + _serialise(parts)).hexdigest()
+
+
+def save_parts(parts: ModelParts, folder: Path) -> None:
+    """Write new weights beside any old ones, then switch to them by replacing the manifest."""
+    if parts.simulator is not None:
+        raise ModelFileError(
+            "A model from a function holds code, which is never stored. Call Model.from_function "
+            "again where you need it."
+        )
+    check_destination(folder)
+    weights = _serialise(parts)
+    manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, **_describe(parts)}
+    manifest["weights_sha256"] = sha256(weights).hexdigest()
+    manifest["sha256"] = sha256(_canonical(manifest)).hexdigest()
+    name = _weights_name(manifest["weights_sha256"])
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        write_atomically(folder / name, weights)
+        write_atomically(folder / MANIFEST, json.dumps(manifest, indent=1).encode())
+    except OSError as error:
+        raise ModelFileError(
+            f"Could not save to {folder}: {error}. Any model that was there is unchanged."
+        ) from error
+    for path in folder.iterdir():
+        if path.name != name and _is_ours(path):
+            path.unlink(missing_ok=True)
+
+
+def load_parts(folder: Path, module: nn.Module | None, operator: Operator | None) -> ModelParts:
+    manifest = _read_manifest(folder)
+    try:
+        digest = str(manifest.pop("weights_sha256"))
+        described = from_json(Manifest, manifest)
+        _check_limits(described)
+        options = METHODS[described.method].takes.parse(described.method, described.options or {})
+        name = _weights_name(digest)
+        weights = (folder / name).read_bytes() if _WEIGHTS.fullmatch(name) else b""
+        if sha256(weights).hexdigest() != digest:
+            raise ValueError(f"{name} is truncated or changed")
+        tensors = safetensors.torch.load(weights)
+        arrays = {
+            key.removeprefix(_CLIMATE): tensors.pop(key).numpy()
+            for key in list(tensors)
+            if key.startswith(_CLIMATE)
+        }
+        shapes = Statistics.shapes(described.layout, len(arrays.get("departures", ())))
+        if {key: array.shape for key, array in arrays.items()} != shapes:
+            raise ValueError("the sizes that it declares are not those of its arrays")
+    except (KeyError, OSError, SafetensorError, TypeError, ValueError) as error:
+        raise _damaged(folder, error) from error
+    _check_own_code(folder, "network", described.network.own, module)
+    _check_own_code(folder, "observe", described.own_operator, operator)
+    config = MethodConfig(described.network, options, described.reference, module, operator)
+    return _assemble(folder, described, Statistics(described.layout, arrays), tensors, config)
+
+
+def _check_own_code(folder: Path, argument: str, needed: bool, given: object) -> None:
+    if needed and given is None:
+        raise ModelFileError(
+            f"{folder} was fitted with your own {argument}=, whose code is not stored. Pass it "
+            f"again, as in xf.load_model(path, {argument}=...)."
+        )
+    if given is not None and not needed:
+        raise ModelFileError(
+            f"{folder} uses nothing of your own, but got {argument}=. Leave that out."
+        )
+
+
+def _assemble(
+    folder: Path,
+    described: Manifest,
+    statistics: Statistics,
+    tensors: dict[str, Tensor],
+    config: MethodConfig,
+) -> ModelParts:
+    def build(network: nn.Module | None) -> ModelParts:
+        chosen = replace(config, module=network)
+        return ModelParts.untrained(
+            described.method, chosen, statistics, perturber=described.perturber
+        )
+
+    module = config.module
+    with torch.random.fork_rng([]):
+        # Sizes are compared before any memory is spent on them.
+        with torch.device("meta"):
+            outline = build(None).modules.state_dict()
+        if module is not None:
+            outline = {key: value for key, value in outline.items() if key.startswith("perturber.")}
+        if any(
+            key not in tensors or tensors[key].shape != value.shape
+            for key, value in outline.items()
+        ):
+            raise _damaged(folder, "the network that it declares is not that of its weights")
+        parts = build(module)
+    try:
+        parts.modules.load_state_dict(tensors)
+    except RuntimeError as error:
+        raise ModelFileError(
+            f"The weights in {folder} do not fit the network. Pass the one it was fitted with. "
+            f"{error}"
+        ) from error
+    parts.sigma, parts.report = described.sigma, described.training
+    return parts
+
+
+def _read_manifest(folder: Path) -> dict[str, Any]:
+    path = folder / MANIFEST
+    if not path.is_file():
+        raise ModelFileError(
+            f"Expected a saved model in {folder}, but it has no {MANIFEST}. Pass the folder given "
+            "to Model.save."
+        )
+    try:
+        if path.stat().st_size > LARGEST_MANIFEST:
+            raise ValueError(f"{MANIFEST} is past the limit of {LARGEST_MANIFEST:,} bytes")
+        manifest = json.loads(path.read_bytes())
+    except (OSError, RecursionError, ValueError) as error:
+        raise _damaged(folder, error) from error
+    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+        raise ModelFileError(
+            f"{path} does not describe an xflowcast model. Pass a folder made by Model.save."
+        )
+    if (version := manifest.get("format_version")) != FORMAT_VERSION:
+        raise ModelFileError(
+            f"{folder} has format version {version!r:.20}, but this xflowcast reads version "
+            f"{FORMAT_VERSION}. Upgrade xflowcast to open a newer model."
+        )
+    if manifest.pop("sha256", None) != sha256(_canonical(manifest)).hexdigest():
+        raise _damaged(folder, f"{MANIFEST} was edited")
+    return {
+        key: value for key, value in manifest.items() if key not in ("format", "format_version")
+    }
+
+
+def _check_limits(described: Manifest) -> None:
+    layout = described.layout
+    limits.check_choice("the method", described.method, METHODS)
+    limits.check_count("history", layout.history, limits.FRAMES)
+    limits.check_count("horizon", layout.horizon, limits.FRAMES)
+    if described.reference is not None:
+        limits.check_count("the reference's horizon", described.reference.leads, limits.FRAMES)
+    limits.check_count("the size of a state", prod(layout.state_shape), limits.STATE_VALUES)
+
+
+def check_destination(folder: Path) -> None:
+    if not folder.exists() or (folder.is_dir() and all(map(_is_ours, folder.iterdir()))):
+        return
+    try:
+        is_model = json.loads((folder / MANIFEST).read_bytes())["format"] == FORMAT
+    except (KeyError, OSError, TypeError, ValueError):
+        is_model = False
+    if not is_model:
+        raise ModelFileError(
+            f"{folder} exists and is not a model, so it was left alone. Save to a new or empty "
+            "folder."
+        )
+
+
+def _is_ours(path: Path) -> bool:
+    return bool(_WEIGHTS.fullmatch(path.name)) or path.name.endswith(PARTIAL)
+
+
+def _damaged(folder: Path, cause: object) -> ModelFileError:
+    return ModelFileError(
+        f"The model in {folder} is damaged: {cause}. Restore a copy, or save it again."
+    )
+
+
+def _describe(parts: ModelParts) -> dict[str, Any]:
+    return to_json(
+        Manifest(
+            method=parts.method,
+            layout=parts.layout,
+            network=parts.network_config,
+            perturber=parts.perturber is not None,
+            sigma=parts.sigma,
+            training=parts.report,
+            options=vars(parts.config.options) if parts.config.options.changed() else None,
+            reference=parts.config.reference,
+            own_operator=parts.config.operator is not None,
+        )
+    )
+
+
+def _serialise(parts: ModelParts) -> bytes:
+    tensors = {
+        _CLIMATE + key: torch.tensor(array.copy()) for key, array in parts.statistics.arrays.items()
+    }
+    tensors |= parts.modules.state_dict()
+    plain = torch.contiguous_format
+    return safetensors.torch.save(
+        {key: x.cpu().clone(memory_format=plain) for key, x in tensors.items()}
+    )
+
+
+def _weights_name(digest: str) -> str:
+    return f"weights-{digest[:16]}.safetensors"
+
+
+def _canonical(manifest: dict[str, Any]) -> bytes:
+    """Spacing, key order, line ends and 1 against 1.0 are not edits."""
+    return json.dumps(json.loads(json.dumps(manifest), parse_int=float), sort_keys=True).encode()

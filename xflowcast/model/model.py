@@ -1,0 +1,265 @@
+"""A fitted model, as users see it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import asdict, fields, replace
+from html import escape
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, cast
+
+import pandas as pd
+import xarray as xr
+from torch import nn
+
+from xflowcast.errors import InputError
+from xflowcast.labels.axes import Labelled
+from xflowcast.labels.series import Series
+from xflowcast.labels.step import StepLike
+from xflowcast.limits import Names, as_names
+from xflowcast.methods.parts.config import MethodConfig, MethodOptions, Operator
+from xflowcast.model.files import load_parts, save_parts
+from xflowcast.model.parts import LogEntry, ModelParts
+from xflowcast.networks.config import NetworkConfig
+from xflowcast.options import OPTIONS, ModelBase, check_model
+from xflowcast.packing.archive import Archive
+from xflowcast.packing.roles import plain_layout
+from xflowcast.packing.scan import Scan
+from xflowcast.packing.simulator import Simulator
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
+
+
+class Model(ModelBase):
+    """A propagator and a perturber, with the variables, units, grid and step that they expect.
+
+    Make one with ``ds.flowcast.fit()``, `load_model` or `Model.from_function`.
+    """
+
+    def __init__(self, parts: ModelParts) -> None:
+        self._parts = parts
+
+    @classmethod
+    def from_function(
+        cls,
+        advance: Callable[[xr.Dataset], xr.Dataset],
+        *,
+        like: Labelled,
+        step: StepLike | None = None,
+        sample_dims: Names = None,
+        vectorised: bool = False,
+    ) -> Model:
+        """Wrap any one-step function, such as a numerical simulator, as a propagator.
+
+        Parameters
+        ----------
+        advance : callable
+            Takes a Dataset that holds one state and its time as a scalar coordinate, and returns
+            the state one step later. It may be called from several threads at once.
+        like : Dataset or DataArray
+            A snapshot or a series, with the names, dimensions and units that `advance` expects.
+            It is read once. Its variables with no time dimension are passed on to every call, so
+            they cannot differ between runs.
+        step : str, timedelta or float, optional
+            The time that one call covers. The default is the spacing of `like`.
+        sample_dims : str or list of str, optional
+            Dimensions of independent runs.
+        vectorised : bool
+            Pass many states in each call, along a first dimension named "state".
+
+        Returns
+        -------
+        Model
+            It has no perturber of its own, and cannot be saved.
+
+        Examples
+        --------
+        >>> ds = xf.systems.lorenz63(50)
+        >>> halving = xf.Model.from_function(lambda state: state / 2, like=ds)
+        >>> forecast = ds.flowcast.forecast(2, model=halving)
+        >>> float(forecast.x[0, 0, -1] / ds.x[0])
+        0.25
+        """
+        if not callable(advance):
+            raise InputError(
+                f"Expected advance to be a function of a Dataset, but got {advance!r}."
+            )
+        series = Series.of(like, "like")
+        layout = plain_layout(series, step, as_names(sample_dims))
+        simulator = Simulator.like(advance, series, layout, bool(vectorised))
+        statistics = Scan.of(
+            Archive(series, replace(layout, statics=()), OPTIONS.memory)
+        ).statistics
+        config = MethodConfig(NetworkConfig("mlp", 1), MethodOptions())
+        return cls(
+            replace(
+                ModelParts.untrained("persistence", config, statistics, perturber=False),
+                simulator=simulator,
+            )
+        )
+
+    @property
+    def method(self) -> str:
+        """The name of the method, or "function"."""
+        return "function" if self._parts.simulator else self._parts.method
+
+    @property
+    def variables(self) -> list[str]:
+        """The names of the predicted variables."""
+        return [field.name for field in self._parts.layout.state]
+
+    @property
+    def forcings(self) -> list[str]:
+        """The names of the variables that must be given for the whole of a forecast."""
+        return [field.name for field in self._parts.layout.forcings]
+
+    @property
+    def history(self) -> int:
+        """Frames that go into one model step."""
+        return self._parts.layout.history
+
+    @property
+    def horizon(self) -> int:
+        """Frames that come out of one model step."""
+        return self._parts.layout.horizon
+
+    @property
+    def sigma(self) -> float | None:
+        """What ``sigma="auto"`` stands for, in latent units. None without a perturber."""
+        return self._parts.sigma if self._parts.perturber else None
+
+    @property
+    def log(self) -> pd.DataFrame:
+        """One row for each validation: stage, step, seconds, training_loss, validation_loss."""
+        rows = [asdict(entry) for entry in self._parts.report.log]
+        table = pd.DataFrame(rows, columns=[field.name for field in fields(LogEntry)])
+        return table.astype({"validation_loss": float})
+
+    @property
+    def calibration(self) -> pd.DataFrame:
+        """A direct model's validation scores, by `lead` in steps. It is empty for other methods.
+
+        `spread_skill` should be 1, and `coverage`, the share within 1.96 deviations, 0.95.
+        """
+        report = self._parts.report
+        leads = pd.RangeIndex(1, len(report.coverage) + 1, name="lead")
+        return pd.DataFrame(
+            {"spread_skill": report.spread_skill, "coverage": report.coverage}, leads
+        )
+
+    def plot(self, ax: Axes | None = None) -> FigureBase:
+        """Draw the training and validation loss of each stage.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            One panel for all stages. The default is a new figure with a panel for each.
+
+        Returns
+        -------
+        Figure
+        """
+        from xflowcast.plots.training import training_curves
+
+        return training_curves(self.log, ax)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model to a folder, atomically.
+
+        Parameters
+        ----------
+        path : path
+            A new or empty folder, or one that holds a model to replace.
+        """
+        save_parts(self._parts, Path(path).expanduser())
+
+    def __repr__(self) -> str:
+        rows = (f"  {name:10} {text}" for name, text in self._summary().items())
+        return "\n".join([f"<xflowcast.Model {self.method!r}>", *rows])
+
+    def _repr_html_(self) -> str:
+        cell = 'style="text-align: left"'
+        rows = (
+            f"<tr><th {cell}>{name}</th><td {cell}>{escape(text)}</td></tr>"
+            for name, text in self._summary().items()
+        )
+        caption = f"<caption {cell}>xflowcast.Model {self.method!r}</caption>"
+        return f"<table>{caption}{''.join(rows)}</table>"
+
+    def _summary(self) -> dict[str, str]:
+        parts, layout, report = self._parts, self._parts.layout, self._parts.report
+        rows = {
+            "variables" if role == "state" else role: "; ".join(map(str, group))
+            for role, group in layout.groups.items()
+        }
+        rows["grid"] = layout.describe_grid()
+        if layout.sample_dims:
+            rows["runs"] = ", ".join(layout.sample_dims)
+        rows["step"] = f"{layout.step}, history {layout.history}, horizon {layout.horizon}"
+        if parts.propagator.has_network:
+            weights = sum(weight.numel() for weight in parts.modules.parameters())
+            rows["network"] = f"{parts.network_config}; {weights:,} weights in all"
+        if options := parts.config.options.changed():
+            rows["options"] = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        if parts.simulator is not None:
+            return rows
+        if report.coverage:
+            low, high = self.calibration.min(), self.calibration.max()
+            rows["validation"] = (
+                f"spread/skill {low.spread_skill:.2f} to {high.spread_skill:.2f} over the leads, "
+                f"95% intervals hold {low.coverage:.0%} to {high.coverage:.0%}"
+            )
+        rows["perturber"] = f'flow, sigma="auto" is {parts.sigma:g}' if parts.perturber else "none"
+        rows["data"] = (
+            f"{report.frames:,} frames, {report.dropped_frames:,} more dropped as unusable"
+        )
+        updates = {entry.stage: entry.step for entry in report.log}
+        stages = "".join(f", {stage} {count:,} steps" for stage, count in updates.items())
+        rows["training"] = (
+            f"{report.seconds:.0f} s on {report.device}{stages}"
+            + ", interrupted" * report.interrupted
+        )
+        return rows
+
+
+def load_model(
+    path: str | PathLike[str], *, network: nn.Module | None = None, observe: Operator | None = None
+) -> Model:
+    """Open a saved model. Nothing is unpickled, and no code that the files name is run.
+
+    Parameters
+    ----------
+    path : path
+        The folder given to `Model.save`.
+    network : torch.nn.Module, optional
+        For a model fitted with your own module: one built in the same way. It is copied.
+    observe : callable, optional
+        For a model fitted with your own observation operator: the same function.
+
+    Returns
+    -------
+    Model
+    """
+    return Model(load_parts(Path(path).expanduser(), network, observe))
+
+
+def parts_of(model: Model) -> ModelParts:
+    return model._parts
+
+
+def find_model(model: Model | None) -> Model | None:
+    """Return the model of a call, or else any that is in the options."""
+    return cast("Model | None", check_model(OPTIONS.model if model is None else model))
+
+
+def choose_model(model: Model | None) -> Model:
+    chosen = find_model(model)
+    if chosen is None:
+        raise InputError(
+            "Expected a model, but none is set. Pass model=, or call "
+            "xf.set_options(model=model), with one from ds.flowcast.fit() or xf.load_model()."
+        )
+    return chosen

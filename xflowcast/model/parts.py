@@ -1,0 +1,101 @@
+"""The parts of a fitted model. Users see them through `Model`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import torch
+from torch import nn
+
+from xflowcast.methods import METHODS
+from xflowcast.methods.parts.config import MethodConfig
+from xflowcast.methods.parts.method import Learner, Method, Stage
+from xflowcast.methods.perturber import Perturber
+from xflowcast.model.tensors import build_static_fields
+from xflowcast.networks.config import NetworkConfig
+from xflowcast.packing.layout import Layout
+from xflowcast.packing.simulator import Simulator
+from xflowcast.packing.statistics import Statistics
+from xflowcast.storage.json_records import OPTIONAL
+
+LEAST_SIGMA = 0.01
+
+
+@dataclass(frozen=True)
+class LogEntry:
+    stage: str
+    step: int
+    seconds: float
+    training_loss: float
+    validation_loss: float | None
+
+    def summary(self) -> str:
+        held_out = (
+            "" if self.validation_loss is None else f", validation {self.validation_loss:.4g}"
+        )
+        return f"step {self.step}, loss {self.training_loss:.4g}{held_out}"
+
+
+@dataclass(frozen=True)
+class Report:
+    """What happened in a fit. A direct model also has its validation scores at each lead."""
+
+    frames: int = 0
+    dropped_frames: int = 0
+    seconds: float = 0.0
+    device: str = "cpu"
+    interrupted: bool = False
+    log: tuple[LogEntry, ...] = ()
+    spread_skill: tuple[float, ...] = field(default=(), metadata=OPTIONAL)
+    coverage: tuple[float, ...] = field(default=(), metadata=OPTIONAL)
+
+
+@dataclass
+class ModelParts:
+    """With a `simulator`, that takes the propagator's place."""
+
+    method: str
+    config: MethodConfig
+    statistics: Statistics
+    propagator: Method
+    perturber: Perturber | None
+    sigma: float = LEAST_SIGMA
+    report: Report = field(default_factory=Report)
+    simulator: Simulator | None = None
+
+    def __post_init__(self) -> None:
+        self.modules = nn.ModuleDict({"propagator": self.propagator})
+        if self.perturber is not None:
+            self.modules["perturber"] = self.perturber
+        self.modules.float().eval()
+
+    @classmethod
+    def untrained(
+        cls, method: str, config: MethodConfig, statistics: Statistics, *, perturber: bool
+    ) -> ModelParts:
+        static = build_static_fields(statistics)
+        propagator = METHODS[method](static, config)
+        shaper = Perturber(static, config.network) if perturber else None
+        return cls(method, replace(config, module=None), statistics, propagator, shaper)
+
+    @property
+    def network_config(self) -> NetworkConfig:
+        return self.config.network
+
+    @property
+    def layout(self) -> Layout:
+        return self.statistics.layout
+
+    @property
+    def learners(self) -> list[Learner]:
+        # The perturber is quick. Going first, it exists when a long fit is stopped early.
+        return [part for part in (self.perturber, self.propagator) if part is not None]
+
+    def stages(self) -> list[Stage]:
+        return [stage for part in self.learners for stage in part.stages()]
+
+    def move(self, device: torch.device) -> Self:
+        for part in self.learners:
+            part.move(device)
+        return self

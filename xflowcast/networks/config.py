@@ -1,0 +1,131 @@
+"""Which network to build, and how large."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from math import prod
+from typing import Any
+
+from torch import nn
+
+from xflowcast import limits
+from xflowcast.errors import InputError
+from xflowcast.networks.adapter import Adapter
+from xflowcast.networks.families import FAMILIES, PRESETS, Family
+from xflowcast.networks.shape import NetworkShape
+from xflowcast.storage.json_records import OPTIONAL
+
+NetworkLike = str | Mapping[str, Any] | nn.Module | None
+
+SETTINGS = ("name", "width", "depth", "attention", "dropout")
+EXAMPLES_WANTED = 50_000  # a smaller network that sees this many beats a larger one that cannot
+VALUES_PER_WEIGHT = 12
+SMALLEST_GRID = 16  # points; on fewer, convolutions see mostly padding
+LONG_HISTORY = 5
+
+
+@dataclass(frozen=True)
+class NetworkConfig:
+    """A built-in network. With `own`, the user's module takes the main network's place."""
+
+    name: str
+    width: int
+    attention: bool = False
+    dropout: float = 0.0
+    own: bool = False
+    depth: int | None = field(default=None, metadata=OPTIONAL)
+
+    def __post_init__(self) -> None:
+        limits.check_choice("the network", self.name, FAMILIES)
+        # NumPy's numbers are welcome here, but not in JSON.
+        vars(self).update(
+            width=limits.check_count("width", self.width, limits.WIDTH),
+            attention=bool(self.attention),
+            dropout=limits.check_number("dropout", self.dropout, below=1),
+        )
+        if self.depth is not None:
+            vars(self)["depth"] = limits.check_count("depth", self.depth, limits.DEPTH)
+        if self.attention and self.name != "unet":
+            raise InputError(f"Only 'unet' takes attention, but got {self.name!r}. Leave it out.")
+
+    def __str__(self) -> str:
+        extras = f", depth {self.depth}" * bool(self.depth) + ", attention" * self.attention
+        extras += f", dropout {self.dropout:g}" * (self.dropout > 0)
+        return "your own module" if self.own else f"{self.name}, width {self.width}{extras}"
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.name]
+
+    @property
+    def weight_decay(self) -> float:
+        """Dropout is the sign of scarce data, where a strong decay also delays overfitting."""
+        return 0.5 if self.dropout else 0.05
+
+    @property
+    def gains_from_bfloat16(self) -> bool:
+        """Small matrices lose more to conversion than they gain, and a user's layers may fail."""
+        return self.family.on_grid and not self.own
+
+    def build(self, sizes: NetworkShape, module: nn.Module | None = None) -> nn.Module:
+        if module is not None:
+            return Adapter(sizes, module)
+        extras = {"attention": True} if self.attention else {}
+        depth = self.depth or self.family.depth
+        return self.family.build(
+            sizes, width=self.width, depth=depth, dropout=self.dropout, **extras
+        )
+
+    def lighter(self) -> NetworkConfig:
+        """Return a network for the easier job of shaping noise."""
+        return NetworkConfig(
+            self.name, min(self.width, max(self.width // 2, self.family.widths[0]))
+        )
+
+
+def choose_network(
+    network: NetworkLike,
+    grid: tuple[int, ...],
+    values: int,
+    operations: float,
+    history: int = 1,
+    for_vectors: str | None = None,
+) -> NetworkConfig:
+    """Complete a user's choice, given the values to learn from and the arithmetic to spend."""
+    given = _settings(network)
+    name = given.get("name", _default_name(grid, history, for_vectors))
+    family = FAMILIES[limits.check_choice("the network", name, [*FAMILIES, *PRESETS])]
+    if family.on_grid and len(grid) != 2:
+        raise InputError(
+            f"Expected two horizontal dimensions for {name!r}, but the data has {len(grid)}. Use "
+            "network='mlp', 'tcn' or 'lstm'."
+        )
+    depth = limits.check_count("depth", given.get("depth", family.depth), limits.DEPTH)
+    each = EXAMPLES_WANTED * family.operations * (prod(grid) if family.on_grid else 1)
+    affordable, supported = operations / each, values / (VALUES_PER_WEIGHT * family.weights)
+    room = min(affordable, supported) * family.depth / depth
+    width = max((width for width in family.widths if width**2 <= room), default=family.widths[0])
+    # When data runs out before time does, the network would learn it by heart.
+    return replace(
+        NetworkConfig(name, width, dropout=0.1 if supported < affordable else 0.0), **given
+    )
+
+
+def _default_name(grid: tuple[int, ...], history: int, for_vectors: str | None) -> str:
+    if len(grid) == 2 and prod(grid) >= SMALLEST_GRID:
+        return "unet"
+    return for_vectors or ("tcn" if len(grid) == 1 and history >= LONG_HISTORY else "mlp")
+
+
+def _settings(network: NetworkLike) -> dict[str, Any]:
+    if network is None or isinstance(network, nn.Module):
+        return {"own": network is not None}
+    given = {"name": network} if isinstance(network, str) else network
+    if not isinstance(given, Mapping) or not set(given) <= set(SETTINGS):
+        raise InputError(
+            f"Expected network to be a name such as 'unet', a torch.nn.Module, or a dict with some "
+            f"of {list(SETTINGS)}, but got {network!r}."
+        )
+    preset = PRESETS.get(str(given.get("name")), {})
+    return {**preset, **given, **({"name": preset["name"]} if preset else {})}

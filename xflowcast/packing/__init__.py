@@ -1,0 +1,1 @@
+"""A model's contract with its data: from labelled variables to normalised arrays, and back."""

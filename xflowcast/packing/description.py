@@ -1,0 +1,126 @@
+"""Show how a Dataset is understood, before anything is trained on it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from xflowcast.labels.area import area_weights
+from xflowcast.labels.axes import Labelled
+from xflowcast.labels.matching import summarise
+from xflowcast.labels.series import Series
+from xflowcast.labels.step import Step, StepLike, infer_step, parse_step
+from xflowcast.limits import Names, as_names
+from xflowcast.options import OPTIONS
+from xflowcast.packing.archive import Archive
+from xflowcast.packing.clock import Clock
+from xflowcast.packing.roles import assign_roles, build_layout
+
+SAMPLED_FRAMES = 32
+
+
+class Description(str):
+    """Text that a notebook shows as it is, without quotes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def describe(
+    data: Labelled,
+    variables: Names = None,
+    *,
+    step: StepLike | None = None,
+    forcings: Names = None,
+    inputs: Names = None,
+    sample_dims: Names = None,
+) -> Description:
+    """Say how `fit` would read the data, and how to change that. It reads a few frames only.
+
+    Parameters
+    ----------
+    data : Dataset or DataArray
+    variables, step, forcings, inputs, sample_dims
+        As for `fit`.
+
+    Returns
+    -------
+    str
+        The time axis, step, gaps, grid, variables, mask and weights.
+    """
+    series = Series.of(data)
+    roles = assign_roles(series, *map(as_names, (variables, forcings, inputs, sample_dims)))
+    is_series = len(series.times) > 1
+    if step is not None:
+        chosen = parse_step(step, series.times)
+    else:
+        chosen = (
+            infer_step(series.times)
+            if is_series
+            else Step(1, "number" if series.calendar == "number" else "seconds")
+        )
+    clock = Clock.covering(series.times, chosen)
+    layout = build_layout(
+        series, roles, step=chosen, clock=clock, history=1, horizon=1, transforms={}
+    )
+    archive = Archive(series, layout, OPTIONS.memory)
+
+    times = np.sort(series.times)
+    gaps = times[:-1][
+        (archive.neighbours(np.ones(1))[0][:-1, 0, 0] < 0)
+        & (archive.ticks[:-1] + chosen.size <= archive.ticks[-1])
+    ]
+    cycles = [
+        name
+        for name, followed in (("hour of day", clock.daily), ("season", clock.yearly))
+        if followed
+    ]
+    rows = [
+        (
+            "time",
+            f"{series.dim} {summarise(times, 3)}, {series.calendar}",
+            "attrs['axis'] = 'T' on a coordinate",
+        ),
+        (
+            "step",
+            str(chosen) if is_series else "none: one time can start a forecast, but not train",
+            "step=",
+        ),
+        ("gaps", f"after {summarise(gaps)}" if gaps.size else "none", ""),
+        ("clock", " and ".join(cycles) or "no cycle is covered", ""),
+        ("grid", layout.describe_grid(), "standard_name or axis attributes"),
+        ("runs", ", ".join(layout.sample_dims) or "one", "sample_dims="),
+        ("predicted", _listed(layout.state), "variables="),
+        ("forcings", _listed(layout.forcings + layout.inputs), "forcings=, inputs="),
+        ("static", _listed(layout.statics), "drop_vars"),
+        (
+            "left out",
+            _listed(f"{name} ({why})" for name, why in roles.left_out.items()),
+            "variables=",
+        ),
+        ("mask", _mask(archive), ""),
+        (
+            "weights",
+            area_weights(series.data, roles.plane)[1],
+            "CF bounds or cell_measures; weights= in a score",
+        ),
+    ]
+    return Description(
+        "\n".join(
+            f"{name:10} {value}" + f"  [change with {how}]" * bool(how) for name, value, how in rows
+        )
+    )
+
+
+def _listed(items: Iterable[object]) -> str:
+    return "; ".join(map(str, items)) or "none"
+
+
+def _mask(archive: Archive) -> str:
+    frames = np.unique(np.linspace(0, len(archive) - 1, SAMPLED_FRAMES).astype(int))
+    missing = sum(np.isnan(values).sum(0) for _, values in archive.read("state", frames))
+    always = np.mean(missing == len(frames))
+    sometimes = np.mean((missing > 0) & (missing < len(frames)))
+    shares = f"{always:.1%} of points always missing and {sometimes:.1%} sometimes"
+    return f"{shares}, in {len(frames)} sampled frames"

@@ -1,0 +1,273 @@
+"""The public `perturb` and `analog_forecast`. They check labels at once, and compute nothing."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import dask.array as da
+import numpy as np
+import torch
+
+from xflowcast import limits
+from xflowcast.errors import InputError, warn
+from xflowcast.forecasting.drivers import pack_drivers
+from xflowcast.forecasting.frozen_model import FrozenModel
+from xflowcast.forecasting.labelling import label_forecast, label_perturbed
+from xflowcast.forecasting.noise import LAWS
+from xflowcast.forecasting.starts import DEFAULT_MEMBERS, NoiseKeys
+from xflowcast.hardware.devices import DeviceLike, parse_device
+from xflowcast.labels.axes import Data, Labelled
+from xflowcast.labels.matching import summarise
+from xflowcast.labels.series import same_kind
+from xflowcast.model.model import Model, choose_model
+from xflowcast.model.parts import ModelParts
+from xflowcast.perturbations.added import AddedNoise, CorrelatedNoise
+from xflowcast.perturbations.analogs import nearest
+from xflowcast.perturbations.dynamic import Bred, Lagged
+from xflowcast.perturbations.latent import LatentNoise
+from xflowcast.perturbations.unperturbed import Unperturbed
+
+# Each method's own arguments, with the defaults that other methods must leave them at.
+OWN_ARGUMENTS: dict[str, dict[str, object]] = {
+    "flow": {"anchored": True, "noise": "normal"},
+    "gaussian": {},
+    "uniform": {},
+    "correlated": {"length_scale": 500.0},
+    "bred": {"cycles": 8},
+    "lagged": {},
+    "analog": {"library": None},
+}
+MOST_EARLIER = 1000  # cycles of breeding, or frames of lag
+
+
+def perturb(
+    data: Data,
+    sigma: float | Literal["auto"] = "auto",
+    members: int | range = DEFAULT_MEMBERS,
+    *,
+    method: str = "flow",
+    init_times: Any = None,
+    anchored: bool = True,
+    noise: str = "normal",
+    length_scale: float = 500.0,
+    cycles: int = 8,
+    library: Labelled | None = None,
+    history: bool = True,
+    model: Model | None = None,
+    seed: int = 0,
+    device: DeviceLike = None,
+) -> Data:
+    """Turn each state into an ensemble of plausible neighbours, lazily.
+
+    Parameters
+    ----------
+    data : Dataset or DataArray
+        A time series or a snapshot with the model's variables and grid, in any spelling.
+    sigma : float or "auto"
+        The size of the perturbation, where 1 is the standard deviation in time. For "flow" it is
+        in latent units, and "auto" is the value that suited the model's own forecasts. That can be
+        tiny: give a number when the states are to start another model. Added noise and "bred" need
+        a number, and "lagged" and "analog" take none.
+    members : int or range
+        ``range(50, 100)`` extends an ensemble of 50.
+    method : {"flow", "gaussian", "uniform", "correlated", "bred", "lagged", "analog"}
+        "gaussian" and "uniform" add white noise, and "correlated" smooth noise. "bred" grows
+        disturbances with the model. In "lagged", member m is the model's forecast for the start
+        from m steps before it, or with no model that earlier state itself. In "analog" it is the
+        m-th nearest other state. Only "flow" and "bred" need a model.
+    init_times : label, list of labels or slice, optional
+        The times to perturb. The others still serve as history. The default is all.
+    anchored : bool
+        For "flow": add ``decode(z + noise) - decode(z)`` to the state, so that sigma=0 changes
+        nothing. False gives ``decode(z + noise)``.
+    noise : {"normal", "uniform", "constant"}
+        For "flow": the law of the latent noise, each of variance 1. "constant" is one value for a
+        whole state.
+    length_scale : float
+        For "correlated": the distance in km at which the correlation falls to exp(-1/2).
+    cycles : int
+        For "bred": the model steps before each start through which to grow.
+    library : Dataset or DataArray, optional
+        For "analog": the states to choose from. The default is the data before each start.
+    history : bool
+        Keep the earlier frames that the model reads, along `lag`.
+    model : Model, optional
+        The default comes from `set_options`.
+    seed : int
+    device : str, optional
+        The default is the best one present where a chunk is computed.
+
+    Returns
+    -------
+    Dataset or DataArray
+        The input in its own units. Predicted variables have the dimensions (time, member, lag,
+        ...), with no `lag` if the model reads one frame. Noise leaves missing values missing.
+
+    Examples
+    --------
+    >>> ds = xf.systems.lorenz63(100)
+    >>> dict(ds.flowcast.perturb(0.1, 20, method="gaussian").x.sizes)
+    {'time': 100, 'member': 20}
+    """
+    limits.check_choice("method", method, OWN_ARGUMENTS)
+    limits.check_choice("noise", noise, LAWS)
+    _check_unused(
+        method,
+        anchored=anchored,
+        noise=noise,
+        length_scale=length_scale,
+        cycles=cycles,
+        library=library,
+    )
+    model = choose_model(model) if method in ("flow", "bred") else model
+    unperturbed, where = Unperturbed.of(data, model, init_times, members), parse_device(device)
+    starts, layout, size = (
+        unperturbed.starts,
+        unperturbed.layout,
+        _choose_sigma(sigma, method, unperturbed.parts),
+    )
+    who = starts.noise_keys(seed, "perturb", unperturbed.members)
+    if method == "flow":
+        assert unperturbed.parts is not None
+        task, plan = LatentNoise(who, size, bool(anchored), noise, where), unperturbed.plan()
+        states = task.lazily(
+            plan, layout.history, [starts.past(plan)], FrozenModel(unperturbed.parts)
+        )
+    elif method == "analog":
+        states = nearest(unperturbed, library, layout.offsets())
+    elif method == "lagged":
+        states = _lagged(unperturbed, who, where)
+    elif method == "bred":
+        earlier = limits.check_count("cycles", cycles, MOST_EARLIER) * layout.horizon
+        states = _grown(unperturbed, Bred(who, earlier, (), where, size), "breed for fewer cycles")
+    else:
+        states = _added(unperturbed, who, method, size, length_scale)
+    with_lag = history and layout.history > 1
+    if with_lag and method in ("flow", "gaussian", "uniform", "correlated"):
+        starts.warn_of_missing_history()
+    return same_kind(label_perturbed(starts, states, unperturbed.members, with_lag), data)
+
+
+def analog_forecast(
+    data: Data,
+    steps: int = 8,
+    members: int | range = DEFAULT_MEMBERS,
+    *,
+    init_times: Any = None,
+    library: Labelled | None = None,
+    model: Model | None = None,
+) -> Data:
+    """Return what followed the nearest states to each start, lazily.
+
+    It is a forecast in itself, and a reference ensemble for `compare_ensembles`.
+
+    Parameters
+    ----------
+    data : Dataset or DataArray
+        A time series.
+    steps : int
+        The number of frames that follow each analog.
+    members, init_times, library
+        As for ``perturb(method="analog")``. With no library, all frames of an analog's future
+        are known by the start.
+    model : Model, optional
+        It decides the variables, their scales and the step. The default comes from `set_options`
+        or, with none there, from the data.
+
+    Returns
+    -------
+    Dataset or DataArray
+        In the input's units, on (init_time, member, lead_time, ...). Member 0 is the nearest.
+    """
+    leads = np.arange(1, limits.check_count("steps", steps, limits.FRAMES) + 1)
+    unperturbed = Unperturbed.of(data, model, init_times, members)
+    frames = nearest(unperturbed, library, leads)
+    return same_kind(label_forecast(unperturbed.starts, frames, unperturbed.members, leads), data)
+
+
+def _check_unused(method: str, **given: object) -> None:
+    for owner, defaults in OWN_ARGUMENTS.items():
+        for name, default in defaults.items():
+            changed = given[name] is not None if default is None else given[name] != default
+            if changed and owner != method:
+                raise InputError(
+                    f"Only method={owner!r} uses {name}=, but got method={method!r}. Leave it out."
+                )
+
+
+def _choose_sigma(sigma: object, method: str, parts: ModelParts | None) -> float:
+    is_auto = isinstance(sigma, str) and sigma == "auto"
+    if method in ("lagged", "analog"):
+        if not is_auto:
+            raise InputError(
+                f"{method!r} has no size to set, but got sigma={sigma!r}. Leave it out."
+            )
+        return 0.0
+    if method == "flow" and parts is not None:
+        if parts.perturber is None:
+            raise InputError(
+                "Expected a model with a perturber, but this one was made with perturber=False or "
+                "from a function. Fit with the default, or choose another method=."
+            )
+        if is_auto:
+            return parts.sigma
+    if is_auto:
+        raise InputError(
+            f"Only 'flow' has a fitted sigma. Give {method!r} a number, such as sigma=0.2."
+        )
+    return limits.check_number("sigma", sigma)
+
+
+def _added(
+    unperturbed: Unperturbed, who: NoiseKeys, method: str, sigma: float, length: float
+) -> da.Array:
+    task = AddedNoise(
+        who, unperturbed.layout.state, sigma, "uniform" if method == "uniform" else "normal"
+    )
+    if method == "correlated":
+        if (places := unperturbed.places()) is None:
+            raise InputError(
+                "A length scale in km needs latitude and longitude, but the data has none. Add "
+                "them as coordinates, or use method='gaussian'."
+            )
+        length = limits.check_number("length_scale", length, positive=True)
+        task = CorrelatedNoise(who, task.fields, sigma, task.law, places, length)
+    past = unperturbed.starts.past(plan := unperturbed.plan())
+    deviation = unperturbed.deviation()[(None,) * (past.ndim - 3)]
+    return task.lazily(plan, unperturbed.layout.history, [past, deviation])
+
+
+def _lagged(unperturbed: Unperturbed, who: NoiseKeys, device: torch.device | None) -> da.Array:
+    lags = unperturbed.members
+    earlier = limits.check_count("the longest lag", lags.max(), MOST_EARLIER, least=0)
+    if unperturbed.parts is not None:
+        return _grown(unperturbed, Lagged(who, earlier, (), device, lags), "have NaN members")
+    _warn_of_short_past(unperturbed, earlier, "have NaN members")
+    past = unperturbed.starts.past(unperturbed.plan(), earlier)
+    return past[..., earlier - lags, :, :, :].swapaxes(-4, -5)
+
+
+def _grown(unperturbed: Unperturbed, task: Bred | Lagged, outcome: str) -> da.Array:
+    parts, starts, layout = unperturbed.parts, unperturbed.starts, unperturbed.layout
+    assert parts is not None
+    if parts.simulator is not None:
+        raise InputError(
+            "'bred' and 'lagged' need a fitted model, but got one from a function. Pass model=."
+        )
+    plan = unperturbed.plan()
+    drivers = pack_drivers(starts, parts, plan, np.arange(-task.earlier, layout.horizon))
+    _warn_of_short_past(unperturbed, task.earlier, outcome)
+    inputs = [starts.past(plan, task.earlier), *drivers.values()]
+    return replace(task, roles=tuple(drivers)).lazily(
+        plan, layout.history, inputs, FrozenModel(parts)
+    )
+
+
+def _warn_of_short_past(unperturbed: Unperturbed, earlier: int, outcome: str) -> None:
+    if len(lacking := unperturbed.starts.lacking(earlier)):
+        needed = earlier + unperturbed.layout.history - 1
+        warn(
+            f"The starts {summarise(lacking)} lack some of the {needed} frames before them, and "
+            f"may {outcome}. Choose later ones with init_times=."
+        )

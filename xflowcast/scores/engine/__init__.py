@@ -1,0 +1,1 @@
+"""What all scores share: one alignment, then weighted sums over chunks."""

@@ -1,0 +1,266 @@
+"""The one alignment for scores: put other data on a forecast's labels, or say why not."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import xarray as xr
+
+from xflowcast.errors import InputError
+from xflowcast.labels.axes import Labelled, candidates, find_plane
+from xflowcast.labels.grid import Axis, check_places, read_places
+from xflowcast.labels.matching import ABSENT
+from xflowcast.labels.names import MEMBER, find_variable
+from xflowcast.labels.naming import Naming
+from xflowcast.labels.series import UNNAMED, as_dataset
+from xflowcast.labels.units import Conversion, conversion, units_of
+from xflowcast.scores.engine.forecast import Forecast, is_lazy, ordered_moments
+from xflowcast.scores.engine.operands import ENSEMBLE, Chunks, as_dask, choose_chunks, take_frames
+from xflowcast.scores.engine.timing import match_frames
+
+_SPATIAL_ROLES = ("latitude", "longitude", "level", "y", "x")
+
+
+@dataclass(frozen=True)
+class Aligned:
+    """Other data, checked against a forecast by label. Values move only when `take` is called.
+
+    Attributes
+    ----------
+    frames
+        For dimensions of time, which may lack some labels: what to read, on the forecast's dims.
+    axes
+        For every other dimension: the forecast's name for it, and the position of each label.
+    """
+
+    forecast: Forecast
+    original: xr.Dataset
+    data: xr.Dataset
+    naming: Naming
+    what: str
+    broadcast: bool
+    pairs_with_any: bool
+    frames: dict[str, xr.Variable] = field(default_factory=dict)
+    axes: dict[str, tuple[str, np.ndarray]] = field(default_factory=dict)
+
+    @property
+    def is_lazy(self) -> bool:
+        return is_lazy(self.original)
+
+    @property
+    def ensemble_size(self) -> float:
+        drawn = [
+            frames.sizes[ENSEMBLE] for frames in self.frames.values() if ENSEMBLE in frames.dims
+        ]
+        return drawn[0] if drawn else self.naming.ensemble_size(self.data)
+
+    def complete(self) -> Aligned:
+        """Refuse a forecast that lacks some of the starts or leads of the one being scored."""
+        if lacking := [dim for dim, frames in self.frames.items() if ABSENT in frames.values]:
+            raise InputError(
+                f"Some of the forecast's labels along {lacking} are missing from {self.what}. "
+                "Make both for the same starts and leads, or select those that they share."
+            )
+        return self
+
+    def as_forecast(self) -> Forecast:
+        """Return this data as a lazy forecast with the other's labels, to be scored like it."""
+        like, dim, variables = self.forecast, self.naming.moment or MEMBER, {}
+        for name in like.variables:
+            shape = like.members(name)
+            taken = self.take(name, choose_chunks(shape, (ENSEMBLE,)))
+            taken = taken.set_dims({**shape.sizes, ENSEMBLE: taken.sizes.get(ENSEMBLE, 1)})
+            variables[name] = xr.Variable(
+                [dim if d == ENSEMBLE else d for d in taken.dims], taken.data, like.data[name].attrs
+            )
+        data = (
+            like.data.drop_dims(like.naming.ensemble or [])
+            .drop_vars(dim, errors="ignore")
+            .assign(variables)
+        )
+        if self.naming.moment:
+            data = data.assign_coords({dim: self.data[dim].variable})
+        member = None if self.naming.moment else dim
+        return replace(
+            like, data=data, naming=replace(like.naming, member=member, moment=self.naming.moment)
+        )
+
+    def counterpart(self, name: str) -> str:
+        available = [str(other) for other in self.data.data_vars]
+        if self.pairs_with_any or (name == UNNAMED and len(available) == 1):
+            return available[0]
+        if found := find_variable(name, available):
+            return found
+        raise InputError(
+            f"Expected {self.what} to have the variable {name!r}, but it has {available}. Rename "
+            "it, score only the variables that both have, or pass two DataArrays."
+        )
+
+    def take(self, name: str, chunks: Chunks) -> xr.Variable:
+        """Return the counterpart of a forecast variable, lazily, in that variable's units."""
+        theirs = self.data[self.counterpart(name)]
+        if theirs.dtype.kind not in "iufb":
+            raise InputError(
+                f"Expected {theirs.name!r} in {self.what} to be numeric, but got {theirs.dtype}."
+            )
+        convert = conversion(units_of(theirs), units_of(self.forecast.data[name]), name)
+        variable = self.place(theirs.variable, name, chunks)
+        if convert == Conversion():
+            return variable
+        offset = xr.Variable((), convert.offset)
+        if self.naming.moment:  # a standard deviation is a difference, and takes no offset
+            offset = xr.Variable(ENSEMBLE, [convert.offset, 0])
+        return as_dask(variable, chunks).astype("f8") * convert.factor + offset
+
+    def place(self, variable: xr.Variable, name: str, chunks: Chunks) -> xr.Variable:
+        """Move one of this data's variables onto the labels of a forecast variable."""
+        ours = self.forecast.members(name)
+        renamed = {dim: own for dim, (own, _) in self.axes.items()}
+        renamed |= {dim: f"their {dim}" for dim in self.frames}
+        renamed[str(self.naming.ensemble)] = ENSEMBLE
+        orders = {own: order for dim, (own, order) in self.axes.items() if dim in variable.dims}
+        variable = xr.Variable([renamed.get(str(d), d) for d in variable.dims], variable._data)
+        variable = variable.isel(
+            {d: order[0] for d, order in orders.items() if d not in ours.dims and len(order) == 1}
+        )
+        shuffled = {
+            dim: order
+            for dim, order in orders.items()
+            if dim in variable.dims and not np.array_equal(order, range(variable.sizes[dim]))
+        }
+
+        # Frames are picked first, so that only those are reordered.
+        own_chunks = {dim: sizes for dim, sizes in chunks.items() if dim not in shuffled}
+        for dim, frames in self.frames.items():
+            if renamed[dim] in variable.dims:
+                variable = take_frames(variable, renamed[dim], frames, own_chunks)
+        if shuffled:
+            variable = as_dask(variable, own_chunks).isel(shuffled)
+        variable = variable.squeeze(
+            [d for d, n in variable.sizes.items() if n == 1 and d not in ours.dims]
+        )
+        self._check_dims(variable, ours)
+        return variable
+
+    def _check_dims(self, theirs: xr.Variable, ours: xr.Variable) -> None:
+        if surplus := [dim for dim in theirs.dims if dim not in ours.dims]:
+            raise InputError(
+                f"The dimensions differ: {self.what} has {surplus}, which the forecast lacks. "
+                "Select from it, or rename it to the forecast's dimension."
+            )
+        valid = self.forecast.valid if self.frames else None
+        covered = {
+            ENSEMBLE,
+            *theirs.dims,
+            *(self.forecast.naming.lead_dims(self.forecast.data) if valid else ()),
+        }
+        lacking = [str(dim) for dim, size in ours.sizes.items() if dim not in covered and size > 1]
+        if lacking and not self.broadcast:
+            raise InputError(
+                f"The dimensions differ: the forecast has {lacking}, which {self.what} lacks. If "
+                f"{lacking[0]!r} lists members, pass names={{'member': {lacking[0]!r}}}; if it is "
+                f"a start or a lead, name it likewise; otherwise add it to {self.what} with "
+                "expand_dims."
+            )
+
+
+def align(
+    forecast: Forecast,
+    given: Labelled,
+    what: str,
+    *,
+    ensemble: bool = False,
+    broadcast: bool = False,
+    frames: dict[str, xr.Variable] | None = None,
+) -> Aligned:
+    """Match data to a forecast: by valid time if it is a time series, else by start and lead.
+
+    With `ensemble` it may have members or moments. With `broadcast` it may lack dimensions.
+    `frames` takes the place of matching times.
+    """
+    data = original = as_dataset(given, what)
+    naming = Naming.of(data, forecast.names)
+    if naming.member in forecast.data.dims and naming.member != forecast.naming.member:
+        naming = replace(naming, member=None)  # runs of a simulation, each with its own forecast
+    if naming.ensemble and not ensemble:
+        if data.sizes[naming.ensemble] > 1:
+            raise InputError(
+                f"Expected {what} to have one value at each point, but it has "
+                f"{data.sizes[naming.ensemble]} along {naming.ensemble!r}. Select one, or check "
+                "the order of the arguments."
+            )
+        data = data.squeeze(naming.ensemble, drop=True)
+        naming = replace(naming, member=None, moment=None)
+    data = ordered_moments(data, naming)
+    if frames is None:
+        data, frames = match_frames(forecast, data, naming, what, ensemble, broadcast)
+    anonymous = set(data.data_vars) == {UNNAMED} and (broadcast or len(forecast.variables) == 1)
+    pairs_with_any = isinstance(given, xr.DataArray) and (forecast.is_array or anonymous)
+    aligned = Aligned(forecast, original, data, naming, what, broadcast, pairs_with_any, frames)
+    used = data[list({aligned.counterpart(name): None for name in forecast.variables})]
+    aligned.axes.update(_match_axes(forecast, used, {*frames, str(naming.ensemble)}))
+    _check_points(forecast, used, aligned.axes)
+    return aligned
+
+
+def _match_axes(
+    forecast: Forecast, data: xr.Dataset, done: set[str]
+) -> dict[str, tuple[str, np.ndarray]]:
+    ours, axes = forecast.data, {}
+    scalars = [
+        str(n)
+        for role in _SPATIAL_ROLES
+        for n in candidates(data, role)
+        if n not in data.dims and not data[n].ndim
+    ]
+    for dim in (*(str(dim) for dim in data.dims if dim not in done), *scalars):
+        own = _own_name(forecast, data, dim)
+        if own is None:
+            continue
+        mine, theirs = Axis.read(ours, own), Axis.read(data, dim)
+        if mine.labels != theirs.labels:
+            theirs.check_distinct()
+        if own not in ours.dims and dim in data.dims and theirs.labels:
+            axes[dim] = own, np.array([theirs.position_of(mine)])  # one level of several, say
+        elif dim in data.dims:
+            axes[dim] = own, mine.positions_in(theirs)
+        else:
+            mine.positions_in(theirs)
+    return axes
+
+
+def _own_name(forecast: Forecast, data: xr.Dataset, dim: str) -> str | None:
+    """Return the forecast's dimension, or scalar coordinate, that corresponds to another's."""
+    ours = forecast.data
+    present = [
+        str(n) for n in (*ours.dims, *(n for n, c in ours.coords.variables.items() if not c.ndim))
+    ]
+    present = [name for name in present if name != forecast.naming.ensemble]
+    alike = [name for name in present if name.casefold() == dim.casefold()]
+    alike += [
+        name
+        for role in _SPATIAL_ROLES
+        if dim in candidates(data, role)
+        for name in candidates(ours, role)
+    ]
+    return dim if dim in present else next((name for name in alike if name in present), None)
+
+
+def _check_points(
+    forecast: Forecast, data: xr.Dataset, axes: dict[str, tuple[str, np.ndarray]]
+) -> None:
+    """Compare latitudes and longitudes that are not themselves dimensions."""
+    plane = forecast.plane
+    theirs = {own: (dim, order) for dim, (own, order) in axes.items()}
+    if not plane.latitude or plane.latitude in plane.dims or not set(plane.dims) <= set(theirs):
+        return
+    dims = tuple(theirs[dim][0] for dim in plane.dims)
+    other = find_plane(data, [str(dim) for dim in data.dims if dim not in dims])
+    expected = read_places(forecast.data, plane)
+    given = read_places(data, replace(other, dims=dims))
+    if expected is not None and given is not None:
+        grid = tuple(Axis.read(forecast.data, dim) for dim in plane.dims)
+        check_places(
+            grid, expected.values, given.isel(dict(theirs[dim] for dim in plane.dims)).values
+        )

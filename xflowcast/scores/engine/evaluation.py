@@ -1,0 +1,253 @@
+"""From labelled arguments to labelled scores. Every score goes through `Evaluation`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from types import EllipsisType
+from typing import Any, Generic, TypedDict, TypeVar
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xflowcast import limits
+from xflowcast.errors import InputError
+from xflowcast.labels.axes import Data, Labelled, candidates
+from xflowcast.labels.naming import ROLES, check_names
+from xflowcast.labels.series import as_dataset, same_kind
+from xflowcast.labels.units import units_of
+from xflowcast.scores.engine.alignment import Aligned, align
+from xflowcast.scores.engine.forecast import Forecast, is_lazy
+from xflowcast.scores.engine.metric import Metric
+from xflowcast.scores.engine.operands import ENSEMBLE, choose_chunks, conform
+from xflowcast.scores.engine.summing import Summing
+from xflowcast.scores.engine.timing import PERIODS
+from xflowcast.scores.engine.weights import Weights, check_weights, choose_weights
+
+Dims = str | Iterable[str] | EllipsisType | None
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments that every score shares. `OPTIONS_DOC` describes them."""
+
+    dim: Dims
+    weights: Weights
+    skipna: bool
+    names: Mapping[str, str] | None
+    period: str | None
+
+
+OPTIONS_DOC = """dim : str or list of str, optional
+        Dimensions to average over. The default is all but the lead and a vertical level.
+        "init_time" gives maps, and [] gives every point.
+    weights : "auto", None or DataArray, default "auto"
+        "auto" is cell area, and None weighs points equally.
+    skipna : bool, default False
+        Count members point by point. Otherwise a NaN member where there is truth gives NaN.
+    names : dict, optional
+        Your names for "init_time", "lead_time", "member" or "valid_time", if not recognised.
+    period : {"day", "month", "year"}, optional
+        Match times that fall in the same period, for means stamped at different points of it."""
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def documented(function: Function) -> Function:
+    """Put the shared options in the place that a docstring marks with ``**options``."""
+    function.__doc__ = (function.__doc__ or "").replace("**options", OPTIONS_DOC)
+    return function
+
+
+@dataclass(frozen=True)
+class ScoredVariable:
+    """What a score needs to know of the variable that it is defined for."""
+
+    name: str
+    members: float
+    is_moments: bool
+    reduced: tuple[str, ...]
+    forecast: Forecast
+
+    def require_members(self, score: str, *, moments_will_do: bool = True) -> None:
+        if self.forecast.naming.member or (self.is_moments and moments_will_do):
+            return
+        dims = list(self.forecast.data[self.name].dims)
+        raise InputError(
+            f"{score} scores an ensemble, so it expects a 'member' dimension, but the forecast "
+            f"has {dims}. Name yours with names={{'member': ...}}, or use rmse or mae for a "
+            "single forecast."
+        )
+
+    def field_dims(self) -> tuple[str, ...]:
+        """Return the dimensions of one field: the grid, or else all but time, level and member."""
+        forecast, dims = self.forecast, map(str, self.forecast.members(self.name).dims)
+        skipped = (ENSEMBLE, *forecast.time_dims, *candidates(forecast.data, "level"))
+        return tuple(
+            dim
+            for dim in dims
+            if dim in forecast.plane.dims or not (forecast.plane.dims or dim in skipped)
+        )
+
+
+@dataclass(frozen=True)
+class Evaluation(Generic[Data]):
+    """A forecast, what it is compared with, and how the comparison is averaged."""
+
+    given: Data
+    forecast: Forecast
+    dim: Dims
+    weights: Weights
+    skipna: bool
+    is_lazy: bool
+    operands: Mapping[str, Aligned] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        given: Data,
+        truth: Labelled | None,
+        options: Options,
+        *others: Labelled,
+        needs_truth: bool = True,
+    ) -> Evaluation[Data]:
+        if unknown := sorted(options.keys() - Options.__annotations__.keys()):
+            raise TypeError(f"got unexpected keyword arguments {unknown}")
+        weights, period = check_weights(options.get("weights", "auto")), options.get("period")
+        if period is not None:
+            limits.check_choice("period", period, PERIODS)
+        named = [
+            as_dataset(data)
+            for data in (given, truth, *others)
+            if data is not None and options.get("names")
+        ]
+        forecast = Forecast.of(given, check_names(options.get("names") or None, *named), period)
+        evaluation = cls(
+            given,
+            forecast,
+            options.get("dim"),
+            weights,
+            bool(options.get("skipna")),
+            is_lazy(forecast.data),
+        )
+        if truth is None and not needs_truth:
+            return evaluation
+        return evaluation.adding("truth", align(forecast, truth, "the truth"))  # type: ignore[arg-type]
+
+    def adding(self, name: str, operand: Aligned) -> Evaluation[Data]:
+        return replace(
+            self, operands={**self.operands, name: operand}, is_lazy=self.is_lazy or operand.is_lazy
+        )
+
+    def scored(self, name: str) -> ScoredVariable:
+        naming = self.forecast.naming
+        size = naming.ensemble_size(self.forecast.data)
+        return ScoredVariable(
+            name, size, naming.moment is not None, self.reduced(name), self.forecast
+        )
+
+    def reduced(self, name: str) -> tuple[str, ...]:
+        """Return the dimensions of a variable to average over."""
+        forecast, naming = self.forecast, self.forecast.naming
+        dims = [str(dim) for dim in forecast.members(name).dims if dim != ENSEMBLE]
+        if self.dim is None:
+            kept = (*naming.lead_dims(forecast.data), *candidates(forecast.data, "level"))
+            return tuple(dim for dim in dims if dim not in kept)
+        if self.dim is ...:
+            return tuple(dims)
+        asked = [
+            dim if dim in forecast.data.dims or dim not in ROLES else getattr(naming, dim) or dim
+            for dim in limits.as_names(self.dim)
+        ]
+        if unknown := [dim for dim in asked if dim not in forecast.data.dims]:
+            raise InputError(
+                f"Expected dim among the forecast's {list(forecast.data.dims)}, but got {unknown}."
+            )
+        return tuple(dim for dim in dims if dim in asked)
+
+    def sums(self, name: str, metrics: Sequence[Metric], reduced: tuple[str, ...]) -> xr.Variable:
+        """Return the sums of some metrics, lazily, as (*dims that are kept, "sum")."""
+        whole = tuple(dim for metric in metrics for dim in metric.whole)
+        members = self.forecast.members(name)
+        chunks = choose_chunks(members, (ENSEMBLE, *whole))
+        weights = choose_weights(
+            self.weights,
+            self.forecast,
+            self.operands.get("truth"),
+            name,
+            (*self.reduced(name), *whole),
+            chunks,
+        )
+        variables = {"forecast": members, "weights": weights}
+        variables |= {role: operand.take(name, chunks) for role, operand in self.operands.items()}
+        scored = self.scored(name)
+        ensembles = {"forecast": (scored.is_moments, scored.members)}
+        if reference := self.operands.get("reference"):
+            ensembles["reference"] = (reference.naming.moment is not None, reference.ensemble_size)
+        summing = Summing(
+            name, metrics, tuple(chunks), reduced, tuple(variables), ensembles, self.skipna
+        )
+        kept = [dim for dim in chunks if dim not in (*reduced, ENSEMBLE)]
+        return xr.Variable(
+            (*kept, "sum"),
+            summing.lazily([conform(v, chunks) for v in variables.values()], list(chunks.values())),
+        )
+
+    def evaluate(
+        self, define: Callable[[ScoredVariable], Metric], also_reduce: tuple[str, ...] = ()
+    ) -> Data:
+        """Return one score of every variable, which is lazy if any input is."""
+        metrics = {name: define(self.scored(name)) for name in self.forecast.variables}
+        sums = {
+            name: self.sums(name, [metric], self.reduced(name) + also_reduce)
+            for name, metric in metrics.items()
+        }
+        if not self.is_lazy:
+            arrays = dask.compute(
+                *(variable.data for variable in sums.values()),
+                scheduler="threads",
+                optimize_graph=False,
+            )
+            sums = {
+                name: sums[name].copy(data=array) for name, array in zip(sums, arrays, strict=True)
+            }
+        variables = {
+            name: self.finished(name, metric, sums[name]) for name, metric in metrics.items()
+        }
+        return self.labelled(variables, next(iter(metrics.values())).coords)
+
+    def finished(self, name: str, metric: Metric, sums: xr.Variable) -> xr.Variable:
+        extra = {dim: len(labels) for dim, labels in metric.coords.items()}
+        if isinstance(sums.data, da.Array):
+            kept, new = range(sums.ndim - 1), range(sums.ndim, sums.ndim + len(extra))
+            values = da.blockwise(
+                metric.value,
+                (*kept, *new),
+                sums.data,
+                range(sums.ndim),
+                new_axes=dict(zip(new, extra.values(), strict=True)),
+                concatenate=True,
+                name=f"{metric.name}-{sums.data.name}",
+                meta=np.empty((0,) * (len(kept) + len(new))),
+            )
+        else:
+            values = metric.value(sums.values)
+        units = metric.units_from(units_of(self.forecast.data[name]))
+        attrs = {
+            "long_name": metric.long_name,
+            **({"units": units} if units else {}),
+            **metric.attrs,
+        }
+        return xr.Variable((*sums.dims[:-1], *extra), values, attrs)
+
+    def labelled(
+        self, variables: Mapping[str, xr.Variable], coords: Mapping[str, xr.Variable]
+    ) -> Any:
+        dims = {dim for variable in variables.values() for dim in variable.dims}
+        kept = {
+            name: xr.Variable(c.dims, c.values, {k: v for k, v in c.attrs.items() if k != "bounds"})
+            for name, c in self.forecast.data.coords.variables.items()
+            if set(c.dims) <= dims and (c.chunks is None) and name not in coords
+        }
+        return same_kind(xr.Dataset(variables, {**kept, **coords}), self.given)

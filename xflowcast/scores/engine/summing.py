@@ -1,0 +1,156 @@
+"""Take the sums of several scores over one variable, in one lazy pass."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import product
+from math import prod
+from operator import or_
+from uuid import uuid4
+
+import dask.array as da
+import numpy as np
+
+from xflowcast.labels.screening import screen
+from xflowcast.lazy.chunks import Where, blocks, cut, spans
+from xflowcast.lazy.gather import floating
+from xflowcast.lazy.graphs import Source, Tasks, deferred_array
+from xflowcast.scores.engine.metric import Metric
+from xflowcast.scores.engine.operands import ENSEMBLE, Operand
+from xflowcast.scores.engine.points import Ensemble, Points
+from xflowcast.scores.kernels.summary import Needs
+
+# A piece's results stay in cache, and a score that copies its members copies few.
+PIECE_POINTS, PIECE_VALUES = 2**15, 2**21
+FAN_IN = 32
+
+
+@dataclass(frozen=True)
+class Summing:
+    """The task for each block. `ensembles` gives (is_moments, size) of operands with members."""
+
+    variable: str
+    metrics: Sequence[Metric]
+    dims: tuple[str, ...]
+    reduced: tuple[str, ...]
+    operands: tuple[str, ...]
+    ensembles: Mapping[str, tuple[bool, float]]
+    skipna: bool
+
+    def lazily(self, arrays: Sequence[Operand], chunks: Sequence[tuple[int, ...]]) -> da.Array:
+        """Return (*dims that are kept, sum). See `conform` for the operands.
+
+        The tasks are written out, since building them from dask's layers takes as long as the sums.
+        """
+        name, size = f"sums-{uuid4().hex}", sum(metric.size for metric in self.metrics)
+        kept = [axis for axis, dim in enumerate(self.dims) if dim not in (*self.reduced, ENSEMBLE)]
+        shared: dict[str, object] = {f"job-{name}": self}
+        shared |= {
+            f"operand{n}-{name}": x for n, x in enumerate(arrays) if isinstance(x, np.ndarray)
+        }
+        sources = [
+            Source.of(x) if isinstance(x, da.Array) else f"operand{n}-{name}"
+            for n, x in enumerate(arrays)
+        ]
+        write = partial(_tasks, name, sources, chunks, kept, self.dims.index(ENSEMBLE))
+        inputs = [array for array in arrays if isinstance(array, da.Array)]
+        return deferred_array(
+            name, write, inputs, (*(chunks[axis] for axis in kept), (size,)), "f8", shared
+        )
+
+    def sum_block(self, *operands: np.ndarray) -> np.ndarray:
+        if "truth" in self.operands:
+            screen(_as_floats(operands[self.operands.index("truth")]), self.variable)
+        # Following the forecast's order in memory makes any order of axes equally fast.
+        order = np.argsort([-abs(stride) for stride in operands[0].strides], kind="stable")
+        dims = tuple(self.dims[axis] for axis in order)
+        arrays = [block.transpose(order) for block in operands]
+        reduced = tuple(axis for axis, dim in enumerate(dims) if dim in (*self.reduced, ENSEMBLE))
+        shape = [1 if axis in reduced else n for axis, n in enumerate(arrays[0].shape)]
+        sums = np.zeros((*shape, sum(metric.size for metric in self.metrics)))
+        whole = {ENSEMBLE, *(dim for metric in self.metrics for dim in metric.whole)}
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for piece in _pieces(
+                arrays[0].shape, [dim in whole for dim in dims], dims.index(ENSEMBLE)
+            ):
+                points = self._points(
+                    dims, reduced, [_as_floats(_cut(array, piece)) for array in arrays]
+                )
+                parts = [part for metric in self.metrics for part in metric.sums(points)]
+                _cut(sums, piece)[...] += np.concatenate(parts, axis=-1)
+        return sums.transpose(*np.argsort(order), -1).squeeze(tuple(order[list(reduced)]))
+
+    def _points(
+        self, dims: tuple[str, ...], reduced: tuple[int, ...], arrays: list[np.ndarray]
+    ) -> Points:
+        fields, axis = dict(zip(self.operands, arrays, strict=True)), dims.index(ENSEMBLE)
+        needs = reduce(or_, (metric.needs for metric in self.metrics), Needs.NOTHING)
+        truth, ensembles = fields.get("truth", np.zeros(())), {}
+        for name, (is_moments, size) in self.ensembles.items():
+            values = fields.pop(name)
+            shape = [
+                values.shape[n] if n == axis else length for n, length in enumerate(arrays[0].shape)
+            ]
+            ensembles[name] = Ensemble(
+                np.broadcast_to(values, shape), axis, is_moments, size, self.skipna, needs, truth
+            )
+        return Points(dims, reduced, ensembles, fields)
+
+
+def _tasks(
+    name: str,
+    sources: list[Source | str],
+    chunks: Sequence[tuple[int, ...]],
+    kept: list[int],
+    members: int,
+) -> Tasks:
+    """Sum each block, then add up those that belong to one block of the result."""
+    tasks: Tasks = {}
+    parts = defaultdict(list)
+    # Where an operand has a single chunk, each task cuts its own part out of it.
+    counts = [(1,) * len(chunks) if isinstance(x, str) else x.numblocks for x in sources]
+    to_cut = [[count == 1 and axis != members for axis, count in enumerate(own)] for own in counts]
+    for index, where in blocks(chunks):
+        cuts = [
+            tuple(part if flag else slice(None) for part, flag in zip(where, own, strict=True))
+            for own in to_cut
+        ]
+        keys = [x if isinstance(x, str) else x.key(*index) for x in sources]
+        tasks[f"block-{name}", *index] = (partial(_sum_cuts, cuts), f"job-{name}", *keys)
+        parts[tuple(index[axis] for axis in kept)].append((f"block-{name}", *index))
+    for place, pending in parts.items():
+        while len(pending) > FAN_IN:
+            groups = [pending[span] for span in spans(cut(len(pending), FAN_IN))]
+            pending = [(f"partial-{name}", len(tasks) + n) for n in range(len(groups))]
+            tasks.update(zip(pending, ((sum, group) for group in groups), strict=True))
+        tasks[name, *place, 0] = (sum, pending)
+    return tasks
+
+
+def _sum_cuts(cuts: Sequence[Where], task: Summing, *arrays: np.ndarray) -> np.ndarray:
+    return task.sum_block(*map(_cut, arrays, cuts))
+
+
+def _pieces(shape: tuple[int, ...], whole: list[bool], members: int) -> Iterator[tuple[slice, ...]]:
+    room = min(PIECE_POINTS, PIECE_VALUES // shape[members]) * shape[members]
+    room //= prod(n for n, is_whole in zip(shape, whole, strict=True) if is_whole)
+    cuts = []
+    for length, is_whole in zip(shape[::-1], whole[::-1], strict=True):
+        size = length if is_whole else min(max(room, 1), length)
+        room //= 1 if is_whole else size
+        cuts.append([slice(None)] if size == length else spans(cut(length, size)))
+    return product(*cuts[::-1])
+
+
+def _cut(array: np.ndarray, piece: tuple[slice, ...]) -> np.ndarray:
+    return array[
+        tuple(part if n > 1 else slice(None) for part, n in zip(piece, array.shape, strict=False))
+    ]
+
+
+def _as_floats(array: np.ndarray) -> np.ndarray:
+    """The kernels take two types only, in the machine's own byte order."""
+    return array.astype("f4" if floating(array.dtype) == "f4" else "f8", copy=False)

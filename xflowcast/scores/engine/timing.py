@@ -1,0 +1,129 @@
+"""Find the frame of a time series at which each value of a forecast is valid."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from xflowcast.errors import InputError
+from xflowcast.labels import calendars
+from xflowcast.labels.calendars import DAY, Unit
+from xflowcast.labels.matching import ABSENT, locate, summarise, tolerance
+from xflowcast.labels.naming import Naming, Times, read_leads, valid_times
+from xflowcast.labels.series import Series
+from xflowcast.labels.step import is_monthly
+from xflowcast.scores.engine.forecast import Forecast
+
+PERIODS: dict[str, Unit] = {"day": "seconds", "month": "months", "year": "years"}
+
+
+def match_frames(
+    forecast: Forecast,
+    data: xr.Dataset,
+    naming: Naming,
+    what: str,
+    is_forecast: bool,
+    broadcast: bool,
+) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
+    """Return other data, and for each of its dimensions of time what to read along it."""
+    leads = naming.lead_dims(data)
+    # Observations may carry a lead too, from the model that made them, and are still a series.
+    is_series = len(naming.time_dims(data)) == 1 and forecast.valid and not is_forecast
+    has_own_leads = leads and not (is_series and (naming.init_time or naming.valid_time))
+    only_starts = naming.init_time in data.dims and not (naming.lead_time or naming.valid_time)
+    if has_own_leads or (only_starts and broadcast and forecast.naming.init_time):
+        return _match_start_and_lead(forecast, data, naming, what)
+    theirs = valid_times(data, naming)
+    if theirs is None or (forecast.valid is None and not forecast.naming.lead_time):
+        return data, {}
+    if forecast.valid is None:
+        raise InputError(
+            f"Expected the forecast to say when it starts, since {what} is a time series, but it "
+            f"has only {forecast.naming.lead_time!r}. Add an init_time coordinate, or name yours "
+            "with names=."
+        )
+    if theirs.labels.ndim > 1:
+        raise InputError(
+            f"Expected {what} to have one time axis, but got {list(theirs.labels.dims)}."
+        )
+    labels = [name for name in (naming.init_time, naming.lead_time, naming.valid_time) if name]
+    dim = str(next(iter(theirs.labels.dims), "time"))
+    series = Series.of(
+        data.drop_vars(labels, errors="ignore").assign_coords({dim: theirs.labels}), what, time=dim
+    )
+    return series.data, {
+        series.dim: match_times(forecast.valid, series.times, forecast.period, what)
+    }
+
+
+def _match_start_and_lead(
+    forecast: Forecast, data: xr.Dataset, naming: Naming, what: str
+) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
+    """Match a dataset that has leads of its own."""
+    ours, own, frames = forecast.data, forecast.naming, {}
+    for role in ("init_time", "lead_time") if naming.init_time else ("valid_time", "lead_time"):
+        mine, theirs = getattr(own, role), getattr(naming, role)
+        if (
+            mine not in ours.coords
+            or theirs not in data.coords
+            or max(ours[mine].ndim, data[theirs].ndim) > 1
+        ):
+            continue  # with no labels, positions are matched as on any other dimension
+        if not data[theirs].ndim:
+            data = data.expand_dims(theirs)
+        labels, dim = data[theirs].values, str(data[theirs].dims[0])
+        if role != "lead_time":
+            times = Times(
+                ours[mine].variable.to_base_variable(), calendars.finest_unit(ours[mine].values)
+            )
+            frames[dim] = match_times(times, labels, None, what)
+            continue
+        (wanted, unit), (available, their_unit) = read_leads(ours[mine]), read_leads(data[theirs])
+        found = locate(wanted, available, 1e-6 * np.abs(available).max())
+        if unit != their_unit or (found == ABSENT).all():
+            raise InputError(
+                f"There are no common leads: the forecast has {summarise(np.ravel(wanted))} in "
+                f"{unit}, but {what} has {summarise(available)} in {their_unit}."
+            )
+        frames[dim] = xr.Variable(ours[mine].dims, found)
+    return data, frames
+
+
+def match_times(valid: Times, times: np.ndarray, period: str | None, what: str) -> xr.Variable:
+    """Return, on the dimensions of `valid`, indices into `times` or ABSENT."""
+    wanted = valid.labels.values
+    unit = PERIODS[period] if period else valid.unit
+    if period is None and unit == "seconds" and is_monthly(times) and is_monthly(np.unique(wanted)):
+        unit = "months"  # monthly means are stamped at the start, middle or end
+    kinds = [calendars.calendar_of(labels) for labels in (wanted, times)]
+    if kinds[0] != kinds[1] and not (unit == "years" and "number" in kinds):
+        raise InputError(
+            f"The calendars differ: the forecast's times are {kinds[0]!r}, but those of {what} "
+            f"are {kinds[1]!r}. Put both in one calendar, for example with ds.convert_calendar."
+        )
+    ours, theirs = calendars.to_ticks(wanted, unit), calendars.to_ticks(times, unit)
+    if period == "day":
+        ours, theirs = np.floor(ours / DAY), np.floor(theirs / DAY)
+    if len(np.unique(theirs)) < len(theirs):
+        name = period or unit.removesuffix("s")
+        raise InputError(
+            f"Expected {what} to have one frame a {name}, like the forecast, but got "
+            f"{summarise(times)}. Resample it to that period."
+        )
+    # Dates decoded from floating-point days can be off by a fraction of a second.
+    near = (
+        tolerance(theirs)
+        if unit == "number"
+        else min(0.5, 0.1 * np.diff(np.sort(theirs)).min(initial=np.inf))
+    )
+    frames = locate(ours, theirs, near)
+    if (frames == ABSENT).all():
+        overlap = np.nanmin(ours) <= theirs.max() and theirs.min() <= np.nanmax(ours)
+        fix = "Pass data that covers the forecast."
+        if overlap:
+            fix = "For means stamped at different points, pass period='day', 'month' or 'year'."
+        raise InputError(
+            f"There are no common times: the forecast is valid at {summarise(np.unique(wanted))}, "
+            f"but {what} has {summarise(np.sort(times))}. {fix}"
+        )
+    return xr.Variable(valid.labels.dims, frames)

@@ -1,0 +1,71 @@
+"""The weight of each point in a score."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from xflowcast.errors import InputError
+from xflowcast.labels.area import SOURCES, area_weights
+from xflowcast.labels.axes import find_plane
+from xflowcast.labels.names import INIT_TIME
+from xflowcast.scores.engine.alignment import Aligned, align
+from xflowcast.scores.engine.forecast import Forecast
+from xflowcast.scores.engine.operands import Chunks
+
+Weights = Literal["auto"] | xr.DataArray | None
+
+
+def check_weights(weights: Weights) -> Weights:
+    if weights is None or (isinstance(weights, str) and weights == "auto"):
+        return weights
+    if not isinstance(weights, xr.DataArray):
+        raise InputError(
+            f"Expected weights to be 'auto', None or a DataArray, but got {weights!r:.60}."
+        )
+    return weights
+
+
+def choose_weights(
+    weights: Weights,
+    forecast: Forecast,
+    truth: Aligned | None,
+    name: str,
+    averaged: tuple[str, ...],
+    chunks: Chunks,
+) -> xr.Variable:
+    """Return weights on some of the dimensions of a forecast variable."""
+    equal = xr.Variable((), 1.0)
+    if isinstance(weights, xr.DataArray):
+        weights = weights.copy(
+            data=weights.data.map_blocks(_checked, dtype="f8")
+            if weights.chunks
+            else _checked(weights.values)
+        )
+        plain = weights.drop_attrs(deep=False).rename(None)
+        if (start := forecast.naming.init_time) in plain.dims and start != INIT_TIME:
+            plain = plain.rename({start: INIT_TIME})  # or "time" would be read as the valid time
+        return align(forecast, plain, "the weights", broadcast=True).complete().take(name, chunks)
+    if weights is None or not set(averaged) & set(forecast.plane.dims):
+        return equal
+    area, source = area_weights(forecast.data, forecast.plane)
+    if truth is not None:
+        # A forecast that is a DataArray has lost the bounds and areas that its truth may have.
+        theirs = [dim for dim, (own, _) in truth.axes.items() if own in forecast.plane.dims]
+        plane = find_plane(truth.data, [str(dim) for dim in truth.data.dims if dim not in theirs])
+        better, their_source = area_weights(truth.data, plane)
+        if SOURCES.index(their_source) > SOURCES.index(source):
+            return replace(truth, broadcast=True).place(better, name, chunks)
+    return area if set(area.dims) <= set(chunks) else equal
+
+
+def _checked(weights: np.ndarray) -> np.ndarray:
+    # The cosine of 90 degrees is slightly negative in float32.
+    if not (np.isfinite(weights) & (weights >= -1e-6 * np.abs(weights).max(initial=0))).all():
+        raise InputError(
+            "Expected weights to be finite and not negative. Use weights.fillna(0).clip(min=0)."
+        )
+    return np.asarray(weights, "f8").clip(min=0)

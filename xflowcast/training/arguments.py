@@ -1,0 +1,103 @@
+"""The arguments of a fit, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+from xflowcast import limits
+from xflowcast.errors import InputError
+from xflowcast.labels.series import Series
+from xflowcast.labels.step import StepLike, choose_step
+from xflowcast.packing.clock import Clock
+from xflowcast.packing.layout import Layout
+from xflowcast.packing.roles import assign_roles, build_layout
+from xflowcast.packing.transforms import TransformLike
+
+if TYPE_CHECKING:
+    from xflowcast.hardware.devices import DeviceLike
+    from xflowcast.methods.parts.config import Operator
+    from xflowcast.model.model import Model
+    from xflowcast.networks.config import NetworkLike
+
+# What a model to fine-tune has already decided, with the defaults that leave it so.
+_INHERITED: dict[str, object] = {
+    "variables": (),
+    "network": None,
+    "history": None,
+    "horizon": 1,
+    "step": None,
+    "forcings": (),
+    "inputs": (),
+    "sample_dims": (),
+    "transforms": {},
+    "method": "flow",
+    "perturber": True,
+    "reference": None,
+    "observe": None,
+    "options": {},
+}
+
+
+@dataclass(frozen=True)
+class FitArguments:
+    variables: tuple[str, ...]
+    method: str
+    network: NetworkLike
+    history: int | None
+    horizon: int
+    step: StepLike | None
+    forcings: tuple[str, ...]
+    inputs: tuple[str, ...]
+    sample_dims: tuple[str, ...]
+    transforms: Mapping[str, TransformLike]
+    perturber: bool
+    batch_size: int | None
+    learning_rate: float | None
+    validation: float
+    seed: int
+    device: DeviceLike
+    checkpoint: str | PathLike[str] | None
+    start_from: Model | None
+    reference: Model | None
+    observe: Operator | None
+    options: Mapping[str, Any]
+    progress: bool
+
+    def __post_init__(self) -> None:
+        limits.check_count("horizon", self.horizon, limits.FRAMES)
+        limits.check_count("seed", self.seed, limits.LABEL, least=0)
+        if self.history is not None:
+            limits.check_count("history", self.history, limits.FRAMES)
+        if self.batch_size is not None:
+            limits.check_count("batch_size", self.batch_size, limits.BATCH)
+        if self.learning_rate is not None:
+            limits.check_number("learning_rate", self.learning_rate, below=1, positive=True)
+        if not isinstance(self.validation, Real) or not 0 <= self.validation < 1:
+            raise InputError(
+                f"Expected validation to be a share from 0 to below 1, but got {self.validation!r}."
+            )
+        if not isinstance(self.transforms, Mapping):
+            raise InputError(
+                f"Expected transforms like {{'rain': 'sqrt'}}, but got {self.transforms!r}."
+            )
+        given = [name for name, default in _INHERITED.items() if getattr(self, name) != default]
+        if self.start_from is not None and given:
+            raise InputError(f"The model in start_from= decides {given}. Leave those out.")
+
+    def layout(self, series: Series, history: int) -> Layout:
+        """Return the contract of a new model for this data."""
+        roles = assign_roles(series, self.variables, self.forcings, self.inputs, self.sample_dims)
+        step = choose_step(self.step, series.times)
+        return build_layout(
+            series,
+            roles,
+            step=step,
+            clock=Clock.covering(series.times, step),
+            history=int(history),
+            horizon=int(self.horizon),
+            transforms=self.transforms,
+        )

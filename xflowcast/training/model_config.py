@@ -1,0 +1,117 @@
+"""What to build for a request: its layout and its recipe. This reads labels only."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields, replace
+from math import prod
+
+import torch
+
+from xflowcast import limits
+from xflowcast.errors import InputError
+from xflowcast.hardware import devices
+from xflowcast.labels.series import Series
+from xflowcast.methods import METHODS
+from xflowcast.methods.parts.config import MethodConfig, Reference
+from xflowcast.methods.parts.method import Method
+from xflowcast.model.model import choose_model, parts_of
+from xflowcast.model.parts import ModelParts
+from xflowcast.networks.config import choose_network
+from xflowcast.packing.layout import Layout
+from xflowcast.training.arguments import FitArguments
+from xflowcast.training.budget import Budget
+
+NOMINAL_THREAD_SECONDS = 1200.0
+
+
+@dataclass(frozen=True)
+class ModelConfig:
+    """`base` is a model to fine-tune, and `reference` a direct model to lean on."""
+
+    method: type[Method]
+    layout: Layout
+    config: MethodConfig
+    base: ModelParts | None = None
+    reference: ModelParts | None = None
+
+    @classmethod
+    def of(
+        cls, arguments: FitArguments, series: Series, budget: Budget, device: torch.device
+    ) -> ModelConfig:
+        if arguments.start_from is not None:
+            base = parts_of(choose_model(arguments.start_from))
+            if base.simulator is not None:
+                raise InputError(
+                    "A model from a function has no weights to fine-tune. Leave start_from= out."
+                )
+            return cls(METHODS[base.method], base.layout, base.config, base)
+        method = METHODS[limits.check_choice("method", arguments.method, METHODS)]
+        options = method.takes.parse(arguments.method, arguments.options)
+        reference = _reference(arguments)
+        if arguments.network is not None and not method.has_network:
+            raise InputError(
+                f"{arguments.method!r} has no network, but got one. Leave network= out."
+            )
+        history = arguments.history or (reference.layout.history if reference else None)
+        layout = arguments.layout(
+            series, method.choose_history(history, arguments.horizon, options)
+        )
+        frames = len(series.times) * prod(series.sizes_of(layout.sample_dims).values())
+        grid, values = tuple(axis.size for axis in layout.grid), frames * prod(layout.state_shape)
+        config = MethodConfig(
+            choose_network(
+                arguments.network,
+                grid,
+                values,
+                _operations(budget, device),
+                layout.history,
+                method.vector_network,
+            ),
+            options,
+            Reference(reference.layout.horizon, reference.network_config) if reference else None,
+            arguments.network if isinstance(arguments.network, torch.nn.Module) else None,
+            arguments.observe,
+        )
+        method.check(config, layout)
+        return cls(
+            method,
+            _like(layout, reference.layout) if reference else layout,
+            config,
+            None,
+            reference,
+        )
+
+
+def _operations(budget: Budget, device: torch.device) -> float:
+    if budget.seconds == math.inf or budget.updates < math.inf:
+        # With max_steps, the size must not depend on the cores, or the weights would.
+        return NOMINAL_THREAD_SECONDS * devices.NOMINAL_SPEED[device.type]
+    return budget.seconds * devices.nominal_speed(device)
+
+
+def _reference(arguments: FitArguments) -> ModelParts | None:
+    if arguments.reference is None:
+        return None
+    parts = parts_of(choose_model(arguments.reference))
+    if parts.method != "direct" or parts.network_config.own:
+        raise InputError(
+            "Expected reference to come from fit(method='direct') with a built-in network, but got "
+            f"{arguments.reference.method!r} with {parts.network_config}."
+        )
+    return parts
+
+
+def _like(layout: Layout, reference: Layout) -> Layout:
+    """Take a reference's clock, having checked that the two read the same data."""
+    shared = [
+        field.name
+        for field in fields(Layout)
+        if field.name not in ("horizon", "clock", "sample_dims")
+    ]
+    if differing := [name for name in shared if getattr(layout, name) != getattr(reference, name)]:
+        raise InputError(
+            f"Expected the reference to read the same data as this model, but they differ in "
+            f"{differing}. Fit both with the same variables, grid, step and history."
+        )
+    return replace(layout, clock=reference.clock)
