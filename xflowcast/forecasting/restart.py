@@ -1,4 +1,4 @@
-"""From a block of physical frames to the situations that a method steps from."""
+"""From a block of physical frames to the inputs that a method steps from."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ class Restart:
         return replace(start, memory=memory, copies=tuple(copies))
 
     def after(self, ends: Sequence[StepInputs]) -> Restart:
-        """Join the situations in which the batches of a segment ended."""
+        """Join the inputs with which the batches of a segment ended."""
         columns = zip(*((end.past, end.known, *end.memory) for end in ends), strict=True)
         past, known, *memory = (torch.cat(column).cpu().numpy() for column in columns)
         return Restart(self.original, self.usable, past, known, memory=tuple(memory))
@@ -73,7 +73,7 @@ def cold_start(parts: ModelParts, windows: np.ndarray, copies: int = 1) -> Resta
 def with_imagined_holes(
     parts: ModelParts, restart: Restart, windows: np.ndarray, clock: np.ndarray, keys: np.ndarray
 ) -> Restart:
-    """Give each member its own guess at the holes of a launched start, if the model can."""
+    """Give each member its own guess at the holes of a cold start, if the model can."""
     statistics, departures = parts.statistics, parts.statistics.arrays.get("departures")
     assert restart.source is not None
     holed = (np.isnan(windows) & statistics.active).any((2, 3, 4))[restart.source] & restart.known

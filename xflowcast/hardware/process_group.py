@@ -17,7 +17,7 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class ProcessGroup:
-    """This process's place. A process on its own is a team of one."""
+    """This process's place. A process on its own is a group of one."""
 
     rank: int = 0
     size: int = 1

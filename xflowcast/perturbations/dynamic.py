@@ -53,7 +53,7 @@ class FromEarlier(Perturbation):
         back: int,
         ahead: int,
     ) -> Rewound:
-        """Launch from `back` frames before each start, to go `ahead` frames."""
+        """Begin `back` frames before each start, to go `ahead` frames."""
         parts, noise_keys, first = frozen.parts, self.noise_keys, self.earlier - back
         windows, drivers = as_windows(blocks[0]), dict(zip(self.roles, blocks[1:], strict=True))
         offsets = parts.layout.offsets(ahead) - back

@@ -16,14 +16,14 @@ SIGMAS = (LEAST_SIGMA, 0.03, 0.1, 0.2, 0.35, 0.5, 0.8, 1.2)
 WORTHWHILE_GAIN, WIDEST = 0.03, 1.05
 PROBE = 0.25
 ITERATIONS = 3
-PRIOR, CHANNEL_PRIOR = 0.5, 0.2  # standard deviations of a dial before any evidence
+PRIOR, CHANNEL_PRIOR = 0.5, 0.2  # standard deviations of a parameter before any evidence
 
 
 @torch.no_grad()
 def calibrate_spread(
     hindcast: Hindcast, spread_parameters: SpreadParameters, budget: Budget
 ) -> None:
-    """Set shared dials by regularised least squares, then even out what is left by channel."""
+    """Set shared parameters by regularised least squares, then even out what is left by channel."""
 
     def attempt(setting: np.ndarray) -> tuple[np.ndarray, Tensor]:
         spread_parameters.shared.copy_(torch.from_numpy(setting))

@@ -1,4 +1,4 @@
-"""What to build for a request: its layout and its recipe. This reads labels only."""
+"""What to build for a fit: its layout, method and networks. This reads labels only."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A fit from start to finish: survey the data, build a model, train it and calibrate it."""
+"""A fit from start to finish: scan the data, build a model, train it and calibrate it."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What networks are shown of a situation."""
+"""What networks are shown of a step's inputs."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ LARGEST_INPUT = 32.0
 
 @dataclass(frozen=True)
 class NetworkInputs(Tensors):
-    """A situation as a network's inputs.
+    """A step's inputs as fields and a context vector.
 
     `anomaly` is the latest frame's departure from normal, and `coming` holds the normal states of
     the frames ahead.
@@ -55,7 +55,7 @@ def inputs_shape(
     context: int = 0,
     ahead: int | None = None,
 ) -> NetworkShape:
-    """Return the ports for a view, with some more inputs and context after its own."""
+    """Return the shape of a network that reads `view`, with some more inputs and context after its own."""
     seen = (
         static.history * static.channels
         + place_and_season_size(static)

@@ -71,7 +71,7 @@ class SpreadParameters:
 
 
 class Learner(nn.Module):
-    """Something that is fitted to a domain."""
+    """Something that is trained, and the static fields that it reads."""
 
     def __init__(self, static: StaticFields) -> None:
         super().__init__()
@@ -95,7 +95,7 @@ class Method(Learner):
     solvers
         What ``forecast(solver=)`` may name.
     trial_solver
-        A cheap sampler for the trials that choose sigma, if the default one is dear.
+        A cheap sampler for the hindcasts that choose sigma, if the default one is dear.
     vector_network
         The default network for data that is not on a grid, if not the usual one.
     needs_history
@@ -154,7 +154,7 @@ class Method(Learner):
 
     @property
     def cheap_cost(self) -> int:
-        """Network calls in one step of a trial, if that is far more than in training."""
+        """Network calls in one step of the cheap solver, if that is far more than in training."""
         return self.cheap_solver.steps if self.cheap_solver else 1
 
     def choose_solver(self, name: str | None, steps: int | None) -> Solver | None:
@@ -197,7 +197,7 @@ def rollout(
     noise: Callable[[int], Noise],
     solver: Solver | None = None,
 ) -> Iterator[tuple[Tensor, StepInputs]]:
-    """Yield the frames of each numbered step of a method, and the situation after it."""
+    """Yield the frames of each numbered step of a method, and the inputs of the next."""
     for call in calls:
         frames, memory = method.step(start, noise(call), solver)
         frames = method.static.settle(frames, start.last)
