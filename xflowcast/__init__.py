@@ -7,7 +7,8 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-from xflowcast import accessor, scores, systems  # noqa: F401  (accessor registers itself)
+from xflowcast import scores, systems
+from xflowcast.accessor import Flowcast
 from xflowcast.errors import (
     InputError,
     ModelFileError,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 __version__ = version("xflowcast")
 __all__ = [
+    "Flowcast",
     "InputError",
     "Model",
     "ModelFileError",

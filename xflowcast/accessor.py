@@ -3,65 +3,110 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from importlib import import_module
+from pkgutil import resolve_name
 from types import MethodType
-from typing import Any
+from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, TypeVar
 
 import xarray as xr
 
+from xflowcast import scores
+from xflowcast.labels.axes import Data, Labelled
+from xflowcast.packing.description import describe
+from xflowcast.storage.export import export
+from xflowcast.storage.forecasts import to_zarr
+from xflowcast.training.fit import fit
 
-class _Method:
-    """A function of the package as a method. Its module, and so torch, loads on first use."""
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+class _Deferred:
+    """Stands for a module that needs torch or matplotlib, and gives its functions' full names."""
 
     def __init__(self, module: str) -> None:
-        self.module = f"xflowcast.{module}"
+        self._module = module
 
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
+    def __getattr__(self, name: str) -> str:
+        return f"{self._module}:{name}"
 
-    def __get__(self, accessor: Flowcast | None, owner: type | None = None) -> Callable[..., Any]:
-        function: Callable[..., Any] = getattr(import_module(self.module), self.name)
+
+if TYPE_CHECKING:
+    from xflowcast import plots
+    from xflowcast.forecasting import forecast as forecasting
+    from xflowcast.perturbations import perturb as perturbing
+else:
+    plots = _Deferred("xflowcast.plots")
+    forecasting = _Deferred("xflowcast.forecasting.forecast")
+    perturbing = _Deferred("xflowcast.perturbations.perturb")
+
+
+class _Method(Generic[Arguments, Result]):
+    """A function as a method, with its own signature and docstring. A name loads on first use."""
+
+    def __init__(self, function: Callable[Concatenate[Labelled, Arguments], Result]) -> None:
+        self._function: Callable[..., Result] | str = function
+
+    def __get__(
+        self, accessor: Flowcast[Any] | None, owner: type | None = None
+    ) -> Callable[Arguments, Result]:
+        given = self._function
+        function: Any = resolve_name(given) if isinstance(given, str) else given
         return function if accessor is None else MethodType(function, accessor._data)
 
 
-@xr.register_dataset_accessor("flowcast")
-@xr.register_dataarray_accessor("flowcast")
-class Flowcast:
-    """Fit, perturb, forecast and score. A Dataset gives a Dataset, and a DataArray a DataArray."""
+class _SameKind(_Method[Arguments, Labelled]):
+    """A method that gives a Dataset for a Dataset, and a DataArray for a DataArray."""
 
-    def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
+    def __get__(
+        self, accessor: Flowcast[Data] | None, owner: type | None = None
+    ) -> Callable[Arguments, Data]:
+        return super().__get__(accessor, owner)  # type: ignore[return-value]
+
+
+class Flowcast(Generic[Data]):
+    """Fit, perturb, forecast and score. A Dataset gives a Dataset, and a DataArray a DataArray.
+
+    ``Flowcast(ds)`` is ``ds.flowcast`` in a form that editors and type checkers can follow.
+    """
+
+    def __init__(self, data: Data) -> None:
         self._data = data
 
-    describe = _Method("packing.description")
-    fit = _Method("training.fit")
-    perturb = _Method("perturbations.perturb")
-    forecast = _Method("forecasting.forecast")
-    analog_forecast = _Method("perturbations.perturb")
-    to_zarr = _Method("storage.forecasts")
-    export = _Method("storage.export")
+    # mypy objects that ** keywords could repeat the name of the data, but reads the types rightly.
+    describe = _Method(describe)
+    fit = _Method(fit)  # type: ignore[arg-type]
+    perturb = _SameKind(perturbing.perturb)
+    forecast = _SameKind(forecasting.forecast)
+    analog_forecast = _SameKind(perturbing.analog_forecast)
+    to_zarr = _Method(to_zarr)
+    export = _SameKind(export)
 
-    plot = _Method("plots")
-    plot_maps = _Method("plots")
-    plot_plume = _Method("plots")
-    plot_spaghetti = _Method("plots")
-    plot_stamps = _Method("plots")
+    plot = _Method(plots.plot)
+    plot_maps = _Method(plots.plot_maps)  # type: ignore[arg-type]
+    plot_plume = _Method(plots.plot_plume)  # type: ignore[arg-type]
+    plot_spaghetti = _Method(plots.plot_spaghetti)  # type: ignore[arg-type]
+    plot_stamps = _Method(plots.plot_stamps)  # type: ignore[arg-type]
 
-    acc = _Method("scores")
-    bias = _Method("scores")
-    brier = _Method("scores")
-    compare_ensembles = _Method("scores")
-    cosine_similarity = _Method("scores")
-    crps = _Method("scores")
-    energy_score = _Method("scores")
-    error_accumulation = _Method("scores")
-    mae = _Method("scores")
-    rank_histogram = _Method("scores")
-    relative_mse = _Method("scores")
-    reliability = _Method("scores")
-    rmse = _Method("scores")
-    roc = _Method("scores")
-    score = _Method("scores")
-    skill = _Method("scores")
-    spectrum = _Method("scores")
-    spread = _Method("scores")
-    spread_skill = _Method("scores")
+    acc = _SameKind(scores.acc)
+    bias = _SameKind(scores.bias)
+    brier = _SameKind(scores.brier)
+    compare_ensembles = _SameKind(scores.compare_ensembles)
+    cosine_similarity = _SameKind(scores.cosine_similarity)
+    crps = _SameKind(scores.crps)
+    energy_score = _SameKind(scores.energy_score)
+    error_accumulation = _SameKind(scores.error_accumulation)
+    mae = _SameKind(scores.mae)
+    rank_histogram = _SameKind(scores.rank_histogram)
+    relative_mse = _SameKind(scores.relative_mse)
+    reliability = _SameKind(scores.reliability)
+    rmse = _SameKind(scores.rmse)
+    roc = _SameKind(scores.roc)
+    score = _SameKind(scores.score)
+    skill = _SameKind(scores.skill)
+    spectrum = _SameKind(scores.spectrum)
+    spread = _SameKind(scores.spread)
+    spread_skill = _SameKind(scores.spread_skill)
+
+
+xr.register_dataset_accessor("flowcast")(Flowcast)
+xr.register_dataarray_accessor("flowcast")(Flowcast)

@@ -30,3 +30,7 @@ __all__ = [
     "spread",
     "spread_skill",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Unpack
 
 import numpy as np
 
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.scores.engine.alignment import align
-from xflowcast.scores.engine.evaluation import Evaluation, Options, ScoredVariable, documented
+from xflowcast.scores.engine.evaluation import Evaluation, ScoredVariable
+from xflowcast.scores.engine.keywords import Dims, Options, Period, RoleNames, documented
 from xflowcast.scores.engine.metric import Metric
 from xflowcast.scores.engine.points import Ensemble, Points
 from xflowcast.scores.engine.tables import tabulate
+from xflowcast.scores.engine.weights import Weights
 from xflowcast.scores.kernels.summary import Needs
 
 Statistic = Callable[[Ensemble], np.ndarray]
@@ -74,7 +75,11 @@ def compare_ensembles(
     *,
     data_range: float | None = None,
     progress: bool = True,
-    **options: Unpack[Options],
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
 ) -> Data:
     """Compare two ensembles, which may differ in size. It is computed at once, in one pass.
 
@@ -86,7 +91,7 @@ def compare_ensembles(
         The range that scales SSIM's constants. The default is that of each target field.
     progress : bool
         Whether to show a progress bar.
-    **options
+    dim, weights, skipna, names, period
 
     Returns
     -------
@@ -97,6 +102,7 @@ def compare_ensembles(
         "std_mse", "std_mae" and "std_ssim" those of its deviation, with ddof 0. SSIM takes each
         field whole, with no sliding window.
     """
+    options = Options(dim, weights, skipna, names, period)
     if data_range is not None and not data_range > 0:
         raise InputError(f"Expected a positive data_range, but got {data_range!r}.")
     evaluation = Evaluation.of(forecast, None, options, target, needs_truth=False)

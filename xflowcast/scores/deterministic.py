@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Unpack
-
 import numpy as np
 
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.scores.engine.climatology import with_climatology
-from xflowcast.scores.engine.evaluation import Evaluation, Options, ScoredVariable, documented
+from xflowcast.scores.engine.evaluation import Evaluation, ScoredVariable
+from xflowcast.scores.engine.keywords import Dims, Options, Period, RoleNames, documented
 from xflowcast.scores.engine.metric import Metric, root_mean
 from xflowcast.scores.engine.points import Points
+from xflowcast.scores.engine.weights import Weights
 from xflowcast.scores.kernels.summary import Needs
 
 
@@ -50,62 +50,100 @@ def acc_metric(scored: ScoredVariable) -> Metric:
 
 
 @documented
-def rmse(forecast: Data, truth: Labelled, **options: Unpack[Options]) -> Data:
+def rmse(
+    forecast: Data,
+    truth: Labelled,
+    *,
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
+) -> Data:
     """Root mean squared error of the ensemble mean, with the root taken last.
 
     Parameters
     ----------
     forecast, truth : Dataset or DataArray
         As for `crps`. The forecast needs no members.
-    **options
+    dim, weights, skipna, names, period
 
     Returns
     -------
     Dataset or DataArray
         On the dimensions that are left, in the forecast's units.
     """
+    options = Options(dim, weights, skipna, names, period)
     return Evaluation.of(forecast, truth, options).evaluate(rmse_metric)
 
 
 @documented
-def mae(forecast: Data, truth: Labelled, **options: Unpack[Options]) -> Data:
+def mae(
+    forecast: Data,
+    truth: Labelled,
+    *,
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
+) -> Data:
     """Mean absolute error of the ensemble mean.
 
     Parameters
     ----------
     forecast, truth : Dataset or DataArray
         As for `crps`. The forecast needs no members.
-    **options
+    dim, weights, skipna, names, period
 
     Returns
     -------
     Dataset or DataArray
         On the dimensions that are left, in the forecast's units.
     """
+    options = Options(dim, weights, skipna, names, period)
     return Evaluation.of(forecast, truth, options).evaluate(mae_metric)
 
 
 @documented
-def bias(forecast: Data, truth: Labelled, **options: Unpack[Options]) -> Data:
+def bias(
+    forecast: Data,
+    truth: Labelled,
+    *,
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
+) -> Data:
     """Mean of the ensemble mean minus the truth.
 
     Parameters
     ----------
     forecast, truth : Dataset or DataArray
         As for `crps`. The forecast needs no members.
-    **options
+    dim, weights, skipna, names, period
 
     Returns
     -------
     Dataset or DataArray
         On the dimensions that are left, in the forecast's units.
     """
+    options = Options(dim, weights, skipna, names, period)
     return Evaluation.of(forecast, truth, options).evaluate(bias_metric)
 
 
 @documented
 def acc(
-    forecast: Data, truth: Labelled, climatology: Labelled | None = None, **options: Unpack[Options]
+    forecast: Data,
+    truth: Labelled,
+    climatology: Labelled | None = None,
+    *,
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
 ) -> Data:
     """Anomaly correlation of the ensemble mean: uncentred, with the ratio taken last.
 
@@ -117,13 +155,14 @@ def acc(
         The normal state, along any of `dayofyear`, `month` and `hour`, or as a time series or a
         fixed map. The default is the truth's mean at that hour, within 30 days of that date in
         any year. Pass one from a long record when the truth is short.
-    **options
+    dim, weights, skipna, names, period
 
     Returns
     -------
     Dataset or DataArray
         On the dimensions that are left, from -1 to 1.
     """
+    options = Options(dim, weights, skipna, names, period)
     return with_climatology(Evaluation.of(forecast, truth, options), climatology).evaluate(
         acc_metric
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Literal, Unpack
+from typing import Literal
 
 import numpy as np
 from scipy.special import digamma, ndtri, xlogy
@@ -13,9 +13,11 @@ from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.labels.naming import read_leads
 from xflowcast.scores.engine.alignment import Aligned, align
-from xflowcast.scores.engine.evaluation import Evaluation, Options, ScoredVariable, documented
+from xflowcast.scores.engine.evaluation import Evaluation, ScoredVariable
+from xflowcast.scores.engine.keywords import Dims, Options, Period, RoleNames, documented
 from xflowcast.scores.engine.metric import Metric
 from xflowcast.scores.engine.points import Ensemble, Points
+from xflowcast.scores.engine.weights import Weights
 from xflowcast.scores.kernels.summary import Needs
 
 MOST_BINS = 1000
@@ -87,7 +89,11 @@ def error_accumulation(
     debias: bool = True,
     beyond: Literal["raise", "hold"] = "raise",
     bins: int = 10,
-    **options: Unpack[Options],
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
 ) -> Data:
     """KL(forecast || reference) at each point, then its weighted mean.
 
@@ -109,13 +115,14 @@ def error_accumulation(
         in its place, forecast past its horizon with it.
     bins : int
         For the histogram estimator.
-    **options
+    dim, weights, skipna, names, period
 
     Returns
     -------
     Dataset or DataArray
         On the dimensions that are left, in nats.
     """
+    options = Options(dim, weights, skipna, names, period)
     limits.check_choice("estimator", estimator, ("gaussian", "histogram"))
     limits.check_choice("beyond", beyond, ("raise", "hold"))
     limits.check_count("bins", bins, MOST_BINS, least=2)

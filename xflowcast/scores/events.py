@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Unpack
 
 import numpy as np
 import xarray as xr
@@ -15,9 +14,11 @@ from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.scores.engine.alignment import align
-from xflowcast.scores.engine.evaluation import Evaluation, Options, ScoredVariable, documented
+from xflowcast.scores.engine.evaluation import Evaluation, ScoredVariable
+from xflowcast.scores.engine.keywords import Dims, Options, Period, RoleNames, documented
 from xflowcast.scores.engine.metric import Metric
 from xflowcast.scores.engine.points import Points
+from xflowcast.scores.engine.weights import Weights
 from xflowcast.scores.kernels.summary import Needs
 
 Threshold = float | Mapping[str, float] | xr.Dataset | xr.DataArray
@@ -85,7 +86,11 @@ def brier(
     threshold: Threshold,
     *,
     fair: bool = False,
-    **options: Unpack[Options],
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
 ) -> Data:
     """Mean squared error of the probability that a value is above a threshold.
 
@@ -97,13 +102,14 @@ def brier(
         In the forecast's units: one number, one for each variable, or a field such as a quantile.
     fair : bool
         Remove the part that is due to the finite size of the ensemble.
-    **options
+    dim, weights, skipna, names, period
 
     Returns
     -------
     Dataset or DataArray
         On the dimensions that are left, from 0 to 1.
     """
+    options = Options(dim, weights, skipna, names, period)
 
     def sums(points: Points) -> list[np.ndarray]:
         probability, happened = _forecast_and_outcome(points)
@@ -130,7 +136,11 @@ def reliability(
     threshold: Threshold,
     *,
     bins: int = 10,
-    **options: Unpack[Options],
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
 ) -> Data:
     """How often an event happened when it was given each probability.
 
@@ -140,7 +150,7 @@ def reliability(
         As for `brier`.
     bins : int
         Equal bins of probability. Each includes its lower edge, and the last also includes 1.
-    **options
+    dim, weights, skipna, names, period
 
     Returns
     -------
@@ -148,6 +158,7 @@ def reliability(
         On the dimensions that are left, `probability` (the middle of each bin) and `statistic`:
         "observed_frequency", "mean_probability", and the "share" of forecasts in the bin.
     """
+    options = Options(dim, weights, skipna, names, period)
     bins = limits.check_count("bins", bins, MOST_BINS)
 
     def sums(points: Points) -> list[np.ndarray]:
@@ -178,7 +189,11 @@ def roc(
     threshold: Threshold,
     *,
     curve: bool = False,
-    **options: Unpack[Options],
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
 ) -> Data:
     """Area under the relative operating characteristic of an event, or the curve itself.
 
@@ -188,7 +203,7 @@ def roc(
         As for `brier`.
     curve : bool
         Return the curve in place of its area.
-    **options
+    dim, weights, skipna, names, period
 
     Returns
     -------
@@ -197,6 +212,7 @@ def roc(
         `probability`, at or above which the event is forecast (the last is infinite, for never),
         and `statistic`: "hit_rate" and "false_alarm_rate".
     """
+    options = Options(dim, weights, skipna, names, period)
 
     def define(scored: ScoredVariable) -> Metric:
         levels = MOMENT_LEVELS if scored.is_moments else int(scored.members)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable
 from functools import partial
 from math import prod
-from typing import Unpack
 
 import numpy as np
 import xarray as xr
@@ -13,9 +12,11 @@ import xarray as xr
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.limits import as_names
-from xflowcast.scores.engine.evaluation import Evaluation, Options, ScoredVariable, documented
+from xflowcast.scores.engine.evaluation import Evaluation, ScoredVariable
+from xflowcast.scores.engine.keywords import Dims, Options, Period, RoleNames, documented
 from xflowcast.scores.engine.metric import Metric, root_mean
 from xflowcast.scores.engine.points import Points
+from xflowcast.scores.engine.weights import Weights
 from xflowcast.scores.kernels.summary import Needs
 from xflowcast.scores.kernels.tallies import pair_distances
 
@@ -187,7 +188,17 @@ def energy_metric(scored: ScoredVariable, over: tuple[str, ...] = (), fair: bool
 
 
 @documented
-def crps(forecast: Data, truth: Labelled, *, fair: bool = True, **options: Unpack[Options]) -> Data:
+def crps(
+    forecast: Data,
+    truth: Labelled,
+    *,
+    fair: bool = True,
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
+) -> Data:
     """Continuous ranked probability score. With one member it is the absolute error.
 
     Parameters
@@ -201,31 +212,42 @@ def crps(forecast: Data, truth: Labelled, *, fair: bool = True, **options: Unpac
     fair : bool
         Use the estimator that is unbiased at any ensemble size. False scores the members'
         empirical distribution, as most papers do.
-    **options
+    dim, weights, skipna, names, period
 
     Returns
     -------
     Dataset or DataArray
         On the dimensions that are left, in the forecast's units. It is lazy if an input is.
     """
+    options = Options(dim, weights, skipna, names, period)
     return Evaluation.of(forecast, truth, options).evaluate(partial(crps_metric, fair=fair))
 
 
 @documented
-def spread(forecast: Data, truth: Labelled | None = None, **options: Unpack[Options]) -> Data:
+def spread(
+    forecast: Data,
+    truth: Labelled | None = None,
+    *,
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
+) -> Data:
     """Root of the mean variance of the members, with ddof 1. With one member it is NaN.
 
     Parameters
     ----------
     forecast, truth : Dataset or DataArray
         As for `crps`. A truth only decides which points and times count.
-    **options
+    dim, weights, skipna, names, period
 
     Returns
     -------
     Dataset or DataArray
         On the dimensions that are left, in the forecast's units.
     """
+    options = Options(dim, weights, skipna, names, period)
     return Evaluation.of(forecast, truth, options, needs_truth=False).evaluate(spread_metric)
 
 
@@ -236,7 +258,11 @@ def spread_skill(
     *,
     corrected: bool | None = None,
     ratio_first: bool = False,
-    **options: Unpack[Options],
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
 ) -> Data:
     """Spread over the RMSE of the ensemble mean. Below 1, the ensemble is overconfident.
 
@@ -250,32 +276,43 @@ def spread_skill(
     ratio_first : bool
         Average the ratio at each point, in place of taking the ratio of averages. Errors near
         zero dominate this form, and it is not 1 for a calibrated ensemble.
-    **options
+    dim, weights, skipna, names, period
 
     Returns
     -------
     Dataset or DataArray
         On the dimensions that are left, with no unit.
     """
+    options = Options(dim, weights, skipna, names, period)
     define = partial(spread_skill_metric, corrected=corrected, ratio_first=ratio_first)
     return Evaluation.of(forecast, truth, options).evaluate(define)
 
 
 @documented
-def rank_histogram(forecast: Data, truth: Labelled, **options: Unpack[Options]) -> Data:
+def rank_histogram(
+    forecast: Data,
+    truth: Labelled,
+    *,
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
+) -> Data:
     """How often the truth takes each rank among the members. Ties are shared out evenly.
 
     Parameters
     ----------
     forecast, truth : Dataset or DataArray
         As for `crps`.
-    **options
+    dim, weights, skipna, names, period
 
     Returns
     -------
     Dataset or DataArray
         On the dimensions that are left and `rank`, from 1 to M + 1. It sums to 1 along `rank`.
     """
+    options = Options(dim, weights, skipna, names, period)
     return Evaluation.of(forecast, truth, options).evaluate(rank_histogram_metric)
 
 
@@ -286,7 +323,11 @@ def energy_score(
     *,
     over: str | Iterable[str] | None = None,
     fair: bool = True,
-    **options: Unpack[Options],
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
 ) -> Data:
     """CRPS for whole fields, with Euclidean distances between them.
 
@@ -299,13 +340,14 @@ def energy_score(
         a mean of 1 over them.
     fair : bool
         As for `crps`.
-    **options
+    dim, weights, skipna, names, period
 
     Returns
     -------
     Dataset or DataArray
         On the dimensions that are left, in the forecast's units.
     """
+    options = Options(dim, weights, skipna, names, period)
     return Evaluation.of(forecast, truth, options).evaluate(
         partial(energy_metric, over=as_names(over), fair=fair)
     )

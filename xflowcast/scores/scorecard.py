@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Unpack
 
 import xarray as xr
 
@@ -16,9 +15,11 @@ from xflowcast.labels.series import as_dataset, same_kind
 from xflowcast.scores import deterministic, probabilistic
 from xflowcast.scores.engine.alignment import Aligned, align
 from xflowcast.scores.engine.climatology import BASELINES, baseline, with_climatology
-from xflowcast.scores.engine.evaluation import Evaluation, Options, ScoredVariable, documented
+from xflowcast.scores.engine.evaluation import Evaluation, ScoredVariable
+from xflowcast.scores.engine.keywords import Dims, Options, Period, RoleNames, documented
 from xflowcast.scores.engine.metric import Metric
 from xflowcast.scores.engine.tables import tabulate
+from xflowcast.scores.engine.weights import Weights
 from xflowcast.scores.kernels.summary import Needs
 
 Baselines = str | Iterable[str] | Mapping[str, Labelled | str] | None
@@ -68,7 +69,11 @@ def score(
     climatology: Labelled | None = None,
     seed: int = 0,
     progress: bool = True,
-    **options: Unpack[Options],
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
 ) -> Data:
     """Make a scorecard at once, computing a lazy forecast only once for all its metrics.
 
@@ -91,7 +96,7 @@ def score(
         For the resampling.
     progress : bool
         Whether to show a progress bar.
-    **options
+    dim, weights, skipna, names, period
 
     Returns
     -------
@@ -100,6 +105,7 @@ def score(
         `baselines` adds `source`, and `bootstrap` adds `bound`. With both, `source` also has
         "forecast - <baseline>", whose bands are paired.
     """
+    options = Options(dim, weights, skipna, names, period)
     evaluation = Evaluation.of(forecast, truth, options)
     defaults = ENSEMBLE_DEFAULTS if evaluation.forecast.naming.ensemble else SINGLE_DEFAULTS
     chosen = [
@@ -141,7 +147,11 @@ def skill(
     *,
     metric: str = "crps",
     fair: bool = True,
-    **options: Unpack[Options],
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
 ) -> Data:
     """One minus a forecast's score over a reference's. 1 is perfect, and 0 is no better.
 
@@ -154,13 +164,14 @@ def skill(
     metric : {"crps", "rmse", "mae", "energy_score"}
     fair : bool
         As for `crps`.
-    **options
+    dim, weights, skipna, names, period
 
     Returns
     -------
     Dataset or DataArray
         On the dimensions that are left, with no unit. Both scores use the same points.
     """
+    options = Options(dim, weights, skipna, names, period)
     define = _with_options(fair, True)[limits.check_choice("metric", metric, SKILL_METRICS)]
     evaluation = Evaluation.of(forecast, truth, options)
     source = _source(evaluation, reference)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Unpack
-
 import numpy as np
 import xarray as xr
 from scipy import fft
@@ -11,9 +9,11 @@ from scipy import fft
 from xflowcast.errors import InputError
 from xflowcast.labels.area import eastward, is_periodic
 from xflowcast.labels.axes import Data, Labelled
-from xflowcast.scores.engine.evaluation import Evaluation, Options, ScoredVariable, documented
+from xflowcast.scores.engine.evaluation import Evaluation, ScoredVariable
+from xflowcast.scores.engine.keywords import Dims, Options, Period, RoleNames, documented
 from xflowcast.scores.engine.metric import Metric
 from xflowcast.scores.engine.points import Points
+from xflowcast.scores.engine.weights import Weights
 from xflowcast.scores.kernels.summary import Needs
 
 
@@ -85,7 +85,16 @@ def _define(scored: ScoredVariable, with_truth: bool) -> Metric:
 
 
 @documented
-def spectrum(forecast: Data, truth: Labelled | None = None, **options: Unpack[Options]) -> Data:
+def spectrum(
+    forecast: Data,
+    truth: Labelled | None = None,
+    *,
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
+) -> Data:
     """Zonal power spectrum, averaged over members. It shows blur, or noise at the grid scale.
 
     Parameters
@@ -95,7 +104,7 @@ def spectrum(forecast: Data, truth: Labelled | None = None, **options: Unpack[Op
         missing points are left out.
     truth : Dataset or DataArray, optional
         As for `crps`. Its spectrum at the same times is returned beside the forecast's.
-    **options
+    dim, weights, skipna, names, period
 
     Returns
     -------
@@ -103,5 +112,6 @@ def spectrum(forecast: Data, truth: Labelled | None = None, **options: Unpack[Op
         On the dimensions that are left and `wavenumber`, and with a truth on `source`, in squared
         units. On a global grid it sums to the mean square of the field.
     """
+    options = Options(dim, weights, skipna, names, period)
     evaluation = Evaluation.of(forecast, truth, options, needs_truth=False)
     return evaluation.evaluate(lambda scored: _define(scored, truth is not None))

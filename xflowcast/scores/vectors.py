@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,9 +14,11 @@ from xflowcast.labels.naming import read_leads
 from xflowcast.labels.series import as_dataset
 from xflowcast.labels.units import conversion, units_of
 from xflowcast.limits import as_names
-from xflowcast.scores.engine.evaluation import Evaluation, Options, documented
+from xflowcast.scores.engine.evaluation import Evaluation
+from xflowcast.scores.engine.keywords import Dims, Options, Period, RoleNames, documented
 from xflowcast.scores.engine.metric import Metric
 from xflowcast.scores.engine.points import Points
+from xflowcast.scores.engine.weights import Weights
 from xflowcast.scores.kernels.summary import Needs
 
 Components = str | Iterable[str] | None
@@ -104,7 +106,15 @@ def _up_to_each_lead(result: Any, evaluation: Evaluation[Any]) -> Any:
 
 @documented
 def relative_mse(
-    forecast: Data, truth: Labelled, *, components: Components = None, **options: Unpack[Options]
+    forecast: Data,
+    truth: Labelled,
+    *,
+    components: Components = None,
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
 ) -> Data:
     """Mean of |forecast - truth| / |truth|, for the vector at each point. Nothing is squared.
 
@@ -114,7 +124,7 @@ def relative_mse(
         As for `crps`. An ensemble is scored by its mean. Points of zero truth are left out.
     components : str or list of str, optional
         The variables, or the dimension, that make up a vector. The default is all variables.
-    **options
+    dim, weights, skipna, names, period
 
     Returns
     -------
@@ -122,6 +132,7 @@ def relative_mse(
         With no unit. The value at a lead is the mean over all leads up to it. Variables that make
         up one vector give one variable, named for the score.
     """
+    options = Options(dim, weights, skipna, names, period)
     return _evaluate(
         "relative_mse",
         lambda _, size, __, error: (np.sqrt(error / size), size == 0),
@@ -134,7 +145,15 @@ def relative_mse(
 
 @documented
 def cosine_similarity(
-    forecast: Data, truth: Labelled, *, components: Components = None, **options: Unpack[Options]
+    forecast: Data,
+    truth: Labelled,
+    *,
+    components: Components = None,
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
 ) -> Data:
     """Mean cosine of the angle between the forecast vector and the true one at each point.
 
@@ -142,13 +161,14 @@ def cosine_similarity(
     ----------
     forecast, truth, components
         As for `relative_mse`. Points where either vector is zero are left out.
-    **options
+    dim, weights, skipna, names, period
 
     Returns
     -------
     Dataset or DataArray
         From -1 to 1, laid out as for `relative_mse`.
     """
+    options = Options(dim, weights, skipna, names, period)
     return _evaluate(
         "cosine_similarity",
         lambda a, b, dot, _: (dot / np.sqrt(a * b), a * b == 0),

@@ -19,3 +19,7 @@ __all__ = [
     "shallow_water",
     "zonal_jet",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from types import EllipsisType
-from typing import Any, Generic, TypedDict, TypeVar
+from typing import Any, Generic
 
 import dask
 import dask.array as da
@@ -20,44 +19,12 @@ from xflowcast.labels.series import as_dataset, same_kind
 from xflowcast.labels.units import units_of
 from xflowcast.scores.engine.alignment import Aligned, align
 from xflowcast.scores.engine.forecast import Forecast, is_lazy
+from xflowcast.scores.engine.keywords import Dims, Options
 from xflowcast.scores.engine.metric import Metric
 from xflowcast.scores.engine.operands import ENSEMBLE, choose_chunks, conform
 from xflowcast.scores.engine.summing import Summing
 from xflowcast.scores.engine.timing import PERIODS
 from xflowcast.scores.engine.weights import Weights, check_weights, choose_weights
-
-Dims = str | Iterable[str] | EllipsisType | None
-
-
-class Options(TypedDict, total=False):
-    """The keyword arguments that every score shares. `OPTIONS_DOC` describes them."""
-
-    dim: Dims
-    weights: Weights
-    skipna: bool
-    names: Mapping[str, str] | None
-    period: str | None
-
-
-OPTIONS_DOC = """dim : str or list of str, optional
-        Dimensions to average over. The default is all but the lead and a vertical level.
-        "init_time" gives maps, and [] gives every point.
-    weights : "auto", None or DataArray, default "auto"
-        "auto" is cell area, and None weighs points equally.
-    skipna : bool, default False
-        Count members point by point. Otherwise a NaN member where there is truth gives NaN.
-    names : dict, optional
-        Your names for "init_time", "lead_time", "member" or "valid_time", if not recognised.
-    period : {"day", "month", "year"}, optional
-        Match times that fall in the same period, for means stamped at different points of it."""
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def documented(function: Function) -> Function:
-    """Put the shared options in the place that a docstring marks with ``**options``."""
-    function.__doc__ = (function.__doc__ or "").replace("**options", OPTIONS_DOC)
-    return function
 
 
 @dataclass(frozen=True)
@@ -112,23 +79,21 @@ class Evaluation(Generic[Data]):
         *others: Labelled,
         needs_truth: bool = True,
     ) -> Evaluation[Data]:
-        if unknown := sorted(options.keys() - Options.__annotations__.keys()):
-            raise TypeError(f"got unexpected keyword arguments {unknown}")
-        weights, period = check_weights(options.get("weights", "auto")), options.get("period")
+        weights, period = check_weights(options.weights), options.period
         if period is not None:
             limits.check_choice("period", period, PERIODS)
         named = [
             as_dataset(data)
             for data in (given, truth, *others)
-            if data is not None and options.get("names")
+            if data is not None and options.names
         ]
-        forecast = Forecast.of(given, check_names(options.get("names") or None, *named), period)
+        forecast = Forecast.of(given, check_names(options.names or None, *named), period)
         evaluation = cls(
             given,
             forecast,
-            options.get("dim"),
+            options.dim,
             weights,
-            bool(options.get("skipna")),
+            bool(options.skipna),
             is_lazy(forecast.data),
         )
         if truth is None and not needs_truth:
