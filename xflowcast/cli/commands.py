@@ -15,7 +15,7 @@ from xflowcast import limits
 from xflowcast.cli.tables import as_csv, as_text
 from xflowcast.errors import InputError
 from xflowcast.labels.matching import summarise
-from xflowcast.labels.naming import Naming
+from xflowcast.labels.reading import Labels
 from xflowcast.labels.series import Series
 from xflowcast.storage.completion import Record
 
@@ -123,9 +123,13 @@ def info(path: str) -> None:
         print(xf.load_model(path))
         return
     data = xf.open_dataset(path)
-    naming = Naming.of(data, {})
-    if naming.member or naming.lead_dims(data):
-        print(data, *(f"{role}: {name}" for role, name in vars(naming).items() if name), sep="\n")
+    labels = Labels.of(data)
+    if labels.naming.member or labels.lead_dims:
+        print(
+            data,
+            *(f"{role}: {name}" for role, name in vars(labels.naming).items() if name),
+            sep="\n",
+        )
     else:
         print(data.flowcast.describe())
 

@@ -81,7 +81,7 @@ def _check_forcing_values(statistics: Statistics, forcings: np.ndarray) -> None:
 def _pack(
     starts: Starts, fields: Fields, series: Series, frames: np.ndarray, plan: ChunkPlan
 ) -> da.Array:
-    packer = Packer(starts.layout, fields, series.data, (series.dim, *starts.runs))
+    packer = Packer(starts.layout, fields, series.labels, (series.dim, *starts.runs))
     runs = {}
     for dim in (
         dim for dim in starts.runs if dim in series.data.dims and series is not starts.series

@@ -20,10 +20,10 @@ from xflowcast.forecasting.rollout import FunctionRollout, MethodRollout
 from xflowcast.forecasting.starts import DEFAULT_MEMBERS, Starts, member_labels
 from xflowcast.hardware.devices import DeviceLike, parse_device
 from xflowcast.labels.axes import Data, Labelled
+from xflowcast.labels.decoding import same_kind
 from xflowcast.labels.grid import Axis
 from xflowcast.labels.matching import summarise
 from xflowcast.labels.names import HIDDEN, HIDDEN_CHANNEL, MEMBER
-from xflowcast.labels.series import same_kind
 from xflowcast.model.model import Model, choose_model, parts_of
 from xflowcast.model.parts import ModelParts
 from xflowcast.options import OPTIONS

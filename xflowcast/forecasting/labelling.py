@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -55,7 +57,8 @@ def label_forecast(
     variables = starts.packer.unpack(frames[..., :seen, :, :], (*starts.runs, *first))
     if hidden:
         source = _with_room_for(hidden, starts)
-        packer = Packer(starts.layout, hidden, source, starts.packer.leading)
+        labels = replace(starts.series.labels, data=source)
+        packer = Packer(starts.layout, hidden, labels, starts.packer.leading)
         variables |= packer.unpack(frames[..., seen:, :, :], (*starts.runs, *first))
     leads, lead_attrs = step.labels(counts)
     offsets = leads if step.unit == "number" else counts * step.size

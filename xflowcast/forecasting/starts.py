@@ -16,7 +16,7 @@ from xflowcast.errors import InputError, warn
 from xflowcast.forecasting import noise
 from xflowcast.forecasting.chunk_plan import ChunkPlan
 from xflowcast.labels import calendars
-from xflowcast.labels.axes import Labelled, find_dimension
+from xflowcast.labels.axes import Labelled
 from xflowcast.labels.matching import ABSENT, locate, summarise
 from xflowcast.labels.names import LAG, MEMBER, MOMENT
 from xflowcast.labels.series import Series
@@ -82,17 +82,17 @@ class Starts:
         # A model that learned from the members of a simulation takes them as members again.
         sample_dims = [dim for dim in layout.sample_dims if dim != MEMBER]
         scalars = [name for name in sample_dims if name in data.coords and not data[name].ndim]
-        data = data.expand_dims(scalars)
+        labels = replace(series.labels, data=data.expand_dims(scalars))
         self.scalars = scalars + [series.dim] * series.is_snapshot
-        self.series = replace(series, data=data)
+        self.series = replace(series, labels=labels)
         self.runs = self.series.sizes_of(sample_dims)
-        self.member = find_dimension(data, "member", ignore=(series.dim, *self.runs))
+        self.member = labels.dimension("member", besides=(series.dim, *self.runs))
         self._inner = tuple(
             dim for dim in (self.member, LAG) if dim is not None and dim in data.dims
         )
-        if empty := [dim for dim in (*self.runs, *self._inner) if data.sizes[dim] == 0]:
+        if empty := [dim for dim in (*self.runs, *self._inner) if not labels.data.sizes[dim]]:
             raise InputError(f"Dimension {empty[0]!r} is empty. Check the selection on it.")
-        self.packer = Packer(layout, layout.state, data, (series.dim, *self.runs, *self._inner))
+        self.packer = Packer(layout, layout.state, labels, (series.dim, *self.runs, *self._inner))
         self.packer.check_location(parts.statistics.places if parts else None)
 
         self.frames = series.select(init_times, layout.step)

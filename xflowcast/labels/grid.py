@@ -10,7 +10,7 @@ import xarray as xr
 
 from xflowcast.errors import InputError
 from xflowcast.labels.area import eastward, is_periodic
-from xflowcast.labels.axes import Plane, candidates
+from xflowcast.labels.axes import candidates
 from xflowcast.labels.matching import ABSENT, as_text, match, same_places, summarise
 
 Kind = Literal["level", "longitude", "other"]
@@ -89,17 +89,6 @@ class Axis:
 
 def wraps_around(axes: tuple[Axis, ...]) -> bool:
     return bool(axes) and axes[-1].kind == "longitude" and is_periodic(np.array(axes[-1].labels))
-
-
-def read_places(data: xr.Dataset, plane: Plane) -> xr.Variable | None:
-    """Return latitude and longitude in degrees at every point, as ("place", *plane.dims)."""
-    if plane.latitude is None or plane.longitude is None:
-        return None
-    sizes = {dim: data.sizes[dim] for dim in plane.dims}
-    both = [
-        data[name].variable.set_dims(sizes).values for name in (plane.latitude, plane.longitude)
-    ]
-    return xr.Variable(("place", *plane.dims), np.stack(both).astype("f8"))
 
 
 def check_places(axes: tuple[Axis, ...], expected: np.ndarray, given: np.ndarray) -> None:

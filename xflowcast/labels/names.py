@@ -8,6 +8,7 @@ LEAD_TIME = "lead_time"
 VALID_TIME = "valid_time"
 LAG = "lag"
 MOMENT = "moment"
+ENSEMBLE = "__ensemble__"  # whatever some data calls its members or moments
 FILLED = "filled"
 HIDDEN = "hidden"
 HIDDEN_CHANNEL = "hidden_channel"

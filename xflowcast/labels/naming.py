@@ -69,18 +69,9 @@ class Naming:
     def ensemble(self) -> str | None:
         return self.member or self.moment
 
-    def ensemble_size(self, data: xr.Dataset) -> float:
-        """Return the number of members behind the data: infinite for moments that do not say."""
-        if self.moment:
-            return float(data[self.moment].attrs.get("members", np.inf))
-        return data.sizes[self.member] if self.member else 1
-
-    def time_dims(self, data: xr.Dataset) -> tuple[str, ...]:
-        names = (self.init_time, self.lead_time, self.valid_time)
-        return tuple(dict.fromkeys(str(dim) for name in names if name for dim in data[name].dims))
-
-    def lead_dims(self, data: xr.Dataset) -> tuple[str, ...]:
-        return tuple(map(str, data[self.lead_time].dims)) if self.lead_time else ()
+    @property
+    def times(self) -> list[str]:
+        return [name for name in (self.init_time, self.lead_time, self.valid_time) if name]
 
 
 def _place_time(

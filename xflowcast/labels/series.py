@@ -1,10 +1,9 @@
-"""Turn whatever the user has into a Dataset with one clean time dimension."""
+"""A view of a Dataset as frames along one clean time dimension."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import reduce
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,103 +12,48 @@ import xarray as xr
 
 from xflowcast.errors import InputError
 from xflowcast.labels import calendars
-from xflowcast.labels.axes import Labelled, candidates, find_time
+from xflowcast.labels.axes import Labelled, find_time
 from xflowcast.labels.matching import ABSENT, bracket, locate, summarise
+from xflowcast.labels.reading import Labels
 from xflowcast.labels.step import Step
-from xflowcast.labels.units import dequantify
-
-UNNAMED = "unnamed"
-_PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
-
-
-def as_dataset(data: Labelled, argument: str = "the data") -> xr.Dataset:
-    """Return a Dataset of plain, decoded values. The input is not changed, and nothing loads."""
-    if isinstance(data, xr.DataArray):
-        data = data.to_dataset(name=UNNAMED if data.name is None else data.name)
-    if not isinstance(data, xr.Dataset):
-        raise InputError(
-            f"Expected {argument} to be an xarray Dataset or DataArray, but got "
-            f"{type(data).__name__}. Wrap it in one, with named dimensions."
-        )
-    data = dequantify(data)
-    if any(_PACKING & variable.attrs.keys() for variable in data.data_vars.values()):
-        data = xr.decode_cf(data, decode_times=False, decode_timedelta=False, decode_coords=False)
-    return _merge_expver(_promote_positions(_in_utc(data)))
-
-
-def same_kind(result: xr.Dataset, given: Labelled) -> Any:
-    """Give back a DataArray for a DataArray."""
-    if isinstance(given, xr.Dataset):
-        return result
-    array = result[UNNAMED if given.name is None else given.name]
-    array.name = given.name
-    return array
-
-
-def _in_utc(data: xr.Dataset) -> xr.Dataset:
-    """Drop the time zones that pandas brings along, as station data often has."""
-    zoned = [
-        name for name, c in data.coords.variables.items() if isinstance(c.dtype, pd.DatetimeTZDtype)
-    ]
-    utc = {
-        name: (
-            data[name].dims,
-            pd.DatetimeIndex(data[name].to_index()).tz_convert(None),
-            data[name].attrs,
-        )
-        for name in zoned
-    }
-    return data.assign_coords(utc) if utc else data
-
-
-def _promote_positions(data: xr.Dataset) -> xr.Dataset:
-    """Make coordinates of latitudes and longitudes that a file stores as ordinary variables."""
-    everything = data.set_coords(list(data.data_vars))
-    time = find_time(data)
-    moving = set(data[time].dims) if time else set()
-    positions = [
-        name
-        for role in ("latitude", "longitude")
-        if not set(candidates(data, role)) & set(data.coords)
-        for name in candidates(everything, role)
-        if name in data.data_vars and not moving & set(data[name].dims)
-    ]
-    return data.set_coords(positions) if 0 < len(positions) < len(data.data_vars) else data
-
-
-def _merge_expver(data: xr.Dataset) -> xr.Dataset:
-    """Join final ERA5 with its preliminary release, which the CDS delivers side by side."""
-    dim = next((dim for dim in data.dims if str(dim).casefold() == "expver"), None)
-    if dim is None:
-        return data
-    releases = [data.isel({dim: index}, drop=True) for index in np.argsort(data[dim].values)]
-    merged = {
-        name: reduce(xr.DataArray.fillna, [release[name] for release in releases])
-        for name, variable in data.data_vars.items()
-        if dim in variable.dims
-    }
-    return releases[0].assign(merged)
 
 
 @dataclass(frozen=True)
 class Series:
     """A Dataset whose frames, along `dim`, are valid at distinct `times`, in any order."""
 
-    data: xr.Dataset
+    labels: Labels
     dim: str
     times: np.ndarray
     is_snapshot: bool = False
 
     @classmethod
-    def of(cls, given: Labelled, argument: str = "the data", time: str | None = None) -> Series:
-        data = as_dataset(given, argument)
-        name = time or find_time(data)
-        if name is None:
+    def of(cls, given: Labelled, what: str = "the data") -> Series:
+        """Read some data as a series along its own time coordinate."""
+        labels = Labels.of(given, what)
+        if (name := find_time(labels.data)) is None:
             raise InputError(
-                f"Expected {argument} to have a time axis, but its dimensions are "
-                f"{list(data.dims)} and no coordinate holds times. Add one, as in "
+                f"Expected {what} to have a time axis, but its dimensions are "
+                f"{list(labels.data.dims)} and no coordinate holds times. Add one, as in "
                 "ds.assign_coords(time=...), or mark yours with attrs['axis'] = 'T'."
             )
+        return cls._along(labels, name)
+
+    @classmethod
+    def by_valid_time(cls, labels: Labels, valid: xr.Variable) -> Series:
+        """Put valid times in place of any starts and leads."""
+        if valid.ndim > 1:
+            raise InputError(
+                f"Expected {labels.what} to have one time axis, but got {list(valid.dims)}."
+            )
+        dim = str(next(iter(valid.dims), "time"))
+        data = labels.data.drop_vars(labels.naming.times, errors="ignore")
+        roles = {"init_time": None, "lead_time": None, "valid_time": dim}
+        return cls._along(labels.with_data(data.assign_coords({dim: valid}), **roles), dim)
+
+    @classmethod
+    def _along(cls, labels: Labels, name: str) -> Series:
+        data = labels.data
         is_snapshot = data[name].ndim == 0
         if is_snapshot:
             data = data.expand_dims(name)
@@ -117,12 +61,16 @@ class Series:
         keep = _distinct_frames(data, dim, times)
         if keep.size == 0:
             raise InputError(
-                f"Expected {argument} to hold at least one time, but {name!r} has none. Check the "
-                "selection that made it."
+                f"Expected {labels.what} to hold at least one time, but {name!r} has none. Check "
+                "the selection that made it."
             )
         if len(keep) < len(times):
             data, times = data.isel({dim: keep}), times[keep]
-        return cls(data, dim, times, is_snapshot)
+        return cls(replace(labels, data=data), dim, times, is_snapshot)
+
+    @property
+    def data(self) -> xr.Dataset:
+        return self.labels.data
 
     @property
     def calendar(self) -> str:

@@ -29,7 +29,7 @@ class Archive:
         self.runs = series.sizes_of(layout.sample_dims)
         self.shape = (prod(self.runs.values()), len(self.ticks))
         self.packers = {
-            role: Packer(layout, fields, series.data, (series.dim, *self.runs))
+            role: Packer(layout, fields, series.labels, (series.dim, *self.runs))
             for role, fields in layout.groups.items()
         }
         moving = layout.state + layout.forcings + layout.inputs

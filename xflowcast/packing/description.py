@@ -6,7 +6,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from xflowcast.labels.area import area_weights
 from xflowcast.labels.axes import Labelled
 from xflowcast.labels.matching import summarise
 from xflowcast.labels.series import Series
@@ -102,7 +101,7 @@ def describe(
         ("mask", _mask(archive), ""),
         (
             "weights",
-            area_weights(series.data, roles.plane)[1],
+            series.labels.areas(roles.plane)[1],
             "CF bounds or cell_measures; weights= in a score",
         ),
     ]

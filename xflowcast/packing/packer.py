@@ -16,12 +16,13 @@ import xarray as xr
 from dask.base import tokenize
 
 from xflowcast.errors import InputError
-from xflowcast.labels.axes import Plane, find_plane
-from xflowcast.labels.grid import Axis, check_places, read_places
+from xflowcast.labels.axes import Plane
+from xflowcast.labels.decoding import UNNAMED
+from xflowcast.labels.grid import Axis, check_places
 from xflowcast.labels.matching import ABSENT
 from xflowcast.labels.names import find_variable
+from xflowcast.labels.reading import Labels
 from xflowcast.labels.screening import screen
-from xflowcast.labels.series import UNNAMED
 from xflowcast.labels.units import Conversion, conversion, units_of
 from xflowcast.lazy.gather import floating, gather
 from xflowcast.packing.layout import Field, Fields, Layout, channel_slices
@@ -95,19 +96,27 @@ class Packer:
     """
 
     def __init__(
-        self, layout: Layout, fields: Fields, data: xr.Dataset, leading: tuple[str, ...]
+        self, layout: Layout, fields: Fields, labels: Labels, leading: tuple[str, ...]
     ) -> None:
         self.layout, self.fields, self.leading = layout, fields, leading
-        self.names = _find_fields(fields, data)
-        self.data = data
-        self.plane = self._find_plane(data[self.names])
+        self.labels, self.data = labels, labels.data
+        self.names = _find_fields(fields, self.data)
+        self.plane = self._find_plane()
         self.spellings = [self._spell(*pair) for pair in zip(fields, self.names, strict=True)]
+
+    def area(self) -> np.ndarray:
+        """Return weights proportional to cell area, as (row, column)."""
+        return self._pack_map(self.labels.areas(self.plane)[0])
+
+    def places(self) -> np.ndarray | None:
+        """Return latitude and longitude in degrees, as (2, row, column)."""
+        given = self.labels.places(self.plane)
+        return None if given is None else self._pack_map(given)
 
     def check_location(self, places: np.ndarray | None) -> None:
         """Check what row and column labels do not show: the points' positions, and one level."""
-        given = read_places(self.data, self.plane)
-        if places is not None and given is not None:
-            check_places(self.layout.grid, places, self.pack_map(given))
+        if places is not None and (given := self.places()) is not None:
+            check_places(self.layout.grid, places, given)
         level = single_level(self.data[self.names])
         if self.layout.level is not None and level is not None:
             self.layout.level.positions_in(level)
@@ -157,7 +166,7 @@ class Packer:
             variables[spelling.name] = xr.Variable((*dims, *spelling.dims), array, attrs)
         return variables
 
-    def pack_map(self, variable: xr.Variable) -> np.ndarray:
+    def _pack_map(self, variable: xr.Variable) -> np.ndarray:
         """Return something that the caller holds for each point as (..., row, column)."""
         others = {str(d): n for d, n in variable.sizes.items() if d not in self.plane.dims}
         sizes = others | {dim: self.data.sizes[dim] for dim in self.plane.dims}
@@ -186,16 +195,16 @@ class Packer:
         array = variable.set_dims(sizes).data.astype(floating(variable.dtype))
         return gather(array, len(outer), frames, picks.chunk)
 
-    def _find_plane(self, data: xr.Dataset) -> Plane:
+    def _find_plane(self) -> Plane:
         """Find the caller's horizontal dimensions, in the model's order."""
-        plane = find_plane(data, self.leading)
+        data, plane = self.data[self.names], self.labels.plane_of(self.names, self.leading)
         expected = tuple(axis.name for axis in self.layout.grid)
         if set(expected) <= set(data.dims):
             return Plane(expected, plane.latitude, plane.longitude)
         if len(plane.dims) == len(expected):
             return plane
         if self.fields != self.layout.state:  # forcings and statics may lack dimensions
-            plane = find_plane(self.data, self.leading)
+            plane = self.labels.plane_of(None, self.leading)
             if len(plane.dims) == len(expected):
                 return plane
             return Plane(expected, None, None)

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import prod
 
 import xarray as xr
 
 from xflowcast import limits
 from xflowcast.errors import InputError
-from xflowcast.labels.axes import Plane, candidates, find_dimension, find_plane
-from xflowcast.labels.bookkeeping import bookkeeping
+from xflowcast.labels.axes import Plane, candidates
 from xflowcast.labels.grid import Axis
 from xflowcast.labels.names import LAG, MOMENT, canonical
+from xflowcast.labels.reading import Labels
 from xflowcast.labels.series import Series
 from xflowcast.labels.step import Step, StepLike, choose_step
 from xflowcast.labels.units import units_of
@@ -45,7 +45,7 @@ def assign_roles(
     """Give named variables their roles, and choose for the others."""
     data, named = series.data, (*variables, *forcings, *inputs)
     _check_named(series, named, sample_dims)
-    left_out = {name: why for name, why in bookkeeping(data).items() if name not in named}
+    left_out = {name: why for name, why in series.labels.bookkeeping.items() if name not in named}
     free = [str(name) for name in data.data_vars if name not in (*left_out, *named)]
     moving = [name for name in free if series.dim in data[name].dims]
     state = list(variables or moving)
@@ -54,7 +54,9 @@ def assign_roles(
             f"Expected a numeric variable along {series.dim!r} to forecast, but found none among "
             f"{list(data.data_vars)}. Name one with variables=."
         )
-    plane = find_plane(data[state], (series.dim, *sample_dims, *_ensemble_dims(data)))
+    plane = series.labels.plane_of(
+        state, (series.dim, *sample_dims, *_ensemble_dims(series.labels))
+    )
     for name in moving:
         if variables:
             left_out[name] = "not named in variables="
@@ -149,9 +151,9 @@ def _ordered_axis(data: xr.Dataset, dim: str) -> Axis:
     return axis.ordered()
 
 
-def _ensemble_dims(data: xr.Dataset) -> list[str]:
-    found = (find_dimension(data, role) for role in ("member", "lead_time"))
-    return [dim for dim in (*found, LAG, MOMENT) if dim in data.dims and dim is not None]
+def _ensemble_dims(labels: Labels) -> list[str]:
+    found = (labels.dimension(role) for role in ("member", "lead_time"))
+    return [dim for dim in (*found, LAG, MOMENT) if dim in labels.data.dims and dim is not None]
 
 
 def _misfit(
@@ -202,7 +204,7 @@ def _check_state(
                 f"Expected every predicted variable on one grid, but {name!r} lacks {missing}. "
                 "Pass it in forcings=, or fit a model of its own."
             )
-    for dim in _ensemble_dims(data):
+    for dim in _ensemble_dims(replace(series.labels, data=data)):
         if dim not in (series.dim, *sample_dims) and data.sizes[dim] > 1:
             raise InputError(
                 f"Expected one time series, but the data has {data.sizes[dim]} along {dim!r}. "

@@ -8,8 +8,6 @@ from math import prod
 import numpy as np
 
 from xflowcast.errors import InputError
-from xflowcast.labels.area import area_weights
-from xflowcast.labels.grid import read_places
 from xflowcast.packing.archive import Archive
 from xflowcast.packing.layout import count_channels
 from xflowcast.packing.normaliser import Moments, transformed
@@ -29,7 +27,7 @@ class Scan:
     @classmethod
     def of(cls, archive: Archive, known: Statistics | None = None) -> Scan:
         """Read everything once. A climate that is already known is kept."""
-        layout, data, state = archive.layout, archive.series.data, archive.packers["state"]
+        layout, state = archive.layout, archive.packers["state"]
         if known is not None:
             state.check_location(known.places)
         arrays, present = {}, {}
@@ -42,11 +40,9 @@ class Scan:
             raise InputError(f"Expected values in {state.names}, but all of them are missing.")
         digest = [float(np.nansum(np.abs(channel))) for maps in arrays.values() for channel in maps]
 
-        places, shapes = read_places(data, state.plane), Statistics.shapes(layout)
-        arrays["places"] = (
-            np.full(shapes["places"], np.nan) if places is None else state.pack_map(places)
-        )
-        arrays["area"] = state.pack_map(area_weights(data, state.plane)[0])
+        places, shapes = state.places(), Statistics.shapes(layout)
+        arrays["places"] = np.full(shapes["places"], np.nan) if places is None else places
+        arrays["area"] = state.area()
         statistics = known or Statistics(
             layout, arrays | {"cycle": cycle, "change": np.ones(shapes["change"])}
         )

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xflowcast.errors import InputError
-from xflowcast.labels.bookkeeping import bookkeeping
+from xflowcast.labels.reading import Labels
 from xflowcast.labels.series import Series
 from xflowcast.packing.layout import Layout, channel_slices
 from xflowcast.packing.packer import Packer, Spelling
@@ -34,8 +34,8 @@ class Simulator:
         cls, advance: StepFunction, series: Series, layout: Layout, vectorised: bool
     ) -> Simulator:
         leading = (series.dim, *layout.sample_dims)
-        template = _one_frame(series.data, layout, leading)
-        spellings = Packer(layout, layout.state, series.data, leading).spellings
+        template = _one_frame(series.labels, layout, leading)
+        spellings = Packer(layout, layout.state, series.labels, leading).spellings
         return cls(advance, layout, template, series.dim, spellings, vectorised)
 
     def __call__(self, states: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -79,18 +79,18 @@ class Simulator:
         return spelling.to_model(after.transpose(*leading, *spelling.dims).values)
 
 
-def _one_frame(data: xr.Dataset, layout: Layout, leading: tuple[str, ...]) -> xr.Dataset:
+def _one_frame(labels: Labels, layout: Layout, leading: tuple[str, ...]) -> xr.Dataset:
     """Only the state is carried, so anything else that varies would stay at its first value."""
     state = {field.name for field in layout.state}
     varying = {
         str(name): dims
-        for name, array in data.data_vars.items()
+        for name, array in labels.data.data_vars.items()
         if name not in state and (dims := [d for d in leading if array.sizes.get(d, 1) > 1])
     }
-    if name := min(varying.keys() - bookkeeping(data).keys(), default=None):
+    if name := min(varying.keys() - labels.bookkeeping.keys(), default=None):
         raise InputError(
             f"Expected {name!r} to be part of the state or the same for every call, but it varies "
             f"along {varying[name]}. Drop it from like, or broadcast it against the state and let "
             "the function return it."
         )
-    return data.drop_vars(varying).isel(dict.fromkeys(leading, 0), drop=True).compute()
+    return labels.data.drop_vars(varying).isel(dict.fromkeys(leading, 0), drop=True).compute()

@@ -55,7 +55,7 @@ def nearest(unperturbed: Unperturbed, library: Labelled | None, offsets: np.ndar
     starts, layout, step = unperturbed.starts, unperturbed.layout, unperturbed.layout.step
     series = starts.series if library is None else Series.of(library, "the library")
     runs = series.sizes_of(layout.sample_dims)
-    packer = Packer(layout, layout.state, series.data, (series.dim, *runs))
+    packer = Packer(layout, layout.state, series.labels, (series.dim, *runs))
     packer.check_location(unperturbed.places())
     ticks = step.ticks(series.times)
     windows = series.locate(ticks[:, None] + offsets * step.size, step)
@@ -103,7 +103,9 @@ def _weights(unperturbed: Unperturbed) -> da.Array:
         variance = variance.sum((-2, -1), keepdims=True) / da.maximum(
             varies.sum((-2, -1), keepdims=True), 1
         )
-    return (varies * unperturbed.area() / da.where(variance > 0, variance, 1)).rechunk(-1)
+    return (
+        varies * unperturbed.starts.packer.area() / da.where(variance > 0, variance, 1)
+    ).rechunk(-1)
 
 
 def _tasks(

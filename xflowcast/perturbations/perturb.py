@@ -18,8 +18,8 @@ from xflowcast.forecasting.noise import LAWS
 from xflowcast.forecasting.starts import DEFAULT_MEMBERS, NoiseKeys
 from xflowcast.hardware.devices import DeviceLike, parse_device
 from xflowcast.labels.axes import Data, Labelled
+from xflowcast.labels.decoding import same_kind
 from xflowcast.labels.matching import summarise
-from xflowcast.labels.series import same_kind
 from xflowcast.model.model import Model, choose_model
 from xflowcast.model.parts import ModelParts
 from xflowcast.perturbations.added import AddedNoise, CorrelatedNoise

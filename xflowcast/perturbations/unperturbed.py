@@ -12,9 +12,7 @@ import numpy as np
 from xflowcast.errors import InputError
 from xflowcast.forecasting.chunk_plan import CHUNKS_IN_MEMORY, ChunkPlan
 from xflowcast.forecasting.starts import Starts, member_labels
-from xflowcast.labels.area import area_weights
 from xflowcast.labels.axes import Labelled
-from xflowcast.labels.grid import read_places
 from xflowcast.labels.series import Series
 from xflowcast.model.model import Model, find_model, parts_of
 from xflowcast.model.parts import ModelParts
@@ -53,17 +51,10 @@ class Unperturbed:
         shape = (*self.starts.shape, len(self.members))
         return ChunkPlan.within(OPTIONS.memory, self.layout, shape, states_each=states_each)
 
-    def area(self) -> np.ndarray:
-        packer = self.starts.packer
-        return packer.pack_map(area_weights(packer.data, packer.plane)[0])
-
     def places(self) -> np.ndarray | None:
         """Return latitude and longitude in degrees, as (2, row, column)."""
-        packer = self.starts.packer
-        given = read_places(packer.data, packer.plane)
-        if given is None:
-            return self.parts.statistics.places if self.parts else None
-        return packer.pack_map(given)
+        given = self.starts.packer.places()
+        return self.parts.statistics.places if given is None and self.parts else given
 
     def deviation(self) -> da.Array:
         """Return a state of each point's standard deviation in time: the model's, or the data's."""

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from xflowcast.labels.names import LEAD_TIME
 from xflowcast.plots import plot, plot_plume, plot_stamps
 from xflowcast.plots.text import literal
-from xflowcast.scores.engine.forecast import Forecast
+from xflowcast.scores.engine.alignment import read_forecast
 
 
 def overview(
@@ -20,7 +20,7 @@ def overview(
     figure = plt.figure(figsize=(11, 6.6), layout="constrained")
     figure.suptitle(literal(title))
     top, bottom = figure.subfigures(2, 1, height_ratios=(1.25, 1), squeeze=False)[:, 0]
-    if len(Forecast.of(forecast, {}, None).plane.dims) == 2:
+    if len(read_forecast(forecast).plane.dims) == 2:
         plot_stamps(forecast, truth, members=3, variable=name, coastlines=coastlines, figure=top)
     else:
         plot_plume(forecast, truth, variable=name, ax=top.subplots())

@@ -13,8 +13,8 @@ from matplotlib.figure import FigureBase
 
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Labelled
-from xflowcast.labels.naming import Naming
-from xflowcast.labels.series import UNNAMED, as_dataset
+from xflowcast.labels.decoding import UNNAMED, as_dataset
+from xflowcast.labels.reading import Labels
 from xflowcast.labels.units import units_of
 from xflowcast.limits import Names, as_names
 from xflowcast.plots import curves
@@ -59,9 +59,9 @@ def plot(
     data = as_dataset(result)
     if "metric" in data.coords and "metric" not in data.dims:
         data = data.expand_dims("metric")
-    naming = Naming.of(data, {})
-    leads, diagram = naming.lead_dims(data), next((d for d in DIAGRAMS if d in data.dims), None)
-    if naming.ensemble or not (leads or diagram):
+    labels = Labels.of(data)
+    leads, diagram = labels.lead_dims, next((d for d in DIAGRAMS if d in data.dims), None)
+    if labels.naming.ensemble or not (leads or diagram):
         raise InputError(
             f"Expected a scorecard or a score along a lead, but got {list(data.dims)}. Make one "
             "with forecast.flowcast.score(truth). To see a forecast itself, use plot_stamps, "

@@ -14,10 +14,10 @@ import xarray as xr
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Labelled, Plane, candidates
 from xflowcast.labels.matching import summarise
+from xflowcast.labels.reading import Labels
 from xflowcast.labels.units import units_of
 from xflowcast.plots.text import literal, place_label, with_units
-from xflowcast.scores.engine.alignment import align
-from xflowcast.scores.engine.forecast import Forecast
+from xflowcast.scores.engine.alignment import align, read_forecast
 from xflowcast.scores.engine.operands import ENSEMBLE
 
 
@@ -40,13 +40,13 @@ class Selection:
         where: Mapping[str, Any],
         along: Literal["grid", "lead"],
     ) -> Selection:
-        whole = Forecast.of(forecast, {}, None)
+        whole = read_forecast(forecast)
         name = whole.variables[0] if variable is None else variable
         if name not in whole.variables:
             raise InputError(f"Expected variable among {whole.variables}, but got {variable!r}.")
-        whole = Forecast.of(whole.data[[name]], {}, None)
+        whole = read_forecast(whole.data[[name]])
         drawn, ensemble = _drawn(whole, along), whole.naming.ensemble
-        array, leads = whole.data[name], whole.naming.lead_dims(whole.data)
+        array, leads = whole.data[name], whole.lead_dims
         free = [str(dim) for dim in array.dims if dim not in (*drawn, ensemble)]
         if unknown := [dim for dim in where if dim not in free]:
             raise InputError(f"Expected to select along some of {free}, but got {unknown}.")
@@ -60,12 +60,12 @@ class Selection:
         some = whole.data.isel({dim: [at[dim]] for dim in whole.time_dims if dim in at})
         within = at | {dim: 0 for dim in whole.time_dims if dim in at}
 
-        def cut(data: Forecast) -> xr.DataArray:
+        def cut(data: Labels) -> xr.DataArray:
             values = xr.DataArray(data.members(name), attrs=array.attrs, name=name)
             labels = {dim: array[dim].variable for dim in drawn if dim in array.coords}
             return values.isel(within).transpose(ENSEMBLE, *drawn).assign_coords(labels).compute()
 
-        chosen = Forecast.of(some, {}, None)
+        chosen = read_forecast(some)
         real = None if truth is None else cut(align(chosen, truth, "the truth").as_forecast())[0]
         members = cut(chosen)
         if ensemble is not None:
@@ -99,13 +99,13 @@ class Selection:
         }
 
 
-def _drawn(forecast: Forecast, along: str) -> tuple[str, ...]:
+def _drawn(forecast: Labels, along: str) -> tuple[str, ...]:
     if along == "grid" and len(forecast.plane.dims) != 2:
         raise InputError(
             f"A map needs two horizontal dimensions, but got {list(forecast.plane.dims)}. Use "
             "plot_plume."
         )
-    dims = forecast.plane.dims if along == "grid" else forecast.naming.lead_dims(forecast.data)
+    dims = forecast.plane.dims if along == "grid" else forecast.lead_dims
     if not dims:
         raise InputError("A plume needs a dimension of leads, but got none. Pass a whole forecast.")
     return dims

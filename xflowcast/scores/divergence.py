@@ -64,7 +64,7 @@ def _histogram(forecast: Ensemble, reference: Ensemble, bins: int) -> np.ndarray
 
 def _covering(reference: Aligned, beyond: str) -> Aligned:
     """Deal with leads past the reference's last, and refuse any other gap in it."""
-    forecast, lead_dims = reference.forecast, reference.naming.lead_dims(reference.data)
+    forecast, lead_dims = reference.forecast, reference.labels.lead_dims
     if lead_dims and lead_dims[0] in reference.frames:
         frames = reference.frames[lead_dims[0]]
         theirs = read_leads(reference.data[reference.naming.lead_time])[0]

@@ -11,7 +11,7 @@ import xarray as xr
 from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled
-from xflowcast.labels.series import as_dataset, same_kind
+from xflowcast.labels.decoding import as_dataset, same_kind
 from xflowcast.scores import deterministic, probabilistic
 from xflowcast.scores.engine.alignment import Aligned, align
 from xflowcast.scores.engine.climatology import BASELINES, baseline, with_climatology
@@ -202,5 +202,5 @@ def _source(evaluation: Evaluation[Data], other: Labelled | str) -> Aligned:
 
 def _beside(evaluation: Evaluation[Data], source: Aligned, has_gaps: bool) -> Evaluation[Data]:
     """Return the same evaluation of another forecast, moved onto this one's labels."""
-    skipna, is_lazy = evaluation.skipna or has_gaps, evaluation.is_lazy or source.is_lazy
+    skipna, is_lazy = evaluation.skipna or has_gaps, evaluation.is_lazy or source.labels.is_lazy
     return replace(evaluation, forecast=source.as_forecast(), skipna=skipna, is_lazy=is_lazy)

@@ -10,8 +10,8 @@ import xarray as xr
 
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled
+from xflowcast.labels.decoding import as_dataset
 from xflowcast.labels.naming import read_leads
-from xflowcast.labels.series import as_dataset
 from xflowcast.labels.units import conversion, units_of
 from xflowcast.limits import as_names
 from xflowcast.scores.engine.evaluation import Evaluation
@@ -68,7 +68,7 @@ def _evaluate(
         variables, paired = evaluation.forecast.variables, evaluation.operands["truth"]
         units, dims = units_of(data[variables[0]]), (COMPONENT,)
         observed = _stacked(
-            paired.original, [paired.counterpart(variable) for variable in variables], units
+            paired.original.data, [paired.counterpart(variable) for variable in variables], units
         )
         evaluation = Evaluation.of(_stacked(data, variables, units).rename(name), observed, options)
 
@@ -92,7 +92,7 @@ def _evaluate(
 
 def _up_to_each_lead(result: Any, evaluation: Evaluation[Any]) -> Any:
     forecast = evaluation.forecast
-    dims = [dim for dim in forecast.naming.lead_dims(forecast.data) if dim in result.dims]
+    dims = [dim for dim in forecast.lead_dims if dim in result.dims]
     if not dims:
         return result
     order = np.argsort(read_leads(forecast.data[forecast.naming.lead_time])[0])

@@ -8,9 +8,10 @@ import numpy as np
 
 from xflowcast import limits
 from xflowcast.errors import InputError
-from xflowcast.labels.axes import Data, find_dimension
+from xflowcast.labels.axes import Data
 from xflowcast.labels.calendars import DAY, to_ticks
 from xflowcast.labels.names import FILLED, INIT_TIME, LEAD_TIME, MEMBER, VALID_TIME
+from xflowcast.labels.reading import Labels
 
 _NAMES = {
     "weatherbench2": {INIT_TIME: "time", LEAD_TIME: "prediction_timedelta", MEMBER: "number"},
@@ -44,10 +45,9 @@ def export(forecast: Data, style: Literal["weatherbench2", "weatherbenchx", "cli
         )
     result, lead = forecast.drop_vars([VALID_TIME, FILLED], errors="ignore"), forecast[LEAD_TIME]
     if style != "climpred":
+        labels = Labels.of(forecast, "the forecast")
         names |= {
-            dim: role
-            for role in ("latitude", "longitude")
-            if (dim := find_dimension(forecast, role))
+            dim: axis for axis in ("latitude", "longitude") if (dim := labels.dimension(axis))
         }
     elif lead.dtype.kind == "m":
         seconds = to_ticks(lead.values, "seconds")

@@ -20,8 +20,8 @@ from fsspec.implementations.local import LocalFileSystem
 
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Labelled
+from xflowcast.labels.decoding import as_dataset
 from xflowcast.labels.names import FILLED
-from xflowcast.labels.series import as_dataset
 from xflowcast.lazy.graphs import Source, Tasks, deferred_array
 from xflowcast.lazy.progress import compute
 from xflowcast.storage.completion import GROUP, ZARR_FORMAT, Record, open_group

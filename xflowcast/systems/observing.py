@@ -11,7 +11,7 @@ from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data
 from xflowcast.labels.bookkeeping import bookkeeping
-from xflowcast.labels.series import as_dataset, same_kind
+from xflowcast.labels.decoding import as_dataset, same_kind
 from xflowcast.limits import Names, as_names
 
 

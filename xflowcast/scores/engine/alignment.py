@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
 
 from xflowcast.errors import InputError
-from xflowcast.labels.axes import Labelled, candidates, find_plane
-from xflowcast.labels.grid import Axis, check_places, read_places
+from xflowcast.labels.axes import Labelled, candidates
+from xflowcast.labels.decoding import UNNAMED
+from xflowcast.labels.grid import Axis, check_places
 from xflowcast.labels.matching import ABSENT
-from xflowcast.labels.names import MEMBER, find_variable
+from xflowcast.labels.names import ENSEMBLE, LAG, MEMBER, find_variable
 from xflowcast.labels.naming import Naming
-from xflowcast.labels.series import UNNAMED, as_dataset
+from xflowcast.labels.reading import Labels
+from xflowcast.labels.timing import match_frames
 from xflowcast.labels.units import Conversion, conversion, units_of
-from xflowcast.scores.engine.forecast import Forecast, is_lazy, ordered_moments
-from xflowcast.scores.engine.operands import ENSEMBLE, Chunks, as_dask, choose_chunks, take_frames
-from xflowcast.scores.engine.timing import match_frames
+from xflowcast.scores.engine.operands import Chunks, as_dask, choose_chunks, take_frames
 
 _SPATIAL_ROLES = ("latitude", "longitude", "level", "y", "x")
 
@@ -28,45 +29,51 @@ class Aligned:
 
     Attributes
     ----------
+    original, labels
+        The data as it was read, and as `frames` and `axes` index it.
     frames
         For dimensions of time, which may lack some labels: what to read, on the forecast's dims.
     axes
         For every other dimension: the forecast's name for it, and the position of each label.
     """
 
-    forecast: Forecast
-    original: xr.Dataset
-    data: xr.Dataset
-    naming: Naming
-    what: str
+    forecast: Labels
+    original: Labels
+    labels: Labels
     broadcast: bool
     pairs_with_any: bool
     frames: dict[str, xr.Variable] = field(default_factory=dict)
     axes: dict[str, tuple[str, np.ndarray]] = field(default_factory=dict)
 
     @property
-    def is_lazy(self) -> bool:
-        return is_lazy(self.original)
+    def data(self) -> xr.Dataset:
+        return self.labels.data
+
+    @property
+    def naming(self) -> Naming:
+        return self.labels.naming
 
     @property
     def ensemble_size(self) -> float:
         drawn = [
             frames.sizes[ENSEMBLE] for frames in self.frames.values() if ENSEMBLE in frames.dims
         ]
-        return drawn[0] if drawn else self.naming.ensemble_size(self.data)
+        return drawn[0] if drawn else self.labels.ensemble_size
 
     def complete(self) -> Aligned:
         """Refuse a forecast that lacks some of the starts or leads of the one being scored."""
         if lacking := [dim for dim, frames in self.frames.items() if ABSENT in frames.values]:
             raise InputError(
-                f"Some of the forecast's labels along {lacking} are missing from {self.what}. "
-                "Make both for the same starts and leads, or select those that they share."
+                f"Some of the forecast's labels along {lacking} are missing from "
+                f"{self.labels.what}. Make both for the same starts and leads, or select those "
+                "that they share."
             )
         return self
 
-    def as_forecast(self) -> Forecast:
+    def as_forecast(self) -> Labels:
         """Return this data as a lazy forecast with the other's labels, to be scored like it."""
-        like, dim, variables = self.forecast, self.naming.moment or MEMBER, {}
+        like, moment = self.forecast, self.naming.moment
+        dim, variables = moment or MEMBER, {}
         for name in like.variables:
             shape = like.members(name)
             taken = self.take(name, choose_chunks(shape, (ENSEMBLE,)))
@@ -79,12 +86,9 @@ class Aligned:
             .drop_vars(dim, errors="ignore")
             .assign(variables)
         )
-        if self.naming.moment:
+        if moment:
             data = data.assign_coords({dim: self.data[dim].variable})
-        member = None if self.naming.moment else dim
-        return replace(
-            like, data=data, naming=replace(like.naming, member=member, moment=self.naming.moment)
-        )
+        return like.with_data(data, member=None if moment else dim, moment=moment)
 
     def counterpart(self, name: str) -> str:
         available = [str(other) for other in self.data.data_vars]
@@ -93,8 +97,8 @@ class Aligned:
         if found := find_variable(name, available):
             return found
         raise InputError(
-            f"Expected {self.what} to have the variable {name!r}, but it has {available}. Rename "
-            "it, score only the variables that both have, or pass two DataArrays."
+            f"Expected {self.labels.what} to have the variable {name!r}, but it has {available}. "
+            "Rename it, score only the variables that both have, or pass two DataArrays."
         )
 
     def take(self, name: str, chunks: Chunks) -> xr.Variable:
@@ -102,7 +106,8 @@ class Aligned:
         theirs = self.data[self.counterpart(name)]
         if theirs.dtype.kind not in "iufb":
             raise InputError(
-                f"Expected {theirs.name!r} in {self.what} to be numeric, but got {theirs.dtype}."
+                f"Expected {theirs.name!r} in {self.labels.what} to be numeric, but got "
+                f"{theirs.dtype}."
             )
         convert = conversion(units_of(theirs), units_of(self.forecast.data[name]), name)
         variable = self.place(theirs.variable, name, chunks)
@@ -144,29 +149,38 @@ class Aligned:
         return variable
 
     def _check_dims(self, theirs: xr.Variable, ours: xr.Variable) -> None:
+        what = self.labels.what
         if surplus := [dim for dim in theirs.dims if dim not in ours.dims]:
             raise InputError(
-                f"The dimensions differ: {self.what} has {surplus}, which the forecast lacks. "
+                f"The dimensions differ: {what} has {surplus}, which the forecast lacks. "
                 "Select from it, or rename it to the forecast's dimension."
             )
         valid = self.forecast.valid if self.frames else None
-        covered = {
-            ENSEMBLE,
-            *theirs.dims,
-            *(self.forecast.naming.lead_dims(self.forecast.data) if valid else ()),
-        }
+        covered = {ENSEMBLE, *theirs.dims, *(self.forecast.lead_dims if valid else ())}
         lacking = [str(dim) for dim, size in ours.sizes.items() if dim not in covered and size > 1]
         if lacking and not self.broadcast:
             raise InputError(
-                f"The dimensions differ: the forecast has {lacking}, which {self.what} lacks. If "
+                f"The dimensions differ: the forecast has {lacking}, which {what} lacks. If "
                 f"{lacking[0]!r} lists members, pass names={{'member': {lacking[0]!r}}}; if it is "
-                f"a start or a lead, name it likewise; otherwise add it to {self.what} with "
+                f"a start or a lead, name it likewise; otherwise add it to {what} with "
                 "expand_dims."
             )
 
 
+def read_forecast(
+    given: Labelled, names: Mapping[str, str] | None = None, period: str | None = None
+) -> Labels:
+    """Read what is to be scored. Of perturbed states, that is the latest frame."""
+    labels = Labels.of(given, "the forecast", names, period)
+    if LAG in labels.data.dims and labels.data[LAG].values[-1].astype("f8") == 0:
+        labels = replace(labels, data=labels.data.isel({LAG: -1}, drop=True))
+    if empty := [dim for dim, size in labels.data.sizes.items() if size == 0]:
+        raise InputError(f"The forecast is empty along {empty}. Check the selection that made it.")
+    return _mean_first(labels)
+
+
 def align(
-    forecast: Forecast,
+    forecast: Labels,
     given: Labelled,
     what: str,
     *,
@@ -179,33 +193,45 @@ def align(
     With `ensemble` it may have members or moments. With `broadcast` it may lack dimensions.
     `frames` takes the place of matching times.
     """
-    data = original = as_dataset(given, what)
-    naming = Naming.of(data, forecast.names)
-    if naming.member in forecast.data.dims and naming.member != forecast.naming.member:
-        naming = replace(naming, member=None)  # runs of a simulation, each with its own forecast
-    if naming.ensemble and not ensemble:
-        if data.sizes[naming.ensemble] > 1:
+    original = other = Labels.of(given, what, forecast.names)
+    if other.naming.member in forecast.data.dims and other.naming.member != forecast.naming.member:
+        other = other.with_data(other.data, member=None)  # runs, each with its own forecast
+    if (dim := other.naming.ensemble) and not ensemble:
+        if other.data.sizes[dim] > 1:
             raise InputError(
                 f"Expected {what} to have one value at each point, but it has "
-                f"{data.sizes[naming.ensemble]} along {naming.ensemble!r}. Select one, or check "
-                "the order of the arguments."
+                f"{other.data.sizes[dim]} along {dim!r}. Select one, or check the order of the "
+                "arguments."
             )
-        data = data.squeeze(naming.ensemble, drop=True)
-        naming = replace(naming, member=None, moment=None)
-    data = ordered_moments(data, naming)
+        other = other.with_data(other.data.squeeze(dim, drop=True), member=None, moment=None)
+    other = _mean_first(other)
     if frames is None:
-        data, frames = match_frames(forecast, data, naming, what, ensemble, broadcast)
+        other, frames = match_frames(forecast, other, ensemble, broadcast)
+    data = other.data
     anonymous = set(data.data_vars) == {UNNAMED} and (broadcast or len(forecast.variables) == 1)
-    pairs_with_any = isinstance(given, xr.DataArray) and (forecast.is_array or anonymous)
-    aligned = Aligned(forecast, original, data, naming, what, broadcast, pairs_with_any, frames)
+    pairs_with_any = other.is_array and (forecast.is_array or anonymous)
+    aligned = Aligned(forecast, original, other, broadcast, pairs_with_any, frames)
     used = data[list({aligned.counterpart(name): None for name in forecast.variables})]
-    aligned.axes.update(_match_axes(forecast, used, {*frames, str(naming.ensemble)}))
-    _check_points(forecast, used, aligned.axes)
+    aligned.axes.update(_match_axes(forecast, used, {*frames, str(other.naming.ensemble)}))
+    _check_points(forecast, other.with_data(used), aligned.axes)
     return aligned
 
 
+def _mean_first(labels: Labels) -> Labels:
+    if (dim := labels.naming.moment) is None:
+        return labels
+    moments = labels.data[dim].values.tolist()
+    if sorted(map(str, moments)) != ["mean", "std"] or labels.naming.member:
+        raise InputError(
+            f"Expected 'moment' to be ['mean', 'std'] in place of members, but got {moments}."
+        )
+    if moments[0] == "mean":
+        return labels
+    return labels.with_data(labels.data.isel({dim: slice(None, None, -1)}))
+
+
 def _match_axes(
-    forecast: Forecast, data: xr.Dataset, done: set[str]
+    forecast: Labels, data: xr.Dataset, done: set[str]
 ) -> dict[str, tuple[str, np.ndarray]]:
     ours, axes = forecast.data, {}
     scalars = [
@@ -230,7 +256,7 @@ def _match_axes(
     return axes
 
 
-def _own_name(forecast: Forecast, data: xr.Dataset, dim: str) -> str | None:
+def _own_name(forecast: Labels, data: xr.Dataset, dim: str) -> str | None:
     """Return the forecast's dimension, or scalar coordinate, that corresponds to another's."""
     ours = forecast.data
     present = [
@@ -247,18 +273,15 @@ def _own_name(forecast: Forecast, data: xr.Dataset, dim: str) -> str | None:
     return dim if dim in present else next((name for name in alike if name in present), None)
 
 
-def _check_points(
-    forecast: Forecast, data: xr.Dataset, axes: dict[str, tuple[str, np.ndarray]]
-) -> None:
+def _check_points(forecast: Labels, other: Labels, axes: dict[str, tuple[str, np.ndarray]]) -> None:
     """Compare latitudes and longitudes that are not themselves dimensions."""
     plane = forecast.plane
     theirs = {own: (dim, order) for dim, (own, order) in axes.items()}
     if not plane.latitude or plane.latitude in plane.dims or not set(plane.dims) <= set(theirs):
         return
     dims = tuple(theirs[dim][0] for dim in plane.dims)
-    other = find_plane(data, [str(dim) for dim in data.dims if dim not in dims])
-    expected = read_places(forecast.data, plane)
-    given = read_places(data, replace(other, dims=dims))
+    expected = forecast.places(plane)
+    given = other.places(replace(other.plane_within(dims), dims=dims))
     if expected is not None and given is not None:
         grid = tuple(Axis.read(forecast.data, dim) for dim in plane.dims)
         check_places(

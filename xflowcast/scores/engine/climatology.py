@@ -13,10 +13,10 @@ from xflowcast.labels.axes import Data, Labelled
 from xflowcast.labels.calendars import DAY
 from xflowcast.labels.matching import ABSENT, locate, summarise
 from xflowcast.labels.naming import Times
+from xflowcast.labels.timing import match_times
 from xflowcast.scores.engine.alignment import Aligned, align
 from xflowcast.scores.engine.evaluation import Evaluation
 from xflowcast.scores.engine.operands import ENSEMBLE
-from xflowcast.scores.engine.timing import match_times
 
 CALENDAR_DIMS = ("dayofyear", "month", "hour")
 SEASON = 30 * DAY
@@ -35,7 +35,7 @@ class Record:
     @classmethod
     def of(cls, evaluation: Evaluation[Data], purpose: str, fix: str) -> Record:
         truth = evaluation.operands["truth"]
-        if len(truth.frames) != 1 or truth.naming.lead_dims(truth.original):
+        if len(truth.frames) != 1 or truth.original.lead_dims:
             raise InputError(
                 f"Expected the truth to be a time series, to make {purpose} from it. {fix}"
             )
@@ -116,7 +116,8 @@ def _mean_of_truth(evaluation: Evaluation[Data]) -> Aligned:
     frames = rows.copy(
         data=np.where(rows.values == ABSENT, ABSENT, pattern_of.ravel()[rows.values])
     )
-    return replace(truth, data=xr.Dataset(means), frames={"__normal__": frames})
+    normals = truth.labels.with_data(xr.Dataset(means))
+    return replace(truth, labels=normals, frames={"__normal__": frames})
 
 
 def baseline(evaluation: Evaluation[Data], name: str) -> Aligned:

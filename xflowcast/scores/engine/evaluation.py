@@ -14,16 +14,16 @@ import xarray as xr
 from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled, candidates
+from xflowcast.labels.decoding import as_dataset, same_kind
 from xflowcast.labels.naming import ROLES, check_names
-from xflowcast.labels.series import as_dataset, same_kind
+from xflowcast.labels.reading import Labels
+from xflowcast.labels.timing import PERIODS
 from xflowcast.labels.units import units_of
-from xflowcast.scores.engine.alignment import Aligned, align
-from xflowcast.scores.engine.forecast import Forecast, is_lazy
+from xflowcast.scores.engine.alignment import Aligned, align, read_forecast
 from xflowcast.scores.engine.keywords import Dims, Options
 from xflowcast.scores.engine.metric import Metric
 from xflowcast.scores.engine.operands import ENSEMBLE, choose_chunks, conform
 from xflowcast.scores.engine.summing import Summing
-from xflowcast.scores.engine.timing import PERIODS
 from xflowcast.scores.engine.weights import Weights, check_weights, choose_weights
 
 
@@ -35,7 +35,7 @@ class ScoredVariable:
     members: float
     is_moments: bool
     reduced: tuple[str, ...]
-    forecast: Forecast
+    forecast: Labels
 
     def require_members(self, score: str, *, moments_will_do: bool = True) -> None:
         if self.forecast.naming.member or (self.is_moments and moments_will_do):
@@ -63,7 +63,7 @@ class Evaluation(Generic[Data]):
     """A forecast, what it is compared with, and how the comparison is averaged."""
 
     given: Data
-    forecast: Forecast
+    forecast: Labels
     dim: Dims
     weights: Weights
     skipna: bool
@@ -87,14 +87,14 @@ class Evaluation(Generic[Data]):
             for data in (given, truth, *others)
             if data is not None and options.names
         ]
-        forecast = Forecast.of(given, check_names(options.names or None, *named), period)
+        forecast = read_forecast(given, check_names(options.names or None, *named), period)
         evaluation = cls(
             given,
             forecast,
             options.dim,
             weights,
             bool(options.skipna),
-            is_lazy(forecast.data),
+            forecast.is_lazy,
         )
         if truth is None and not needs_truth:
             return evaluation
@@ -102,12 +102,14 @@ class Evaluation(Generic[Data]):
 
     def adding(self, name: str, operand: Aligned) -> Evaluation[Data]:
         return replace(
-            self, operands={**self.operands, name: operand}, is_lazy=self.is_lazy or operand.is_lazy
+            self,
+            operands={**self.operands, name: operand},
+            is_lazy=self.is_lazy or operand.labels.is_lazy,
         )
 
     def scored(self, name: str) -> ScoredVariable:
         naming = self.forecast.naming
-        size = naming.ensemble_size(self.forecast.data)
+        size = self.forecast.ensemble_size
         return ScoredVariable(
             name, size, naming.moment is not None, self.reduced(name), self.forecast
         )
@@ -117,7 +119,7 @@ class Evaluation(Generic[Data]):
         forecast, naming = self.forecast, self.forecast.naming
         dims = [str(dim) for dim in forecast.members(name).dims if dim != ENSEMBLE]
         if self.dim is None:
-            kept = (*naming.lead_dims(forecast.data), *candidates(forecast.data, "level"))
+            kept = (*forecast.lead_dims, *candidates(forecast.data, "level"))
             return tuple(dim for dim in dims if dim not in kept)
         if self.dim is ...:
             return tuple(dims)

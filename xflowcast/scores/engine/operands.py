@@ -12,10 +12,10 @@ import xarray as xr
 
 from xflowcast.errors import InputError
 from xflowcast.labels.matching import ABSENT
+from xflowcast.labels.names import ENSEMBLE
 from xflowcast.lazy.chunks import cut
 from xflowcast.lazy.gather import floating, gather
 
-ENSEMBLE = "__ensemble__"  # whatever each operand calls its members or moments
 BLOCK_VALUES = 2**23  # of an in-memory forecast, for each task
 LEAST_BLOCKS, LEAST_BLOCK_VALUES = 8, 2**18
 

@@ -100,7 +100,7 @@ def _difference(
 
 def _start_dim(evaluation: Evaluation[Data]) -> str:
     forecast = evaluation.forecast
-    leads = forecast.naming.lead_dims(forecast.data)
+    leads = forecast.lead_dims
     reduced = evaluation.reduced(forecast.variables[0])
     dims = [dim for dim in forecast.time_dims if dim not in leads and dim in reduced]
     if not dims or forecast.data.sizes[dims[0]] < LEAST_STARTS:

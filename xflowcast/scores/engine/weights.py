@@ -9,11 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xflowcast.errors import InputError
-from xflowcast.labels.area import SOURCES, area_weights
-from xflowcast.labels.axes import find_plane
+from xflowcast.labels.area import SOURCES
 from xflowcast.labels.names import INIT_TIME
+from xflowcast.labels.reading import Labels
 from xflowcast.scores.engine.alignment import Aligned, align
-from xflowcast.scores.engine.forecast import Forecast
 from xflowcast.scores.engine.operands import Chunks
 
 Weights = Literal["auto"] | xr.DataArray | None
@@ -31,7 +30,7 @@ def check_weights(weights: Weights) -> Weights:
 
 def choose_weights(
     weights: Weights,
-    forecast: Forecast,
+    forecast: Labels,
     truth: Aligned | None,
     name: str,
     averaged: tuple[str, ...],
@@ -51,12 +50,11 @@ def choose_weights(
         return align(forecast, plain, "the weights", broadcast=True).complete().take(name, chunks)
     if weights is None or not set(averaged) & set(forecast.plane.dims):
         return equal
-    area, source = area_weights(forecast.data, forecast.plane)
+    area, source = forecast.areas(forecast.plane)
     if truth is not None:
         # A forecast that is a DataArray has lost the bounds and areas that its truth may have.
         theirs = [dim for dim, (own, _) in truth.axes.items() if own in forecast.plane.dims]
-        plane = find_plane(truth.data, [str(dim) for dim in truth.data.dims if dim not in theirs])
-        better, their_source = area_weights(truth.data, plane)
+        better, their_source = truth.labels.areas(truth.labels.plane_within(theirs))
         if SOURCES.index(their_source) > SOURCES.index(source):
             return replace(truth, broadcast=True).place(better, name, chunks)
     return area if set(area.dims) <= set(chunks) else equal

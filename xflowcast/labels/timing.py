@@ -9,58 +9,42 @@ from xflowcast.errors import InputError
 from xflowcast.labels import calendars
 from xflowcast.labels.calendars import DAY, Unit
 from xflowcast.labels.matching import ABSENT, locate, summarise, tolerance
-from xflowcast.labels.naming import Naming, Times, read_leads, valid_times
+from xflowcast.labels.naming import Times, read_leads
+from xflowcast.labels.reading import Labels
 from xflowcast.labels.series import Series
 from xflowcast.labels.step import is_monthly
-from xflowcast.scores.engine.forecast import Forecast
 
 PERIODS: dict[str, Unit] = {"day": "seconds", "month": "months", "year": "years"}
 
 
 def match_frames(
-    forecast: Forecast,
-    data: xr.Dataset,
-    naming: Naming,
-    what: str,
-    is_forecast: bool,
-    broadcast: bool,
-) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
+    forecast: Labels, other: Labels, is_forecast: bool, broadcast: bool
+) -> tuple[Labels, dict[str, xr.Variable]]:
     """Return other data, and for each of its dimensions of time what to read along it."""
-    leads = naming.lead_dims(data)
+    naming = other.naming
     # Observations may carry a lead too, from the model that made them, and are still a series.
-    is_series = len(naming.time_dims(data)) == 1 and forecast.valid and not is_forecast
-    has_own_leads = leads and not (is_series and (naming.init_time or naming.valid_time))
-    only_starts = naming.init_time in data.dims and not (naming.lead_time or naming.valid_time)
+    is_series = len(other.time_dims) == 1 and forecast.valid and not is_forecast
+    has_own_leads = other.lead_dims and not (is_series and (naming.init_time or naming.valid_time))
+    only_starts = naming.times == [naming.init_time] and naming.init_time in other.data.dims
     if has_own_leads or (only_starts and broadcast and forecast.naming.init_time):
-        return _match_start_and_lead(forecast, data, naming, what)
-    theirs = valid_times(data, naming)
-    if theirs is None or (forecast.valid is None and not forecast.naming.lead_time):
-        return data, {}
+        return _match_start_and_lead(forecast, other)
+    if other.valid is None or (forecast.valid is None and not forecast.naming.lead_time):
+        return other, {}
     if forecast.valid is None:
         raise InputError(
-            f"Expected the forecast to say when it starts, since {what} is a time series, but it "
-            f"has only {forecast.naming.lead_time!r}. Add an init_time coordinate, or name yours "
-            "with names=."
+            f"Expected the forecast to say when it starts, since {other.what} is a time series, "
+            f"but it has only {forecast.naming.lead_time!r}. Add an init_time coordinate, or name "
+            "yours with names=."
         )
-    if theirs.labels.ndim > 1:
-        raise InputError(
-            f"Expected {what} to have one time axis, but got {list(theirs.labels.dims)}."
-        )
-    labels = [name for name in (naming.init_time, naming.lead_time, naming.valid_time) if name]
-    dim = str(next(iter(theirs.labels.dims), "time"))
-    series = Series.of(
-        data.drop_vars(labels, errors="ignore").assign_coords({dim: theirs.labels}), what, time=dim
-    )
-    return series.data, {
-        series.dim: match_times(forecast.valid, series.times, forecast.period, what)
-    }
+    series = Series.by_valid_time(other, other.valid.labels)
+    frames = match_times(forecast.valid, series.times, forecast.period, other.what)
+    return series.labels, {series.dim: frames}
 
 
-def _match_start_and_lead(
-    forecast: Forecast, data: xr.Dataset, naming: Naming, what: str
-) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
+def _match_start_and_lead(forecast: Labels, other: Labels) -> tuple[Labels, dict[str, xr.Variable]]:
     """Match a dataset that has leads of its own."""
     ours, own, frames = forecast.data, forecast.naming, {}
+    data, naming, what = other.data, other.naming, other.what
     for role in ("init_time", "lead_time") if naming.init_time else ("valid_time", "lead_time"):
         mine, theirs = getattr(own, role), getattr(naming, role)
         if (
@@ -86,7 +70,7 @@ def _match_start_and_lead(
                 f"{unit}, but {what} has {summarise(available)} in {their_unit}."
             )
         frames[dim] = xr.Variable(ours[mine].dims, found)
-    return data, frames
+    return other.with_data(data), frames
 
 
 def match_times(valid: Times, times: np.ndarray, period: str | None, what: str) -> xr.Variable:

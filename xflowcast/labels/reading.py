@@ -1,0 +1,130 @@
+"""The one description of a Dataset, from which every public call starts."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from xflowcast.errors import InputError
+from xflowcast.labels.area import area_weights
+from xflowcast.labels.axes import Labelled, Plane, find_dimension, find_plane
+from xflowcast.labels.bookkeeping import bookkeeping
+from xflowcast.labels.decoding import as_dataset
+from xflowcast.labels.names import ENSEMBLE
+from xflowcast.labels.naming import Naming, Times, valid_times
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Decoded data, and what its labels mean. Each meaning is worked out when first asked for.
+
+    Attributes
+    ----------
+    what
+        What an error calls the data, such as "the truth".
+    names, period
+        What the user said: names by role, and the day, month or year that a value stands for.
+    """
+
+    data: xr.Dataset
+    what: str
+    is_array: bool
+    names: Mapping[str, str] = field(default_factory=dict)
+    period: str | None = None
+    _naming: Naming | None = None
+
+    @classmethod
+    def of(
+        cls,
+        given: Labelled,
+        what: str = "the data",
+        names: Mapping[str, str] | None = None,
+        period: str | None = None,
+    ) -> Labels:
+        is_array = isinstance(given, xr.DataArray)
+        return cls(as_dataset(given, what), what, is_array, names or {}, period)
+
+    def with_data(self, data: xr.Dataset, **roles: str | None) -> Labels:
+        """Describe a rearrangement of the data, in which only these roles have changed."""
+        return replace(self, data=data, _naming=replace(self.naming, **roles))
+
+    @property
+    def is_lazy(self) -> bool:
+        return any(self.data.variables[name].chunks is not None for name in self.data.data_vars)
+
+    @cached_property
+    def naming(self) -> Naming:
+        return self._naming or Naming.of(self.data, self.names)
+
+    def dimension(self, role: str, besides: Collection[str] = ()) -> str | None:
+        return find_dimension(self.data, role, besides)
+
+    @cached_property
+    def valid(self) -> Times | None:
+        return valid_times(self.data, self.naming)
+
+    @cached_property
+    def time_dims(self) -> tuple[str, ...]:
+        dims = (dim for name in self.naming.times for dim in self.data[name].dims)
+        return tuple(dict.fromkeys(map(str, dims)))
+
+    @cached_property
+    def lead_dims(self) -> tuple[str, ...]:
+        lead = self.naming.lead_time
+        return tuple(map(str, self.data[lead].dims)) if lead else ()
+
+    @property
+    def ensemble_size(self) -> float:
+        """The number of members behind the data: infinite for moments that do not say."""
+        if self.naming.moment:
+            return float(self.data[self.naming.moment].attrs.get("members", np.inf))
+        return self.data.sizes[self.naming.member] if self.naming.member else 1
+
+    def members(self, name: str) -> xr.Variable:
+        """Return a variable with its members or moments along ENSEMBLE, which may be new."""
+        variable = self.data.variables[name]
+        if self.naming.ensemble not in variable.dims:
+            return variable.set_dims((ENSEMBLE, *variable.dims))
+        dims = [ENSEMBLE if dim == self.naming.ensemble else dim for dim in variable.dims]
+        return xr.Variable(dims, variable._data)
+
+    @cached_property
+    def bookkeeping(self) -> dict[str, str]:
+        return bookkeeping(self.data)
+
+    @cached_property
+    def variables(self) -> list[str]:
+        """The measurements. Beside an ensemble, variables with no members are its inputs."""
+        arrays = self.data.data_vars
+        skipped = self.bookkeeping if len(arrays) > 1 else {}
+        found = [str(n) for n, v in arrays.items() if n not in skipped and v.dtype.kind in "iufb"]
+        if not found:
+            raise InputError(f"Expected numeric variables to score, but got {list(arrays)}.")
+        moving = [name for name in found if set(self.time_dims) & set(arrays[name].dims)] or found
+        return [name for name in moving if self.naming.ensemble in arrays[name].dims] or moving
+
+    @cached_property
+    def plane(self) -> Plane:
+        return self.plane_of(self.variables, (*self.time_dims, str(self.naming.ensemble)))
+
+    def plane_of(self, variables: list[str] | None, besides: Collection[str]) -> Plane:
+        """Return the plane of some variables, or of all, given dimensions that are not in it."""
+        return find_plane(self.data if variables is None else self.data[variables], besides)
+
+    def plane_within(self, dims: Collection[str]) -> Plane:
+        return self.plane_of(None, [str(dim) for dim in self.data.dims if dim not in dims])
+
+    def areas(self, plane: Plane) -> tuple[xr.Variable, str]:
+        return area_weights(self.data, plane)
+
+    def places(self, plane: Plane) -> xr.Variable | None:
+        """Return latitude and longitude in degrees at every point, as ("place", *plane.dims)."""
+        if plane.latitude is None or plane.longitude is None:
+            return None
+        sizes = {dim: self.data.sizes[dim] for dim in plane.dims}
+        both = [self.data[n].variable.set_dims(sizes) for n in (plane.latitude, plane.longitude)]
+        return xr.Variable(("place", *plane.dims), np.stack([x.values for x in both]).astype("f8"))
