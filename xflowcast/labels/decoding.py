@@ -43,16 +43,10 @@ def same_kind(result: xr.Dataset, given: Labelled) -> Any:
 
 def _in_utc(data: xr.Dataset) -> xr.Dataset:
     """Drop the time zones that pandas brings along, as station data often has."""
-    zoned = [
-        name for name, c in data.coords.variables.items() if isinstance(c.dtype, pd.DatetimeTZDtype)
-    ]
     utc = {
-        name: (
-            data[name].dims,
-            pd.DatetimeIndex(data[name].to_index()).tz_convert(None),
-            data[name].attrs,
-        )
-        for name in zoned
+        name: (c.dims, pd.DatetimeIndex(data[name].to_index()).tz_convert(None), c.attrs)
+        for name, c in data.coords.variables.items()
+        if isinstance(c.dtype, pd.DatetimeTZDtype)
     }
     return data.assign_coords(utc) if utc else data
 

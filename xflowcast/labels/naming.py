@@ -104,6 +104,10 @@ class Times:
     labels: xr.Variable
     unit: Unit
 
+    @classmethod
+    def of(cls, coordinate: xr.DataArray) -> Times:
+        return cls(coordinate.variable.to_base_variable(), calendars.finest_unit(coordinate.values))
+
 
 def read_leads(lead: xr.DataArray) -> tuple[np.ndarray, Unit]:
     """Return leads in seconds, months or years, or as the plain numbers that they are."""
@@ -123,21 +127,18 @@ def read_leads(lead: xr.DataArray) -> tuple[np.ndarray, Unit]:
 
 def valid_times(data: xr.Dataset, naming: Naming) -> Times | None:
     """Return when each value is valid, or None if the labels do not say."""
-    labelled = [
-        name if name in data.coords else None
-        for name in (naming.init_time, naming.lead_time, naming.valid_time)
-    ]
-    init, lead, stated = (None if name is None else data[name] for name in labelled)
+    names = (naming.init_time, naming.lead_time, naming.valid_time)
+    init, lead, stated = (data[name] if name in data.coords else None for name in names)
     if stated is not None and (
         init is None
         or lead is None
         or (holds_dates(init.variable) and read_leads(lead)[1] == "number")
     ):
-        return Times(stated.variable.to_base_variable(), calendars.finest_unit(stated.values))
+        return Times.of(stated)
     if init is None or (lead is None and naming.lead_time):
         return None
     if lead is None:
-        return Times(init.variable.to_base_variable(), calendars.finest_unit(init.values))
+        return Times.of(init)
     added = _add(init, lead)
     if stated is not None:
         _check_agreement(added, stated)

@@ -57,10 +57,7 @@ def _match_start_and_lead(forecast: Labels, other: Labels) -> tuple[Labels, dict
             data = data.expand_dims(theirs)
         labels, dim = data[theirs].values, str(data[theirs].dims[0])
         if role != "lead_time":
-            times = Times(
-                ours[mine].variable.to_base_variable(), calendars.finest_unit(ours[mine].values)
-            )
-            frames[dim] = match_times(times, labels, None, what)
+            frames[dim] = match_times(Times.of(ours[mine]), labels, None, what)
             continue
         (wanted, unit), (available, their_unit) = read_leads(ours[mine]), read_leads(data[theirs])
         found = locate(wanted, available, 1e-6 * np.abs(available).max())

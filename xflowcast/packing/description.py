@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from xflowcast.labels.axes import Labelled
+from xflowcast.labels.calendars import finest_unit
 from xflowcast.labels.matching import summarise
 from xflowcast.labels.series import Series
 from xflowcast.labels.step import Step, StepLike, infer_step, parse_step
@@ -51,18 +52,12 @@ def describe(
     series = Series.of(data)
     roles = assign_roles(series, *map(as_names, (variables, forcings, inputs, sample_dims)))
     is_series = len(series.times) > 1
-    if step is not None:
-        chosen = parse_step(step, series.times)
+    if step is not None or is_series:
+        chosen = infer_step(series.times) if step is None else parse_step(step, series.times)
     else:
-        chosen = (
-            infer_step(series.times)
-            if is_series
-            else Step(1, "number" if series.calendar == "number" else "seconds")
-        )
+        chosen = Step(1, finest_unit(series.times))
     clock = Clock.covering(series.times, chosen)
-    layout = build_layout(
-        series, roles, step=chosen, clock=clock, history=1, horizon=1, transforms={}
-    )
+    layout = build_layout(series, roles, step=chosen, clock=clock)
     archive = Archive(series, layout, OPTIONS.memory)
 
     times = np.sort(series.times)
@@ -70,22 +65,14 @@ def describe(
         (archive.neighbours(np.ones(1))[0][:-1, 0, 0] < 0)
         & (archive.ticks[:-1] + chosen.size <= archive.ticks[-1])
     ]
-    cycles = [
-        name
-        for name, followed in (("hour of day", clock.daily), ("season", clock.yearly))
-        if followed
-    ]
+    cycles = ["hour of day"] * clock.daily + ["season"] * clock.yearly
+    span = f"{series.dim} {summarise(times, 3)}, {series.calendar}"
+    spacing = str(chosen) if is_series else "none: one time can start a forecast, but not train"
+    left_out = (f"{name} ({why})" for name, why in roles.left_out.items())
+    weights = series.labels.areas(roles.plane)[1]
     rows = [
-        (
-            "time",
-            f"{series.dim} {summarise(times, 3)}, {series.calendar}",
-            "attrs['axis'] = 'T' on a coordinate",
-        ),
-        (
-            "step",
-            str(chosen) if is_series else "none: one time can start a forecast, but not train",
-            "step=",
-        ),
+        ("time", span, "attrs['axis'] = 'T' on a coordinate"),
+        ("step", spacing, "step="),
         ("gaps", f"after {summarise(gaps)}" if gaps.size else "none", ""),
         ("clock", " and ".join(cycles) or "no cycle is covered", ""),
         ("grid", layout.describe_grid(), "standard_name or axis attributes"),
@@ -93,23 +80,12 @@ def describe(
         ("predicted", _listed(layout.state), "variables="),
         ("forcings", _listed(layout.forcings + layout.inputs), "forcings=, inputs="),
         ("static", _listed(layout.statics), "drop_vars"),
-        (
-            "left out",
-            _listed(f"{name} ({why})" for name, why in roles.left_out.items()),
-            "variables=",
-        ),
+        ("left out", _listed(left_out), "variables="),
         ("mask", _mask(archive), ""),
-        (
-            "weights",
-            series.labels.areas(roles.plane)[1],
-            "CF bounds or cell_measures; weights= in a score",
-        ),
+        ("weights", weights, "CF bounds or cell_measures; weights= in a score"),
     ]
-    return Description(
-        "\n".join(
-            f"{name:10} {value}" + f"  [change with {how}]" * bool(how) for name, value, how in rows
-        )
-    )
+    lines = (f"{name:10} {text}" + f"  [change with {how}]" * bool(how) for name, text, how in rows)
+    return Description("\n".join(lines))
 
 
 def _listed(items: Iterable[object]) -> str:

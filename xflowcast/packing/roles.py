@@ -82,11 +82,11 @@ def build_layout(
     *,
     step: Step,
     clock: Clock,
-    history: int,
-    horizon: int,
-    transforms: Mapping[str, TransformLike],
+    history: int = 1,
+    horizon: int = 1,
+    transforms: Mapping[str, TransformLike] | None = None,
 ) -> Layout:
-    data = series.data
+    data, transforms = series.data, transforms or {}
     if unknown := set(transforms) - set(roles.state):
         raise InputError(
             f"Expected transforms for predicted variables, {list(roles.state)}, but got one for "
@@ -131,10 +131,7 @@ def plain_layout(
 ) -> Layout:
     """Return the layout of all of some data, for work that needs no training."""
     roles, chosen = assign_roles(series, sample_dims=sample_dims), choose_step(step, series.times)
-    still = Clock(daily=False, yearly=False)
-    return build_layout(
-        series, roles, step=chosen, clock=still, history=1, horizon=1, transforms={}
-    )
+    return build_layout(series, roles, step=chosen, clock=Clock(daily=False, yearly=False))
 
 
 def single_level(data: xr.Dataset) -> Axis | None:

@@ -45,10 +45,8 @@ def export(forecast: Data, style: Literal["weatherbench2", "weatherbenchx", "cli
         )
     result, lead = forecast.drop_vars([VALID_TIME, FILLED], errors="ignore"), forecast[LEAD_TIME]
     if style != "climpred":
-        labels = Labels.of(forecast, "the forecast")
-        names |= {
-            dim: axis for axis in ("latitude", "longitude") if (dim := labels.dimension(axis))
-        }
+        find = Labels.of(forecast, "the forecast").dimension
+        names |= {dim: role for role in ("latitude", "longitude") if (dim := find(role))}
     elif lead.dtype.kind == "m":
         seconds = to_ticks(lead.values, "seconds")
         units = next(
@@ -62,9 +60,5 @@ def export(forecast: Data, style: Literal["weatherbench2", "weatherbenchx", "cli
         result = result.assign_coords(
             {LEAD_TIME: (LEAD_TIME, counts, lead.attrs | {"units": units})}
         )
-    return cast(
-        Data,
-        result.rename(
-            {old: new for old, new in names.items() if old in forecast.dims and old != new}
-        ),
-    )
+    renamed = {old: new for old, new in names.items() if old in forecast.dims and old != new}
+    return cast(Data, result.rename(renamed))

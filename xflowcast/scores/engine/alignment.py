@@ -20,6 +20,7 @@ from xflowcast.labels.timing import match_frames
 from xflowcast.labels.units import Conversion, conversion, units_of
 from xflowcast.scores.engine.operands import Chunks, as_dask, choose_chunks, take_frames
 
+Axes = dict[str, tuple[str, np.ndarray]]
 _SPATIAL_ROLES = ("latitude", "longitude", "level", "y", "x")
 
 
@@ -43,7 +44,7 @@ class Aligned:
     broadcast: bool
     pairs_with_any: bool
     frames: dict[str, xr.Variable] = field(default_factory=dict)
-    axes: dict[str, tuple[str, np.ndarray]] = field(default_factory=dict)
+    axes: Axes = field(default_factory=dict)
 
     @property
     def data(self) -> xr.Dataset:
@@ -230,16 +231,10 @@ def _mean_first(labels: Labels) -> Labels:
     return labels.with_data(labels.data.isel({dim: slice(None, None, -1)}))
 
 
-def _match_axes(
-    forecast: Labels, data: xr.Dataset, done: set[str]
-) -> dict[str, tuple[str, np.ndarray]]:
+def _match_axes(forecast: Labels, data: xr.Dataset, done: set[str]) -> Axes:
     ours, axes = forecast.data, {}
-    scalars = [
-        str(n)
-        for role in _SPATIAL_ROLES
-        for n in candidates(data, role)
-        if n not in data.dims and not data[n].ndim
-    ]
+    scalars = [name for role in _SPATIAL_ROLES for name in candidates(data, role)]
+    scalars = [name for name in scalars if name not in data.dims and not data[name].ndim]
     for dim in (*(str(dim) for dim in data.dims if dim not in done), *scalars):
         own = _own_name(forecast, data, dim)
         if own is None:
@@ -259,21 +254,15 @@ def _match_axes(
 def _own_name(forecast: Labels, data: xr.Dataset, dim: str) -> str | None:
     """Return the forecast's dimension, or scalar coordinate, that corresponds to another's."""
     ours = forecast.data
-    present = [
-        str(n) for n in (*ours.dims, *(n for n, c in ours.coords.variables.items() if not c.ndim))
-    ]
-    present = [name for name in present if name != forecast.naming.ensemble]
+    scalars = [name for name, c in ours.coords.variables.items() if not c.ndim]
+    present = [str(name) for name in (*ours.dims, *scalars) if name != forecast.naming.ensemble]
     alike = [name for name in present if name.casefold() == dim.casefold()]
-    alike += [
-        name
-        for role in _SPATIAL_ROLES
-        if dim in candidates(data, role)
-        for name in candidates(ours, role)
-    ]
+    roles = [role for role in _SPATIAL_ROLES if dim in candidates(data, role)]
+    alike += [name for role in roles for name in candidates(ours, role)]
     return dim if dim in present else next((name for name in alike if name in present), None)
 
 
-def _check_points(forecast: Labels, other: Labels, axes: dict[str, tuple[str, np.ndarray]]) -> None:
+def _check_points(forecast: Labels, other: Labels, axes: Axes) -> None:
     """Compare latitudes and longitudes that are not themselves dimensions."""
     plane = forecast.plane
     theirs = {own: (dim, order) for dim, (own, order) in axes.items()}

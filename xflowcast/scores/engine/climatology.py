@@ -130,9 +130,9 @@ def baseline(evaluation: Evaluation[Data], name: str) -> Aligned:
                 "Expected a forecast with starts and leads, to make persistence. Pass your own "
                 "in baselines=."
             )
-        starts = forecast.data[forecast.naming.init_time].variable.to_base_variable()
-        unit = forecast.valid.unit if forecast.valid else calendars.finest_unit(starts.values)
-        frames = match_times(Times(starts, unit), record.times, forecast.period, "the truth")
+        starts = Times.of(forecast.data[forecast.naming.init_time])
+        starts = replace(starts, unit=(forecast.valid or starts).unit)
+        frames = match_times(starts, record.times, forecast.period, "the truth")
         frames = frames.set_dims(dict(record.frames.sizes))
     else:
         frames = _draws(record)
