@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
-from timing import hardware
 
 import xflowcast as xf
+from benchmarks.timing import hardware
 
 Value = TypeVar("Value")
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from experiment import public_file
 
 import xflowcast as xf
+from benchmarks.experiment import public_file
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,6 @@ def peak_megabytes() -> float:
 
 
 def in_new_process(*arguments: object) -> Any:
-    """Run this script again with some arguments, and return the JSON that it prints."""
-    command = [sys.executable, sys.argv[0], *map(str, arguments)]
+    """Run the main module again with some arguments, and return the JSON that it prints."""
+    command = [sys.executable, "-m", sys.modules["__main__"].__spec__.name, *map(str, arguments)]
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)

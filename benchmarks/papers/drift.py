@@ -1,4 +1,6 @@
-"""Plain, rollout and regularised training, as in Parthipan et al.: python benchmarks/drift.py CASE
+"""Plain, rollout and regularised training, as in Parthipan et al.
+
+python -m benchmarks.papers.drift CASE
 
 "air" stands in for ERA5. "era5" is the paper's recipe, for your own copy.
 """
@@ -11,13 +13,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import weatherbench
 import xarray as xr
-from drift_scores import METRICS, save_figure, terms_by_start, with_bands
-from experiment import Experiment, evenly, heading, row
-from records import AIR
 
 import xflowcast as xf
+from benchmarks.experiment import Experiment, evenly, heading, row
+from benchmarks.papers import weatherbench
+from benchmarks.papers.drift_scores import METRICS, save_figure, terms_by_start, with_bands
+from benchmarks.records import AIR
 
 Options = dict[str, Any]
 

@@ -1,4 +1,4 @@
-"""The cost of labels and dask over a bare torch loop: python benchmarks/forecast_speed.py"""
+"""The cost of labels and dask over a bare torch loop: python -m benchmarks.speed.forecast"""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ import dask.array as da
 import numpy as np
 import torch
 import xarray as xr
-from timing import best_of, hardware, seconds
 from torch.utils.flop_counter import FlopCounterMode
 
 import xflowcast as xf
+from benchmarks.timing import best_of, hardware, seconds
 from xflowcast.methods.parts.method import Method, trajectories
 from xflowcast.methods.parts.step_inputs import StepInputs
 from xflowcast.model.model import parts_of

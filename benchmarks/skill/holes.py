@@ -1,12 +1,15 @@
-"""The default model on starts with holes, and trained with holes: python benchmarks/holes.py"""
+"""The default model on starts with holes, and trained with holes.
+
+python -m benchmarks.skill.holes
+"""
 
 from __future__ import annotations
 
 import xarray as xr
-from experiment import Experiment, crps_cells, evenly, heading, row
-from records import AIR
 
 import xflowcast as xf
+from benchmarks.experiment import Experiment, crps_cells, evenly, heading, row
+from benchmarks.records import AIR
 
 LEADS, MISSING = (1, 4), 0.3
 CLOUD = {"lat": slice(8, 16), "lon": slice(20, 32)}

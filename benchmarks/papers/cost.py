@@ -1,4 +1,4 @@
-"""Skill against cost, for one network size and one training time: python benchmarks/cost.py
+"""Skill against cost, for one network size and one training time: python -m benchmarks.papers.cost
 
 Nothing else should run beside it.
 """
@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import xarray as xr
-from experiment import Experiment, crps_cells, evenly, heading, row
-from records import AIR
 from torch.nn.modules.module import register_module_forward_hook
 
+from benchmarks.experiment import Experiment, crps_cells, evenly, heading, row
+from benchmarks.records import AIR
 from xflowcast.networks.unet import UNet
 
 STEPS, LEADS = 8, (1, 4, 8)

@@ -1,4 +1,4 @@
-"""Blocks of frames in and out, as in Rout et al.: python benchmarks/blocks.py CASE
+"""Blocks of frames in and out, as in Rout et al.: python -m benchmarks.papers.blocks CASE
 
 "cities" and "stations" stand in for Vancouver93, and "images" for CloudCast.
 """
@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import weatherbench
 import xarray as xr
-from experiment import Experiment, crps_cells, evenly, heading, public_file, row
-from records import RECORDS
 
 import xflowcast as xf
+from benchmarks.experiment import Experiment, crps_cells, evenly, heading, public_file, row
+from benchmarks.papers import weatherbench
+from benchmarks.records import RECORDS
 
 CASES = ("weatherbench", *RECORDS, "cities", "stations", "images")
 METRICS = [

@@ -1,4 +1,4 @@
-"""Peak memory for ten times the work, and the speed of streaming: python benchmarks/memory.py
+"""Peak memory for ten times the work, and the speed of streaming: python -m benchmarks.speed.memory
 
 Each measurement is a process of its own. The data is noise, in about 2 GB of temporary files.
 """
@@ -11,10 +11,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import xarray as xr
-from forecast_speed import random_globe, untrained
-from timing import hardware, in_new_process, peak_megabytes
 
 import xflowcast as xf
+from benchmarks.speed.forecast import random_globe, untrained
+from benchmarks.timing import hardware, in_new_process, peak_megabytes
 
 FRAMES, STARTS, UPDATES = 4000, 4, 125
 

@@ -1,4 +1,7 @@
-"""How often the 95% bootstrap bands hold the true score: python benchmarks/band_coverage.py"""
+"""How often the 95% bootstrap bands hold the true score.
+
+python -m benchmarks.skill.band_coverage
+"""
 
 from __future__ import annotations
 

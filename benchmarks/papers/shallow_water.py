@@ -1,12 +1,12 @@
-"""Height seen in every third frame, forecast for all: python benchmarks/shallow_water.py"""
+"""Height seen in every third frame, forecast for all: python -m benchmarks.papers.shallow_water"""
 
 from __future__ import annotations
 
 import numpy as np
 import xarray as xr
-from experiment import Experiment, heading, row
 
 import xflowcast as xf
+from benchmarks.experiment import Experiment, heading, row
 
 EVERY, FRAMES, SHOWN = 3, 18, [1, 2, 3, 4, 5, 6, 18]
 

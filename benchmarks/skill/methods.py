@@ -1,4 +1,4 @@
-"""Skill for a fixed training time: python benchmarks/skill.py air|globe
+"""Skill for a fixed training time: python -m benchmarks.skill.methods air|globe
 
 Both cases use the defaults. Models are fitted on the first part of a record, and scored after it.
 """
@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import numpy as np
 import xarray as xr
-from experiment import Experiment, crps_cells, heading, row
-from records import RECORDS, Record
 
+from benchmarks.experiment import Experiment, crps_cells, heading, row
+from benchmarks.records import RECORDS, Record
 from xflowcast.labels.axes import find_plane
 
 MEMBERS = 6  # both scores are unbiased at any size

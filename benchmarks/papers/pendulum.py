@@ -1,10 +1,9 @@
-"""A pendulum whose speed is never seen, 20 steps ahead: python benchmarks/pendulum.py"""
+"""A pendulum whose speed is never seen, 20 steps ahead: python -m benchmarks.papers.pendulum"""
 
 from __future__ import annotations
 
-from experiment import Experiment, heading, row
-
 import xflowcast as xf
+from benchmarks.experiment import Experiment, heading, row
 
 LEADS = [1, 5, 20]
 

@@ -1,4 +1,4 @@
-"""Speed and memory of the scores, beside their peers: python benchmarks/score_speed.py"""
+"""Speed and memory of the scores, beside their peers: python -m benchmarks.speed.scores"""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ import scores
 import scoringrules
 import xarray as xr
 import xskillscore
-from timing import best_of, hardware, seconds
 
 import xflowcast as xf
+from benchmarks.timing import best_of, hardware, seconds
 
 MAIN = (64, 50, 128, 256)
 OTHERS = [(64, 10, 128, 256), (16, 200, 128, 256), (1024, 50, 32, 64), (640, 50, 128, 256)]

@@ -1,12 +1,12 @@
-"""What torch.compile does for the U-Net: python benchmarks/compile_speed.py"""
+"""What torch.compile does for the U-Net: python -m benchmarks.speed.compile"""
 
 from __future__ import annotations
 
 from functools import partial
 
 import torch
-from timing import best_of, hardware, seconds
 
+from benchmarks.timing import best_of, hardware, seconds
 from xflowcast.hardware import devices as device
 from xflowcast.networks.config import NetworkConfig
 from xflowcast.networks.shape import NetworkShape

@@ -1,13 +1,16 @@
-"""Carry a narrow law through 20 cycles of predators and prey: python benchmarks/predator_prey.py"""
+"""Carry a narrow law through 20 cycles of predators and prey.
+
+python -m benchmarks.papers.predator_prey
+"""
 
 from __future__ import annotations
 
 import numpy as np
 import xarray as xr
-from experiment import Experiment, heading, row
 from scipy.spatial.distance import cdist
 
 import xflowcast as xf
+from benchmarks.experiment import Experiment, heading, row
 
 COMPARED = 5000  # points in an energy distance
 METRICS = ["mean_score", "std_score", "mean_mse", "std_mse"]

@@ -1,4 +1,7 @@
-"""Moving digits, 10 frames to 10, and the law of the latent noise: python benchmarks/digits.py"""
+"""Moving digits, 10 frames to 10, and the law of the latent noise.
+
+python -m benchmarks.papers.digits
+"""
 
 from __future__ import annotations
 
@@ -6,9 +9,9 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
-from experiment import Experiment, heading, public_file, row
 
 import xflowcast as xf
+from benchmarks.experiment import Experiment, heading, public_file, row
 
 BLOCK, JITTER, SIGMA = 10, 0.05, 0.2
 METRICS = ["mean_score", "std_score", "mean_mse", "mean_ssim", "std_mse", "std_ssim"]

@@ -1,11 +1,12 @@
-"""The default model's climate over a year: python benchmarks/long_run.py air|globe"""
+"""The default model's climate over a year: python -m benchmarks.skill.long_run air|globe"""
 
 from __future__ import annotations
 
 import numpy as np
 import xarray as xr
-from experiment import Experiment, heading, row
-from records import RECORDS
+
+from benchmarks.experiment import Experiment, heading, row
+from benchmarks.records import RECORDS
 
 STEPS, MEMBERS = 1460, 4
 

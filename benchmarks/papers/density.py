@@ -1,11 +1,11 @@
-"""Density seen and velocity hidden, as in Ayed et al.: python benchmarks/density.py"""
+"""Density seen and velocity hidden, as in Ayed et al.: python -m benchmarks.papers.density"""
 
 from __future__ import annotations
 
 import xarray as xr
-from experiment import Experiment, heading, row
 
 import xflowcast as xf
+from benchmarks.experiment import Experiment, heading, row
 
 HISTORY, LEADS = 4, [5, 10, 50]
 VELOCITY = ["u", "v"]

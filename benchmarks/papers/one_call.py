@@ -1,9 +1,9 @@
-"""The distilled sampler beside the two-call one: python benchmarks/one_call.py"""
+"""The distilled sampler beside the two-call one: python -m benchmarks.papers.one_call"""
 
 from __future__ import annotations
 
-from experiment import Experiment, crps_cells, evenly, heading, row
-from records import AIR
+from benchmarks.experiment import Experiment, crps_cells, evenly, heading, row
+from benchmarks.records import AIR
 
 
 def main() -> None:

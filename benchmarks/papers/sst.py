@@ -1,4 +1,4 @@
-"""Sea-surface temperature, as in Ayed et al.: python benchmarks/sst.py [--glorys FILE]
+"""Sea-surface temperature, as in Ayed et al.: python -m benchmarks.papers.sst [--glorys FILE]
 
 Monthly ERSST of the tropical Pacific stands in for daily GLORYS. It has no currents.
 """
@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import numpy as np
 import xarray as xr
-from experiment import Experiment, evenly, heading, public_file, row
 
 import xflowcast as xf
+from benchmarks.experiment import Experiment, evenly, heading, public_file, row
 
 TRAINING_SHARE, HISTORY, SIDE = 0.8, 4, 64
 

@@ -1,0 +1,1 @@
+"""How good the forecasts are, and how far their bands can be trusted."""
