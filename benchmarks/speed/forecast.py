@@ -42,13 +42,13 @@ def untrained(data: xr.Dataset, width: int) -> xf.Model:
 
 @torch.inference_mode()
 def bare_loop(method: Method, size: int, batches: int) -> None:
-    domain = method.domain
+    static = method.static
     start = StepInputs(
-        past=torch.randn(size, domain.history, *domain.active.shape),
-        known=torch.ones(size, domain.history),
-        clock=torch.ones(size, domain.history + STEPS, len(domain.cycle)),
-        forcings=torch.ones(size, 1 + STEPS, 0, *domain.grid),
-        conditions=torch.ones(size, 0, *domain.grid),
+        past=torch.randn(size, static.history, *static.active.shape),
+        known=torch.ones(size, static.history),
+        clock=torch.ones(size, static.history + STEPS, len(static.cycle)),
+        forcings=torch.ones(size, 1 + STEPS, 0, *static.grid),
+        conditions=torch.ones(size, 0, *static.grid),
     )
     for _ in range(batches):
         trajectories(method, start, STEPS)

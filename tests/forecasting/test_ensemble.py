@@ -142,7 +142,7 @@ def test_a_model_fitted_on_members_of_a_simulation_propagates_them():
 def test_a_selection_computes_only_its_chunks(ds, monkeypatch):
     made, cold_start = [], rollout.cold_start
     monkeypatch.setattr(
-        rollout, "launch", lambda *arguments: made.append(1) or cold_start(*arguments)
+        rollout, "cold_start", lambda *arguments: made.append(1) or cold_start(*arguments)
     )
     with xf.set_options(memory="100kB"):
         forecast = run(ds, ds.time[1:], members=64, steps=2)
@@ -153,7 +153,7 @@ def test_a_selection_computes_only_its_chunks(ds, monkeypatch):
 def test_a_scorecard_computes_the_forecast_once(ds, times, monkeypatch):
     made, cold_start = [], rollout.cold_start
     monkeypatch.setattr(
-        rollout, "launch", lambda *arguments: made.append(1) or cold_start(*arguments)
+        rollout, "cold_start", lambda *arguments: made.append(1) or cold_start(*arguments)
     )
     run(ds, times).flowcast.score(
         ds, metrics=["crps", "rmse", "energy_score", "rank_deviation"], baselines="persistence"
@@ -164,7 +164,7 @@ def test_a_scorecard_computes_the_forecast_once(ds, times, monkeypatch):
 @pytest.mark.parametrize("frames", [1, 16])
 def test_a_scorecard_sums_each_chunk_before_it_forecasts_more(ds, monkeypatch, frames):
     changes, cold_start, sum_block = [], rollout.cold_start, Summing.sum_block
-    monkeypatch.setattr(rollout, "launch", lambda *given: changes.append(1) or cold_start(*given))
+    monkeypatch.setattr(rollout, "cold_start", lambda *given: changes.append(1) or cold_start(*given))
     monkeypatch.setattr(Summing, "sum_block", lambda *x: changes.append(-1) or sum_block(*x))
     monkeypatch.setattr(chunk_plan, "TASK_VALUES", 1)
     data = ds.chunk(time=frames) + 0  # so that reading a chunk is a task, as from a file

@@ -130,7 +130,7 @@ def test_validation_is_the_end_and_training_never_sees_it():
     examples = examples_of(
         counter.isel(time=np.random.default_rng(0).permutation(100)), validation=0.2
     )
-    scaling = examples.climate.state
+    scaling = examples.statistics.state
 
     def targets(part):
         batch = examples.sample(part, len(part.starts), 3)
@@ -158,7 +158,7 @@ def test_windows_pair_frames_by_timestamp_within_one_run(memory):
         time + 1000.0 * np.arange(6).reshape(2, 3, 1), {"time": time}, ("a", "b", "time"), name="n"
     )
     examples = examples_of(data.isel(time=slice(None, None, -1)), memory, sample_dims=["a", "b"])
-    scaling, seen = examples.climate.state, set()
+    scaling, seen = examples.statistics.state, set()
     for _, batch in zip(range(200), examples.batches(16, 1, (0,), 0), strict=False):
         before, now, after = (
             torch.cat([batch.start.past, batch.future], 1).flatten(1).T * scaling.scale.item()
@@ -172,7 +172,7 @@ def test_windows_pair_frames_by_timestamp_within_one_run(memory):
 
 def test_streamed_statistics_equal_numpy(ds):
     ds = (ds.astype("f8") + 1e8).where(np.random.default_rng(0).random(ds.t.shape) > 0.1)
-    state = examples_of(ds.chunk(time=9), memory=20_000).climate.state
+    state = examples_of(ds.chunk(time=9), memory=20_000).statistics.state
     assert_close(state.mean[0], ds.t.mean("time").values, 1e-12)
     assert_close(state.deviation[0], ds.t.std("time").values, 1e-7)
 
@@ -311,7 +311,7 @@ quick_fit(waves(), max_steps=4).save(sys.argv[1] + os.environ["RANK"])
 
 def test_two_processes_under_torchrun_train_one_model(ds, tmp_path):
     (tmp_path / "fit.py").write_text(TEAM)
-    cold_start = [
+    launch = [
         "--nproc-per-node=2",
         "--rdzv-backend=c10d",
         "--rdzv-endpoint=127.0.0.1:0",
@@ -326,7 +326,7 @@ def test_two_processes_under_torchrun_train_one_model(ds, tmp_path):
         sys.executable,
         "-m",
         "torch.distributed.run",
-        *cold_start,
+        *launch,
         tmp_path / "fit.py",
         tmp_path / "rank",
     ]

@@ -31,7 +31,7 @@ from xflowcast.methods.parts.step_inputs import Batch, Memory, StepInputs
 TUNED_STEPS = 2
 TEXTURE_WEIGHT = 0.5  # pointwise CRPS alone would let members grow grid-scale noise
 SPREAD_RANGES = ((-1.0, 1.0), (0.0, 1.2), (-1.5, 1.0), (0.0, 1.0))  # see Flow._calibrate
-DAMPING_GAIN = 0.3  # so that this dial moves the spread about as much as the others
+DAMPING_GAIN = 0.3  # so that this parameter moves the spread about as much as the others
 PENALTY_MEMBERS = 4
 DISTILLED = Solver("distilled", 1)
 
