@@ -164,7 +164,9 @@ def test_a_scorecard_computes_the_forecast_once(ds, times, monkeypatch):
 @pytest.mark.parametrize("frames", [1, 16])
 def test_a_scorecard_sums_each_chunk_before_it_forecasts_more(ds, monkeypatch, frames):
     changes, cold_start, sum_block = [], rollout.cold_start, Summing.sum_block
-    monkeypatch.setattr(rollout, "cold_start", lambda *given: changes.append(1) or cold_start(*given))
+    monkeypatch.setattr(
+        rollout, "cold_start", lambda *given: changes.append(1) or cold_start(*given)
+    )
     monkeypatch.setattr(Summing, "sum_block", lambda *x: changes.append(-1) or sum_block(*x))
     monkeypatch.setattr(chunk_plan, "TASK_VALUES", 1)
     data = ds.chunk(time=frames) + 0  # so that reading a chunk is a task, as from a file

@@ -55,7 +55,7 @@ def inputs_shape(
     context: int = 0,
     ahead: int | None = None,
 ) -> NetworkShape:
-    """Return the shape of a network that reads `view`, with some more inputs and context after its own."""
+    """Return the shape of a network that reads `view`, and then some more inputs and context."""
     seen = (
         static.history * static.channels
         + place_and_season_size(static)
