@@ -33,6 +33,7 @@ _ROLES = {
         ("realization",),
         ("member", "number", "realization", "ensemble", "ens", "ensemble_member", "member_id"),
     ),
+    "variable": ((), ("variable", "variables", "var", "channel", "parameter", "param")),
     "init_time": (("forecast_reference_time",), ("init_time", "init", "reftime")),
     "lead_time": (
         ("forecast_period",),

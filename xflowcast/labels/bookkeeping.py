@@ -24,3 +24,18 @@ def bookkeeping(data: xr.Dataset) -> dict[str, str]:
         elif str(name).casefold().endswith(("_bnds", "_bounds")):
             reasons[str(name)] = "cell bounds"
     return {name: why for name, why in reasons.items() if name in data.data_vars}
+
+
+def bounds_of(data: xr.Dataset, name: str) -> xr.Variable | None:
+    """Return the CF bounds of a scalar or 1-D coordinate as (*its dims, 2), if it has any."""
+    coordinate = data.variables[name]
+    bounds = coordinate.attrs.get("bounds") or coordinate.encoding.get("bounds")
+    if bounds not in data.variables or not set(coordinate.dims) <= set(data[bounds].dims):
+        return None
+    # Concatenating files gives bounds a time dimension, along which they repeat.
+    ends = data.variables[bounds].transpose(*coordinate.dims, ...)
+    others = ends.dims[coordinate.ndim :]
+    vertex = next((dim for dim in others[::-1] if ends.sizes[dim] == 2), None)
+    if vertex is None:
+        return None
+    return ends.isel({dim: 0 for dim in others if dim != vertex}).compute()

@@ -11,11 +11,12 @@ import xarray as xr
 
 from xflowcast.errors import InputError
 from xflowcast.labels.area import area_weights
-from xflowcast.labels.axes import Labelled, Plane, find_dimension, find_plane
+from xflowcast.labels.axes import Labelled, Plane, candidates, find_dimension, find_plane
 from xflowcast.labels.bookkeeping import bookkeeping
 from xflowcast.labels.decoding import as_dataset
 from xflowcast.labels.names import ENSEMBLE
 from xflowcast.labels.naming import Naming, Times, valid_times
+from xflowcast.labels.windows import Window
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Labels:
         What an error calls the data, such as "the truth".
     names, period
         What the user said: names by role, and the day, month or year that a value stands for.
+    was_lazy
+        Whether the data had chunks as it was given, if it has gained some since.
     """
 
     data: xr.Dataset
@@ -35,6 +38,7 @@ class Labels:
     is_array: bool
     names: Mapping[str, str] = field(default_factory=dict)
     period: str | None = None
+    was_lazy: bool | None = None
     _naming: Naming | None = None
 
     @classmethod
@@ -54,6 +58,8 @@ class Labels:
 
     @property
     def is_lazy(self) -> bool:
+        if self.was_lazy is not None:
+            return self.was_lazy
         return any(self.data.variables[name].chunks is not None for name in self.data.data_vars)
 
     @cached_property
@@ -76,6 +82,18 @@ class Labels:
     def lead_dims(self) -> tuple[str, ...]:
         lead = self.naming.lead_time
         return tuple(map(str, self.data[lead].dims)) if lead else ()
+
+    @cached_property
+    def window(self) -> Window | None:
+        """The leads that each value is a mean, a sum or an extreme of, if it is one."""
+        lead = self.naming.lead_time
+        return Window.read(self.data, lead) if lead and lead in self.data.coords else None
+
+    @cached_property
+    def kept_dims(self) -> tuple[str, ...]:
+        """The dimensions that a score keeps unless told otherwise: leads, levels and variables."""
+        listed = (name for role in ("level", "variable") for name in candidates(self.data, role))
+        return (*self.lead_dims, *listed)
 
     @property
     def ensemble_size(self) -> float:
@@ -109,7 +127,17 @@ class Labels:
 
     @cached_property
     def plane(self) -> Plane:
-        return self.plane_of(self.variables, (*self.time_dims, str(self.naming.ensemble)))
+        return self.plane_of(self.variables, self._off_plane)
+
+    def plane_for(self, name: str) -> Plane:
+        """Return one variable's own plane, which on a staggered grid is not that of the others."""
+        if len({frozenset(self.data.variables[other].dims) for other in self.variables}) == 1:
+            return self.plane
+        return self.plane_of([name], self._off_plane)
+
+    @property
+    def _off_plane(self) -> tuple[str, ...]:
+        return (*self.time_dims, str(self.naming.ensemble), *candidates(self.data, "variable"))
 
     def plane_of(self, variables: list[str] | None, besides: Collection[str]) -> Plane:
         """Return the plane of some variables, or of all, given dimensions that are not in it."""

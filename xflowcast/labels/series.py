@@ -109,6 +109,8 @@ class Series:
         order = np.argsort(self.times)
         if wanted is None:
             return order
+        if isinstance(wanted, str) and wanted == "latest":
+            return order[-1:]
         if isinstance(wanted, slice | str):
             return self.select_period(wanted)
         times = self._as_times(order, wanted)

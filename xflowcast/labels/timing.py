@@ -13,21 +13,26 @@ from xflowcast.labels.naming import Times, read_leads
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.series import Series
 from xflowcast.labels.step import is_monthly
+from xflowcast.labels.windows import WINDOW
 
 PERIODS: dict[str, Unit] = {"day": "seconds", "month": "months", "year": "years"}
+_LENGTHS = {"months": 30.44 * DAY, "years": 365.25 * DAY}
 
 
 def match_frames(
-    forecast: Labels, other: Labels, is_forecast: bool, broadcast: bool
+    forecast: Labels, other: Labels, is_forecast: bool, broadcast: bool, is_measured: bool
 ) -> tuple[Labels, dict[str, xr.Variable]]:
-    """Return other data, and for each of its dimensions of time what to read along it."""
+    """Return other data, and for each of its dimensions of time what to read along it.
+
+    Measured data with leads finer than the forecast's windows has their frames along WINDOW.
+    """
     naming = other.naming
     # Observations may carry a lead too, from the model that made them, and are still a series.
     is_series = len(other.time_dims) == 1 and forecast.valid and not is_forecast
     has_own_leads = other.lead_dims and not (is_series and (naming.init_time or naming.valid_time))
     only_starts = naming.times == [naming.init_time] and naming.init_time in other.data.dims
     if has_own_leads or (only_starts and broadcast and forecast.naming.init_time):
-        return _match_start_and_lead(forecast, other)
+        return _match_start_and_lead(forecast, other, is_measured)
     if other.valid is None or (forecast.valid is None and not forecast.naming.lead_time):
         return other, {}
     if forecast.valid is None:
@@ -41,7 +46,9 @@ def match_frames(
     return series.labels, {series.dim: frames}
 
 
-def _match_start_and_lead(forecast: Labels, other: Labels) -> tuple[Labels, dict[str, xr.Variable]]:
+def _match_start_and_lead(
+    forecast: Labels, other: Labels, is_measured: bool
+) -> tuple[Labels, dict[str, xr.Variable]]:
     """Match a dataset that has leads of its own."""
     ours, own, frames = forecast.data, forecast.naming, {}
     data, naming, what = other.data, other.naming, other.what
@@ -60,14 +67,44 @@ def _match_start_and_lead(forecast: Labels, other: Labels) -> tuple[Labels, dict
             frames[dim] = match_times(Times.of(ours[mine]), labels, None, what)
             continue
         (wanted, unit), (available, their_unit) = read_leads(ours[mine]), read_leads(data[theirs])
+        dims = ours[mine].dims
+        if forecast.window and not other.window and is_measured:
+            wanted = wanted[..., None] + forecast.window.sampled(available).offsets
+            dims = (*dims, WINDOW)
+        elif other.window and other.window != forecast.window:
+            raise InputError(
+                f"Each value of {what} is the {other.window}, but each of the forecast is "
+                f"{f'the {forecast.window}' if forecast.window else 'one frame'}. Take the same "
+                "windows of both."
+            )
         found = locate(wanted, available, 1e-6 * np.abs(available).max())
         if unit != their_unit or (found == ABSENT).all():
             raise InputError(
                 f"There are no common leads: the forecast has {summarise(np.ravel(wanted))} in "
                 f"{unit}, but {what} has {summarise(available)} in {their_unit}."
             )
-        frames[dim] = xr.Variable(ours[mine].dims, found)
+        frames[dim] = xr.Variable(dims, found)
     return other.with_data(data), frames
+
+
+def last_known_frames(forecast: Labels, times: np.ndarray) -> xr.Variable:
+    """Return the frame of a record that persistence holds from each start, or ABSENT.
+
+    A lead of half a month is the mean of the start's own month, which is then still to come.
+    """
+    starts = Times.of(forecast.data[forecast.naming.init_time])
+    starts = Times(starts.labels, (forecast.valid or starts).unit)
+    leads, lead_unit = read_leads(forecast.data[forecast.naming.lead_time])
+    unit = PERIODS[forecast.period] if forecast.period else starts.unit
+    if forecast.period == "day" or unit in ("months", "years"):
+        periods = (
+            leads * _LENGTHS.get(lead_unit, 1) / (DAY if unit == "seconds" else _LENGTHS[unit])
+        )
+        if (np.abs(periods - periods.round()) > 0.2).any():
+            one = np.array(-DAY if unit == "seconds" else -1)
+            earlier = calendars.shift(starts.labels.values, one, unit)
+            starts = Times(starts.labels.copy(data=earlier), starts.unit)
+    return match_times(starts, times, forecast.period, "the truth")
 
 
 def match_times(valid: Times, times: np.ndarray, period: str | None, what: str) -> xr.Variable:

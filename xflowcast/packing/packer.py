@@ -237,7 +237,7 @@ class Packer:
             dims=tuple(theirs.name for _, theirs in pairs),
             take=tuple(ours.positions_in(theirs) for ours, theirs in pairs),
             give=tuple(theirs.positions_in(ours) for ours, theirs in pairs),
-            conversion=conversion(units_of(array), field.units, name),
+            conversion=conversion(units_of(array), field.units, name, array),
             plane=self.layout.plane,
         )
 

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xflowcast.errors import InputError
+from xflowcast.labels import calendars
 from xflowcast.labels.axes import Labelled, candidates
 from xflowcast.labels.decoding import UNNAMED
 from xflowcast.labels.grid import Axis, check_places
@@ -16,9 +17,14 @@ from xflowcast.labels.matching import ABSENT
 from xflowcast.labels.names import ENSEMBLE, LAG, MEMBER, find_variable
 from xflowcast.labels.naming import Naming
 from xflowcast.labels.reading import Labels
+from xflowcast.labels.seasons import match_calendar, match_one_year
+from xflowcast.labels.series import Series
+from xflowcast.labels.thresholds import THRESHOLD, Thresholds, check_units
 from xflowcast.labels.timing import match_frames
 from xflowcast.labels.units import Conversion, conversion, units_of
+from xflowcast.labels.windows import WINDOW
 from xflowcast.scores.engine.operands import Chunks, as_dask, choose_chunks, take_frames
+from xflowcast.scores.engine.windowing import reduce_frames, window_record
 
 Axes = dict[str, tuple[str, np.ndarray]]
 _SPATIAL_ROLES = ("latitude", "longitude", "level", "y", "x")
@@ -36,6 +42,8 @@ class Aligned:
         For dimensions of time, which may lack some labels: what to read, on the forecast's dims.
     axes
         For every other dimension: the forecast's name for it, and the position of each label.
+    summed
+        The number of frames that each value was summed over here.
     """
 
     forecast: Labels
@@ -45,6 +53,7 @@ class Aligned:
     pairs_with_any: bool
     frames: dict[str, xr.Variable] = field(default_factory=dict)
     axes: Axes = field(default_factory=dict)
+    summed: int = 1
 
     @property
     def data(self) -> xr.Dataset:
@@ -110,13 +119,14 @@ class Aligned:
                 f"Expected {theirs.name!r} in {self.labels.what} to be numeric, but got "
                 f"{theirs.dtype}."
             )
-        convert = conversion(units_of(theirs), units_of(self.forecast.data[name]), name)
+        ours = self.forecast.data[name]
+        convert = conversion(units_of(theirs), units_of(ours), name, theirs, ours)
         variable = self.place(theirs.variable, name, chunks)
         if convert == Conversion():
             return variable
-        offset = xr.Variable((), convert.offset)
+        offset = xr.Variable((), convert.offset * self.summed)
         if self.naming.moment:  # a standard deviation is a difference, and takes no offset
-            offset = xr.Variable(ENSEMBLE, [convert.offset, 0])
+            offset = xr.Variable(ENSEMBLE, [convert.offset * self.summed, 0])
         return as_dask(variable, chunks).astype("f8") * convert.factor + offset
 
     def place(self, variable: xr.Variable, name: str, chunks: Chunks) -> xr.Variable:
@@ -187,11 +197,15 @@ def align(
     *,
     ensemble: bool = False,
     broadcast: bool = False,
+    recurs: bool = False,
+    is_measured: bool = True,
     frames: dict[str, xr.Variable] | None = None,
 ) -> Aligned:
     """Match data to a forecast: by valid time if it is a time series, else by start and lead.
 
-    With `ensemble` it may have members or moments. With `broadcast` it may lack dimensions.
+    With `ensemble` it may have members or moments. With `broadcast` it may lack dimensions, and
+    may go by month or day of year. With `recurs`, one year of it serves for all. Unless it
+    `is_measured`, as weights and thresholds are not, it is not reduced over the forecast's windows.
     `frames` takes the place of matching times.
     """
     original = other = Labels.of(given, what, forecast.names)
@@ -206,16 +220,62 @@ def align(
             )
         other = other.with_data(other.data.squeeze(dim, drop=True), member=None, moment=None)
     other = _mean_first(other)
+    summed = 1
     if frames is None:
-        other, frames = match_frames(forecast, other, ensemble, broadcast)
+        other, frames = (
+            (broadcast and match_calendar(forecast, other, is_measured))
+            or (recurs and match_one_year(forecast, other, is_measured))
+            or match_frames(forecast, other, ensemble, broadcast, is_measured)
+        )
+        if is_measured:
+            other, frames, summed = _over_windows(forecast, other, frames)
     data = other.data
     anonymous = set(data.data_vars) == {UNNAMED} and (broadcast or len(forecast.variables) == 1)
     pairs_with_any = other.is_array and (forecast.is_array or anonymous)
-    aligned = Aligned(forecast, original, other, broadcast, pairs_with_any, frames)
+    aligned = Aligned(forecast, original, other, broadcast, pairs_with_any, frames, summed=summed)
     used = data[list({aligned.counterpart(name): None for name in forecast.variables})]
     aligned.axes.update(_match_axes(forecast, used, {*frames, str(other.naming.ensemble)}))
     _check_points(forecast, other.with_data(used), aligned.axes)
     return aligned
+
+
+def align_threshold(forecast: Labels, threshold: Labelled) -> Aligned:
+    """Match one of `Thresholds.each` to a forecast."""
+    aligned = align(
+        forecast, threshold, "the threshold", broadcast=True, recurs=True, is_measured=False
+    )
+    for name in forecast.variables:
+        check_units(aligned.data[aligned.counterpart(name)], forecast.data[name])
+    return aligned
+
+
+def threshold_values(forecast: Labels, name: str, thresholds: Thresholds) -> xr.Variable:
+    """Return thresholds in a variable's units, on some of its dimensions. A list adds one more."""
+    chunks, values = choose_chunks(forecast.members(name), (ENSEMBLE,)), []
+    for threshold in thresholds.each:
+        aligned = align_threshold(forecast, threshold)
+        taken = aligned.take(name, chunks)
+        stays_lazy = aligned.labels.is_lazy or (forecast.is_lazy and aligned.frames)
+        values.append(taken if stays_lazy else taken.compute(scheduler="synchronous"))
+    return values[0] if thresholds.coordinate is None else xr.Variable.concat(values, THRESHOLD)
+
+
+def _over_windows(
+    forecast: Labels, other: Labels, frames: dict[str, xr.Variable]
+) -> tuple[Labels, dict[str, xr.Variable], int]:
+    """Reduce data as the forecast was reduced. Also return the number of frames in a sum."""
+    window, count = forecast.window, 1
+    if window is None or other.window is not None:
+        return other, frames, count
+    for dim, listed in frames.items():
+        if WINDOW in listed.dims:
+            other, found = reduce_frames(other, dim, listed, window.how)
+            frames, count = frames | {dim: found}, listed.sizes[WINDOW]
+        elif dim == other.naming.valid_time and not other.naming.lead_time:
+            series = Series(other, dim, other.data[dim].values)
+            window = window.sampled(calendars.to_ticks(series.times, window.unit))
+            other, count = window_record(series, window).labels, window.frames
+    return other, frames, count if window.how == "sum" else 1
 
 
 def _mean_first(labels: Labels) -> Labels:

@@ -47,7 +47,8 @@ def choose_weights(
         plain = weights.drop_attrs(deep=False).rename(None)
         if (start := forecast.naming.init_time) in plain.dims and start != INIT_TIME:
             plain = plain.rename({start: INIT_TIME})  # or "time" would be read as the valid time
-        return align(forecast, plain, "the weights", broadcast=True).complete().take(name, chunks)
+        aligned = align(forecast, plain, "the weights", broadcast=True, is_measured=False)
+        return aligned.complete().take(name, chunks)
     if weights is None or not set(averaged) & set(forecast.plane.dims):
         return equal
     area, source = forecast.areas(forecast.plane)
