@@ -107,7 +107,9 @@ def last_known_frames(forecast: Labels, times: np.ndarray) -> xr.Variable:
     return match_times(starts, times, forecast.period, "the truth")
 
 
-def match_times(valid: Times, times: np.ndarray, period: str | None, what: str) -> xr.Variable:
+def match_times(
+    valid: Times, times: np.ndarray, period: str | None, what: str, must_overlap: bool = True
+) -> xr.Variable:
     """Return, on the dimensions of `valid`, indices into `times` or ABSENT."""
     wanted = valid.labels.values
     unit = PERIODS[period] if period else valid.unit
@@ -135,7 +137,7 @@ def match_times(valid: Times, times: np.ndarray, period: str | None, what: str) 
         else min(0.5, 0.1 * np.diff(np.sort(theirs)).min(initial=np.inf))
     )
     frames = locate(ours, theirs, near)
-    if (frames == ABSENT).all():
+    if must_overlap and (frames == ABSENT).all():
         overlap = np.nanmin(ours) <= theirs.max() and theirs.min() <= np.nanmax(ours)
         fix = "Pass data that covers the forecast."
         if overlap:

@@ -42,7 +42,7 @@ def open_dataset(
         With the files' own names and units. A forecast store that is unfinished gives a warning.
     """
     try:
-        system, root = fsspec.parts.url_to_fs(str(path), **(storage_options or {}))
+        system, root = fsspec.core.url_to_fs(str(path), **(storage_options or {}))
     except (ImportError, ValueError) as error:
         raise InputError(f"Cannot open {path}: {error}") from error
     matches = [root] if system.exists(root) or _is_zarr(system, root) else sorted(system.glob(root))

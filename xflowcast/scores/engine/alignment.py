@@ -20,7 +20,7 @@ from xflowcast.labels.reading import Labels
 from xflowcast.labels.seasons import match_calendar, match_one_year
 from xflowcast.labels.series import Series
 from xflowcast.labels.thresholds import THRESHOLD, Thresholds, check_units
-from xflowcast.labels.timing import match_frames
+from xflowcast.labels.timing import match_frames, match_times
 from xflowcast.labels.units import Conversion, conversion, units_of
 from xflowcast.labels.windows import WINDOW
 from xflowcast.scores.engine.operands import Chunks, as_dask, choose_chunks, take_frames
@@ -208,35 +208,26 @@ def align(
     `is_measured`, as weights and thresholds are not, it is not reduced over the forecast's windows.
     `frames` takes the place of matching times.
     """
-    original = other = Labels.of(given, what, forecast.names)
-    if other.naming.member in forecast.data.dims and other.naming.member != forecast.naming.member:
-        other = other.with_data(other.data, member=None)  # runs, each with its own forecast
-    if (dim := other.naming.ensemble) and not ensemble:
-        if other.data.sizes[dim] > 1:
-            raise InputError(
-                f"Expected {what} to have one value at each point, but it has "
-                f"{other.data.sizes[dim]} along {dim!r}. Select one, or check the order of the "
-                "arguments."
-            )
-        other = other.with_data(other.data.squeeze(dim, drop=True), member=None, moment=None)
-    other = _mean_first(other)
-    summed = 1
+    original = Labels.of(given, what, forecast.names)
+    other = _mean_first(_single(forecast, original, ensemble))
     if frames is None:
         other, frames = (
             (broadcast and match_calendar(forecast, other, is_measured))
             or (recurs and match_one_year(forecast, other, is_measured))
             or match_frames(forecast, other, ensemble, broadcast, is_measured)
         )
-        if is_measured:
-            other, frames, summed = _over_windows(forecast, other, frames)
-    data = other.data
-    anonymous = set(data.data_vars) == {UNNAMED} and (broadcast or len(forecast.variables) == 1)
-    pairs_with_any = other.is_array and (forecast.is_array or anonymous)
-    aligned = Aligned(forecast, original, other, broadcast, pairs_with_any, frames, summed=summed)
-    used = data[list({aligned.counterpart(name): None for name in forecast.variables})]
-    aligned.axes.update(_match_axes(forecast, used, {*frames, str(other.naming.ensemble)}))
-    _check_points(forecast, other.with_data(used), aligned.axes)
-    return aligned
+    return _aligned(forecast, original, other, frames, broadcast, is_measured)
+
+
+def align_record(forecast: Labels, given: Labelled, what: str) -> Aligned:
+    """Match a time series that need not share a time with the forecast, to draw samples from it."""
+    other = Labels.of(given, what, forecast.names)
+    if other.valid is None or forecast.valid is None:
+        lacking = what if other.valid is None else "the forecast"
+        raise InputError(f"Expected {lacking} to have times. Add a time coordinate.")
+    series = Series.by_valid_time(other, other.valid.labels)
+    frames = match_times(forecast.valid, series.times, forecast.period, what, must_overlap=False)
+    return _aligned(forecast, other, _single(forecast, series.labels), {series.dim: frames})
 
 
 def align_threshold(forecast: Labels, threshold: Labelled) -> Aligned:
@@ -258,6 +249,43 @@ def threshold_values(forecast: Labels, name: str, thresholds: Thresholds) -> xr.
         stays_lazy = aligned.labels.is_lazy or (forecast.is_lazy and aligned.frames)
         values.append(taken if stays_lazy else taken.compute(scheduler="synchronous"))
     return values[0] if thresholds.coordinate is None else xr.Variable.concat(values, THRESHOLD)
+
+
+def _single(forecast: Labels, other: Labels, may_be_ensemble: bool = False) -> Labels:
+    """Check that data has one value at each point, or for each of the forecast's runs."""
+    if other.naming.member in forecast.data.dims and other.naming.member != forecast.naming.member:
+        other = other.with_data(other.data, member=None)  # runs, each with its own forecast
+    if (dim := other.naming.ensemble) is None or may_be_ensemble:
+        return other
+    if other.data.sizes[dim] > 1:
+        raise InputError(
+            f"Expected {other.what} to have one value at each point, but it has "
+            f"{other.data.sizes[dim]} along {dim!r}. Select one, or check the order of the "
+            "arguments."
+        )
+    return other.with_data(other.data.squeeze(dim, drop=True), member=None, moment=None)
+
+
+def _aligned(
+    forecast: Labels,
+    original: Labels,
+    other: Labels,
+    frames: dict[str, xr.Variable],
+    broadcast: bool = False,
+    is_measured: bool = True,
+) -> Aligned:
+    """Go on from matched times to windows, variables and places."""
+    summed = 1
+    if is_measured:
+        other, frames, summed = _over_windows(forecast, other, frames)
+    data = other.data
+    anonymous = set(data.data_vars) == {UNNAMED} and (broadcast or len(forecast.variables) == 1)
+    pairs_with_any = other.is_array and (forecast.is_array or anonymous)
+    aligned = Aligned(forecast, original, other, broadcast, pairs_with_any, frames, summed=summed)
+    used = data[list({aligned.counterpart(name): None for name in forecast.variables})]
+    aligned.axes.update(_match_axes(forecast, used, {*frames, str(other.naming.ensemble)}))
+    _check_points(forecast, other.with_data(used), aligned.axes)
+    return aligned
 
 
 def _over_windows(
