@@ -131,7 +131,7 @@ def _with_regular_chunks(data: xr.Dataset) -> xr.Dataset:
 
 def _is_taken(target: str) -> bool:
     """Say whether a zarr store with anything in it is there, and refuse whatever else is."""
-    system, root = fsspec.parts.url_to_fs(target)
+    system, root = fsspec.core.url_to_fs(target)
     listed = system.ls(root, detail=False) if system.exists(root) else []
     entries = {entry.rstrip("/").rpartition("/")[2] for entry in listed}
     # A run that was killed in its first moments leaves an empty group, or part of one.
@@ -159,7 +159,7 @@ def _begin(target: str, identity: str) -> Record:
 
 
 def _swap(target: str) -> None:
-    system, root = fsspec.parts.url_to_fs(target)
+    system, root = fsspec.core.url_to_fs(target)
     if system.exists(root):
         _remove(target + DISCARDED)
         system.mv(root, root + DISCARDED, recursive=True)
@@ -168,7 +168,7 @@ def _swap(target: str) -> None:
 
 
 def _remove(target: str) -> None:
-    system, root = fsspec.parts.url_to_fs(target)
+    system, root = fsspec.core.url_to_fs(target)
     if isinstance(system, LocalFileSystem) and system.exists(root):
         shutil.rmtree(root)  # fsspec would read brackets or stars in the name as a pattern
     elif system.exists(root):
