@@ -68,13 +68,9 @@ def test_labels(ds, times):
     assert forecast.cf["forecast_reference_time"].name == "init_time"
     assert forecast.cf["forecast_period"].name == "lead_time"
     assert forecast.cf["realization"].values.tolist() == [0, 1, 2]
+    assert (ensemble.attrs, forecast.input_title) == (ds.attrs, ds.title)
     for result in (ensemble, forecast):
-        assert (result.attrs, result.t.attrs, result.t.encoding, result.t.dtype) == (
-            ds.attrs,
-            ds.t.attrs,
-            {},
-            "f4",
-        )
+        assert (result.t.attrs, result.t.encoding, result.t.dtype) == (ds.t.attrs, {}, "f4")
 
 
 @pytest.mark.parametrize("name", ["t", None])

@@ -16,6 +16,7 @@ from xflowcast.forecasting.frozen_model import FrozenModel
 from xflowcast.forecasting.graph import Rollout
 from xflowcast.forecasting.labelling import as_moments, count_filled, label_forecast
 from xflowcast.forecasting.leads import read_lead_times
+from xflowcast.forecasting.provenance import credit_model
 from xflowcast.forecasting.rollout import FunctionRollout, MethodRollout
 from xflowcast.forecasting.starts import DEFAULT_MEMBERS, Starts, member_labels
 from xflowcast.hardware.devices import DeviceLike, parse_device
@@ -92,7 +93,7 @@ def forecast(
         The predicted variables in the input's units, on (init_time, member, lead_time, ...).
         The coordinate `filled` counts the values missing from each start. Holes are filled from
         around them, differently in each member of a stochastic method. A start that lacks a whole
-        field gives NaN.
+        field gives NaN. The attributes name the model and its training period.
 
     Examples
     --------
@@ -134,6 +135,7 @@ def forecast(
     made = task.lazily(FrozenModel(parts, chosen), past, drivers, plan)
     labelled = label_forecast(starts, made, labels, leads, unseen)
     labelled = count_filled(labelled, starts, past, ~np.isnan(parts.statistics.state.mean))
+    labelled = credit_model(labelled, parts)
     return same_kind(as_moments(labelled, weights) if output == "moments" else labelled, data)
 
 

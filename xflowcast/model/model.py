@@ -132,6 +132,11 @@ class Model(ModelBase):
         return self._parts.sigma if self._parts.perturber else None
 
     @property
+    def training_period(self) -> tuple[str | float, ...] | None:
+        """The first and last time that the model has seen: ISO text for dates, or else numbers."""
+        return self._parts.report.period or None
+
+    @property
     def log(self) -> pd.DataFrame:
         """One row for each validation: stage, step, seconds, training_loss, validation_loss."""
         rows = [asdict(entry) for entry in self._parts.report.log]
@@ -216,6 +221,8 @@ class Model(ModelBase):
         rows["data"] = (
             f"{report.frames:,} frames, {report.dropped_frames:,} more dropped as unusable"
         )
+        if report.period:
+            rows["period"] = "{} to {}".format(*report.period)
         updates = {entry.stage: entry.step for entry in report.log}
         stages = "".join(f", {stage} {count:,} steps" for stage, count in updates.items())
         rows["training"] = (

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import nn
 
+from xflowcast.labels.calendars import to_ticks
 from xflowcast.methods import METHODS
 from xflowcast.methods.parts.config import MethodConfig
 from xflowcast.methods.parts.method import Learner, Method, Stage
@@ -39,7 +41,10 @@ class LogEntry:
 
 @dataclass(frozen=True)
 class Report:
-    """What happened in a fit. A direct model also has its validation scores at each lead."""
+    """What happened in a fit. A direct model also has its validation scores at each lead.
+
+    `period` is the first and the last time that the model has seen, as `period_of` gives them.
+    """
 
     frames: int = 0
     dropped_frames: int = 0
@@ -49,6 +54,21 @@ class Report:
     log: tuple[LogEntry, ...] = ()
     spread_skill: tuple[float, ...] = field(default=(), metadata=OPTIONAL)
     coverage: tuple[float, ...] = field(default=(), metadata=OPTIONAL)
+    period: tuple[str | float, ...] = field(default=(), metadata=OPTIONAL)
+
+
+def period_of(times: np.ndarray, *earlier: Report) -> tuple[str | float, ...]:
+    """Return the ends of some times and of earlier fits' periods, as ISO text or as numbers."""
+    extremes = np.sort(times)[[0, -1]]
+    ends: list[Any]
+    if times.dtype.kind == "M":
+        ends = np.datetime_as_string(extremes, "s").tolist()
+    elif times.dtype.kind == "O":
+        ends = [time.isoformat() for time in extremes]
+    else:
+        ends = to_ticks(extremes, "seconds").tolist()
+    ends += [end for report in earlier for end in report.period if type(end) is type(ends[0])]
+    return min(ends), max(ends)
 
 
 @dataclass

@@ -15,6 +15,7 @@ from xflowcast.forecasting.drivers import pack_drivers
 from xflowcast.forecasting.frozen_model import FrozenModel
 from xflowcast.forecasting.labelling import label_forecast, label_perturbed
 from xflowcast.forecasting.noise import LAWS
+from xflowcast.forecasting.provenance import credit
 from xflowcast.forecasting.starts import DEFAULT_MEMBERS, NoiseKeys
 from xflowcast.hardware.devices import DeviceLike, parse_device
 from xflowcast.labels.axes import Data, Labelled
@@ -183,7 +184,8 @@ def analog_forecast(
     leads = np.arange(1, limits.check_count("steps", steps, limits.FRAMES) + 1)
     unperturbed = Unperturbed.of(data, model, init_times, members)
     frames = nearest(unperturbed, library, leads)
-    return same_kind(label_forecast(unperturbed.starts, frames, unperturbed.members, leads), data)
+    labelled = label_forecast(unperturbed.starts, frames, unperturbed.members, leads)
+    return same_kind(credit(labelled, "analogs"), data)
 
 
 def _check_unused(method: str, **given: object) -> None:

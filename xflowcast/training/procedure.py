@@ -18,7 +18,7 @@ from xflowcast.labels.series import Series
 from xflowcast.methods.parts.method import USUAL_RATE
 from xflowcast.model.files import fingerprint
 from xflowcast.model.model import Model
-from xflowcast.model.parts import Report
+from xflowcast.model.parts import Report, period_of
 from xflowcast.networks.families import compile_networks
 from xflowcast.options import OPTIONS
 from xflowcast.packing.archive import Archive
@@ -81,6 +81,7 @@ def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
             trainer.checkpoint = Checkpoint.at(arguments.checkpoint, identity, scan.digest)
         interrupted = _run(trainer)
         checked = Report() if interrupted else assess(trainer)
+    earlier = [other.report for other in (model_config.base, model_config.reference) if other]
     parts.report = replace(
         checked,
         frames=int(scan.usable.sum()),
@@ -89,6 +90,7 @@ def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
         device=device.type,
         interrupted=interrupted,
         log=tuple(trainer.position.log),
+        period=period_of(series.times, *earlier),
     )
     return Model(parts.move(torch.device("cpu")))
 
