@@ -18,6 +18,8 @@ Labelled = xr.Dataset | xr.DataArray
 Data = TypeVar("Data", bound=Labelled)  # what comes back is of the kind that went in
 
 _MARKS = ("standard_name", "axis", "units", "positive", "cartesian_axis", "_CoordinateAxisType")
+_MODEL_LEVELS = ("bottom_top", "bottom_top_stag", "nvertlevels", "s_rho")  # WRF, MPAS, ROMS
+_STATION_IDS = ("station_id", "stid", "site_id", "gauge_id", "wmo_id", "station_name")
 # For each role: the keys that cf-xarray knows it by, then names for files with no attributes.
 _ROLES = {
     "latitude": (("latitude",), ("latitude", "lat", "lats", "nav_lat", "xlat")),
@@ -26,14 +28,23 @@ _ROLES = {
     "x": (("X", "grid_longitude"), ("x", "rlon", "i", "ni", "west_east", "easting", "column")),
     "level": (
         ("Z", "vertical", "air_pressure"),
-        ("level", "pressure_level", "isobaricinhpa", "plev", "lev", "depth", "pressure"),
+        (
+            "level",
+            "pressure_level",
+            "isobaricinhpa",
+            "plev",
+            "lev",
+            "depth",
+            "pressure",
+            *_MODEL_LEVELS,
+        ),
     ),
     "time": (("T", "time"), ("time", VALID_TIME, "t", "date", "year")),
     "member": (
         ("realization",),
         ("member", "number", "realization", "ensemble", "ens", "ensemble_member", "member_id"),
     ),
-    "variable": ((), ("variable", "variables", "var", "channel", "parameter", "param")),
+    "variable": ((), ("variable", "variables", "var", "parameter", "param")),
     "init_time": (("forecast_reference_time",), ("init_time", "init", "reftime")),
     "lead_time": (
         ("forecast_period",),
@@ -86,6 +97,15 @@ def find_time(data: Labelled) -> str | None:
         return scalar, undated, name.casefold() != VALID_TIME, name not in data.dims
 
     return min(found, key=rank, default=None)
+
+
+def station_ids(data: Labelled, dim: str) -> list[str]:
+    """Return the auxiliary coordinates that name the stations along a dimension, best first."""
+    variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
+    along = {str(name): v for name, v in variables.items() if v.dims == (dim,) and name != dim}
+    marked = [name for name, v in along.items() if v.attrs.get("cf_role") == "timeseries_id"]
+    named = [name for usual in _STATION_IDS for name in along if name.casefold() == usual]
+    return list(dict.fromkeys(marked + named))
 
 
 @dataclass(frozen=True)

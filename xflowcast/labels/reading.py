@@ -147,7 +147,13 @@ class Labels:
         return self.plane_of(None, [str(dim) for dim in self.data.dims if dim not in dims])
 
     def areas(self, plane: Plane) -> tuple[xr.Variable, str]:
-        return area_weights(self.data, plane)
+        if plane not in self._areas:
+            self._areas[plane] = area_weights(self.data, plane)
+        return self._areas[plane]
+
+    @cached_property
+    def _areas(self) -> dict[Plane, tuple[xr.Variable, str]]:
+        return {}
 
     def places(self, plane: Plane) -> xr.Variable | None:
         """Return latitude and longitude in degrees at every point, as ("place", *plane.dims)."""

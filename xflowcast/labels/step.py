@@ -71,14 +71,18 @@ class Step:
         return (offsets.astype(int) if whole else offsets.round(12)), attrs
 
 
+def parse_duration(given: StepLike, argument: str) -> Step:
+    """Read a length of time such as "6h", "1 month" or a plain number."""
+    if isinstance(given, Real) and not isinstance(given, np.timedelta64):
+        return Step(float(given), "number")
+    if isinstance(given, str) and (match := _CALENDAR_STEP.fullmatch(given.strip())):
+        return Step(float(match[1] or 1), "months" if match[2] else "years")
+    return Step(parse_seconds(given, argument), "seconds")
+
+
 def parse_step(step: StepLike, times: np.ndarray) -> Step:
     """Read a user's step, and check that it is of the same kind as the times."""
-    if isinstance(step, Real) and not isinstance(step, np.timedelta64):
-        parsed = Step(float(step), "number")
-    elif isinstance(step, str) and (match := _CALENDAR_STEP.fullmatch(step.strip())):
-        parsed = Step(float(match[1] or 1), "months" if match[2] else "years")
-    else:
-        parsed = Step(parse_seconds(step, "step"), "seconds")
+    parsed = parse_duration(step, "step")
     if (parsed.unit == "number") != (calendars.calendar_of(times) == "number"):
         example = "'6h' or '1 month'" if parsed.unit == "number" else "2"
         raise InputError(

@@ -49,12 +49,13 @@ def choose_weights(
             plain = plain.rename({start: INIT_TIME})  # or "time" would be read as the valid time
         aligned = align(forecast, plain, "the weights", broadcast=True, is_measured=False)
         return aligned.complete().take(name, chunks)
-    if weights is None or not set(averaged) & set(forecast.plane.dims):
+    plane = forecast.plane_for(name)
+    if weights is None or not set(averaged) & set(plane.dims):
         return equal
-    area, source = forecast.areas(forecast.plane)
+    area, source = forecast.areas(plane)
     if truth is not None:
         # A forecast that is a DataArray has lost the bounds and areas that its truth may have.
-        theirs = [dim for dim, (own, _) in truth.axes.items() if own in forecast.plane.dims]
+        theirs = [dim for dim, (own, _) in truth.axes.items() if own in plane.dims]
         better, their_source = truth.labels.areas(truth.labels.plane_within(theirs))
         if SOURCES.index(their_source) > SOURCES.index(source):
             return replace(truth, broadcast=True).place(better, name, chunks)
