@@ -9,6 +9,7 @@ nav:
   - methods.md
   - perturbations.md
   - data.md
+  - products.md
   - scores.md
   - scaling.md
   - results.md

@@ -17,6 +17,11 @@ from xflowcast.errors import (
     XflowcastWarning,
 )
 from xflowcast.options import set_options
+from xflowcast.products.backtest import backtest
+from xflowcast.products.calibration.calibrate import calibrate
+from xflowcast.products.probabilities import probability
+from xflowcast.products.regrid import regrid
+from xflowcast.products.windows import windows
 from xflowcast.storage.opening import open_dataset
 from xflowcast.training.fit import fit
 
@@ -35,14 +40,19 @@ __all__ = [
     "XflowcastError",
     "XflowcastWarning",
     "analog_forecast",
+    "backtest",
+    "calibrate",
     "fit",
     "forecast",
     "load_model",
     "open_dataset",
     "perturb",
+    "probability",
+    "regrid",
     "scores",
     "set_options",
     "systems",
+    "windows",
 ]
 
 # These need torch, which takes seconds to import and which scoring does without.

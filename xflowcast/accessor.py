@@ -12,6 +12,11 @@ import xarray as xr
 from xflowcast import scores
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.packing.description import describe
+from xflowcast.products.backtest import backtest
+from xflowcast.products.calibration.calibrate import calibrate
+from xflowcast.products.probabilities import probability
+from xflowcast.products.regrid import regrid
+from xflowcast.products.windows import windows
 from xflowcast.storage.export import export
 from xflowcast.storage.forecasts import to_zarr
 from xflowcast.training.fit import fit
@@ -80,6 +85,12 @@ class Flowcast(Generic[Data]):
     analog_forecast = _SameKind(perturbing.analog_forecast)
     to_zarr = _Method(to_zarr)
     export = _SameKind(export)
+
+    backtest = _SameKind(backtest)  # type: ignore[arg-type]
+    calibrate = _SameKind(calibrate)
+    probability = _SameKind(probability)
+    regrid = _SameKind(regrid)
+    windows = _SameKind(windows)
 
     plot = _Method(plots.plot)
     plot_maps = _Method(plots.plot_maps)  # type: ignore[arg-type]

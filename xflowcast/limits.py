@@ -13,6 +13,7 @@ Names = str | Iterable[str] | None
 
 MEMBERS = 1_000_000
 STEPS = 1_000_000
+FOLDS = 1_000
 FRAMES = 10_000  # history, or horizon
 STATE_VALUES = 2**30
 SOLVER_STEPS = 10_000

@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+import xarray as xr
+from cases import assert_close, band_areas, ensemble, no_computing
+
+import xflowcast as xf
+
+
+def field(lat, lon):
+    values = np.random.default_rng(0).normal(size=(3, len(lat), len(lon)))
+    return xr.DataArray(values, {"member": [0, 1, 2], "lat": lat, "lon": lon}, attrs={"units": "K"})
+
+
+def grid(lat, lon):
+    return xr.Dataset(coords={"latitude": lat, "longitude": lon})
+
+
+def stations(lat, lon):
+    names = [f"gauge {n}" for n in range(len(lat))]
+    return xr.Dataset(coords={"station": names, "lat": ("station", lat), "lon": ("station", lon)})
+
+
+GLOBE = field(np.arange(-87.5, 90, 5), np.arange(2.5, 360, 5))
+
+
+def test_a_coarser_grid_takes_means_by_area_in_its_own_names_and_order():
+    areas = band_areas(GLOBE.lat).broadcast_like(GLOBE)
+    expected = (GLOBE * areas).coarsen(lat=3, lon=4).sum() / areas.coarsen(lat=3, lon=4).sum()
+    lat, lon = expected.lat.values[::-1], np.arange(-170.0, 180, 20)
+    result = GLOBE.flowcast.regrid(grid(lat, lon))
+    assert (result.dims, result.units) == (("member", "latitude", "longitude"), "K")
+    assert_close(result.values, expected.sel(lat=lat, lon=lon % 360).values)
+
+
+def test_cells_that_do_not_nest_conserve_the_global_mean():
+    result = GLOBE.flowcast.regrid(grid(np.linspace(-90, 90, 14), np.arange(17) * 360 / 17))
+    before = GLOBE.weighted(band_areas(GLOBE.lat)).mean(["lat", "lon"])
+    assert_close(result.weighted(band_areas(result.latitude)).mean(result.dims[1:]), before, 1e-6)
+
+
+def test_finer_grids_and_stations_are_bilinear_across_the_meridian():
+    wrapped = xr.concat([GLOBE.assign_coords(lon=GLOBE.lon - 360), GLOBE], "lon")
+    lat, lon = np.arange(60.0, 40, -2), np.arange(-9.0, 11, 2)
+    expected = wrapped.interp(lat=lat, lon=lon)
+    assert_close(GLOBE.flowcast.regrid(grid(lat, lon)).values, expected.values)
+    gauges = stations(lat, lon)
+    at_gauges = GLOBE.T.flowcast.regrid(gauges)
+    assert_close(at_gauges, wrapped.interp(lat=gauges.lat, lon=gauges.lon))
+    assert at_gauges.station.equals(gauges.station)
+    assert_close(GLOBE.flowcast.regrid(gauges.isel(station=4)), at_gauges.isel(station=4))
+
+
+def test_points_outside_are_nan_with_a_warning():
+    europe = field(np.arange(40.0, 61), np.r_[350.0:360, 0:11])
+    with pytest.warns(xf.XflowcastWarning, match="2 of the 4 points"):
+        result = europe.flowcast.regrid(stations([50, 50, 65, 60], [-0.5, 100, 0, 10]))
+    assert result[0].isnull().values.tolist() == [False, True, True, False]
+    assert_close(result[:, 0], europe.sel(lat=50, lon=[359, 0]).mean("lon"))
+    with pytest.warns(xf.XflowcastWarning, match="outside"):
+        coarse = europe.flowcast.regrid(grid([45.0, 50, 55], np.arange(-20.0, 21, 5)))
+    assert coarse.longitude[coarse[0, 0].notnull()].values.tolist() == [-10, -5, 0, 5, 10]
+
+
+def test_missing_values_are_left_out_and_do_not_spread():
+    sea = xr.ones_like(GLOBE).where(GLOBE.lon > 100)
+    assert_close(sea.flowcast.regrid(sea), sea)
+    at_coast = sea.flowcast.regrid(stations([0.0, 0.0], [99.0, 101.0]))
+    np.testing.assert_allclose(at_coast[0], [np.nan, 1])
+
+
+def test_a_projected_grid_is_linear_in_triangles_and_ends_at_its_outline():
+    radius, angle = np.meshgrid(np.linspace(10, 20, 30), np.linspace(-1.2, 1.2, 60))
+    lat, lon = 15 - radius * np.cos(angle), 180 + radius * np.sin(angle)
+    coords = {"lat": (("y", "x"), lat), "lon": (("y", "x"), (lon + 180) % 360 - 180)}
+    fan = xr.DataArray(2 * lat + lon, coords, ("y", "x"))
+    with pytest.warns(xf.XflowcastWarning, match="1 of the 3"):
+        result = fan.flowcast.regrid(stations([1.0, -2.0, 8.0], [179.9, 185.0, 180.0]))
+    assert_close(result.values, np.array([181.9, 181.0, np.nan]), 1e-4)
+
+
+def test_it_is_lazy_and_the_result_can_be_scored():
+    forecast, truth = ensemble()
+    gauges = truth.flowcast.regrid(stations([10.0, 20.0], [5.0, 350.0]))
+    with no_computing():
+        lazy = forecast.to_dataset().chunk(init_time=1, lon=2).flowcast.regrid(gauges)
+    assert_close(
+        lazy.flowcast.crps(gauges.to_dataset()).t, xf.regrid(forecast, gauges).flowcast.crps(gauges)
+    )
+
+
+@pytest.mark.parametrize(
+    ("source", "like", "message"),
+    [
+        (GLOBE, xr.Dataset(coords={"station": [1, 2]}), "like to have latitudes"),
+        (GLOBE.isel(lat=0, lon=0), GLOBE, "forecast to have latitudes"),
+        (GLOBE, stations([120.0], [30.0]), "within 90"),
+        (GLOBE[:, :4, :4], stations([50.0], [100.0]), "None of the 1 points"),
+        (GLOBE.rename("wind_direction").assign_attrs(units="degree"), GLOBE, "direction"),
+    ],
+)
+def test_bad_input(source, like, message):
+    with pytest.raises(xf.InputError, match=message):
+        source.flowcast.regrid(like)

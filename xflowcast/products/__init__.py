@@ -1,0 +1,1 @@
+"""What is made of anyone's ensemble: probabilities, windows, other grids, corrections."""
