@@ -10,13 +10,13 @@ import numpy as np
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.scores.engine.alignment import align
-from xflowcast.scores.engine.evaluation import Evaluation, ScoredVariable
+from xflowcast.scores.engine.evaluation import Definition, Evaluation, ScoredVariable
 from xflowcast.scores.engine.keywords import Dims, Options, Period, RoleNames, documented
 from xflowcast.scores.engine.metric import Metric
 from xflowcast.scores.engine.points import Ensemble, Points
-from xflowcast.scores.engine.tables import tabulate
 from xflowcast.scores.engine.weights import Weights
 from xflowcast.scores.kernels.summary import Needs
+from xflowcast.scores.tables.tabulation import Table
 
 Statistic = Callable[[Ensemble], np.ndarray]
 
@@ -68,6 +68,16 @@ def _ssim(
     return [points.total(light * structure), points.weight]
 
 
+def _ssim_metric(name: str, data_range: float | None, scored: ScoredVariable) -> Metric:
+    dims = scored.field_dims()
+    sums = partial(_ssim, _FIELDS[name], dims, data_range)
+    return Metric(f"{name}_ssim", "", "1", Needs.MOMENTS, sums, whole=dims)
+
+
+def _same(metric: Metric, scored: ScoredVariable) -> Metric:
+    return metric
+
+
 @documented
 def compare_ensembles(
     forecast: Data,
@@ -112,29 +122,16 @@ def compare_ensembles(
             "Expected the target to have members or moments. To compare with the truth, use score."
         )
 
-    def define(scored: ScoredVariable) -> list[Metric]:
-        scored.require_members("compare_ensembles")
-        metrics = _overall("", "forecast") + _overall("target_", "reference")
-        dims = scored.field_dims()
-        for name, statistic in _FIELDS.items():
-            metrics += [
-                Metric(
-                    f"{name}_mse", "", "squared", Needs.MOMENTS, partial(_distance, statistic, 2)
-                ),
-                Metric(
-                    f"{name}_mae", "", "difference", Needs.MOMENTS, partial(_distance, statistic, 1)
-                ),
-                Metric(
-                    f"{name}_ssim",
-                    "",
-                    "1",
-                    Needs.MOMENTS,
-                    partial(_ssim, statistic, dims, data_range),
-                    whole=dims,
-                ),
-            ]
-        return metrics
-
-    return tabulate(
-        {"forecast": evaluation.adding("reference", aligned)}, define, progress=progress
-    )
+    first = evaluation.scored(evaluation.forecast.variables[0])
+    first.require_members("compare_ensembles")
+    metrics = _overall("", "forecast") + _overall("target_", "reference")
+    definitions: list[Definition] = [partial(_same, metric) for metric in metrics]
+    for name, statistic in _FIELDS.items():
+        squared, absolute = (partial(_distance, statistic, power) for power in (2, 1))
+        definitions += [
+            partial(_same, Metric(f"{name}_mse", "", "squared", Needs.MOMENTS, squared)),
+            partial(_same, Metric(f"{name}_mae", "", "difference", Needs.MOMENTS, absolute)),
+            partial(_ssim_metric, name, data_range),
+        ]
+    sources = {"forecast": evaluation.adding("reference", aligned)}
+    return Table().fill(sources, definitions, progress=progress)

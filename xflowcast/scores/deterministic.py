@@ -13,6 +13,8 @@ from xflowcast.scores.engine.points import Points
 from xflowcast.scores.engine.weights import Weights
 from xflowcast.scores.kernels.summary import Needs
 
+ROUNDING = 1e-13  # of a mean square: a variance below this is that of a constant
+
 
 def rmse_metric(scored: ScoredVariable) -> Metric:
     def sums(points: Points) -> list[np.ndarray]:
@@ -34,19 +36,69 @@ def bias_metric(scored: ScoredVariable) -> Metric:
     def sums(points: Points) -> list[np.ndarray]:
         return [points.total(points.error), points.weight]
 
-    return Metric("bias", "mean error", "difference", Needs.MOMENTS, sums, limits=(-np.inf, np.inf))
+    return Metric(
+        "bias",
+        "mean error",
+        "difference",
+        Needs.MOMENTS,
+        sums,
+        limits=(-np.inf, np.inf),
+        has_skill=False,
+    )
 
 
 def acc_metric(scored: ScoredVariable) -> Metric:
+    scored.require_linear("acc")
+
     def sums(points: Points) -> list[np.ndarray]:
         normal = points.fields["climatology"].astype("f8")
+        points = points.where(~np.isnan(normal))
         predicted, observed = points.forecast.mean - normal, points.truth - normal
         return [points.total(x) for x in (predicted * observed, predicted**2, observed**2)]
 
     def finish(sums: np.ndarray) -> np.ndarray:
         return np.asarray(sums[..., 0] / np.sqrt(sums[..., 1] * sums[..., 2]))
 
-    return Metric("acc", "anomaly correlation", "1", Needs.MOMENTS, sums, 3, finish, limits=(-1, 1))
+    return Metric(
+        "acc",
+        "anomaly correlation",
+        "1",
+        Needs.MOMENTS,
+        sums,
+        3,
+        finish,
+        limits=(-1, 1),
+        perfect=1,
+        chance=0,
+    )
+
+
+def correlation_metric(scored: ScoredVariable) -> Metric:
+    scored.require_linear("correlation")
+
+    def sums(points: Points) -> list[np.ndarray]:
+        x, y = points.forecast.mean, points.truth.astype("f8")
+        return [*map(points.total, (x, y, x * x, y * y, x * y)), points.weight]
+
+    def finish(sums: np.ndarray) -> np.ndarray:
+        x, y, xx, yy, xy = (sums[..., n] / sums[..., -1] for n in range(5))
+        first, second = xx - x * x, yy - y * y
+        varies = (first > ROUNDING * xx) & (second > ROUNDING * yy)
+        return np.where(varies, (xy - x * y) / np.sqrt(first * second), np.nan).clip(-1, 1)
+
+    return Metric(
+        "correlation",
+        "correlation",
+        "1",
+        Needs.MOMENTS,
+        sums,
+        6,
+        finish,
+        limits=(-1, 1),
+        perfect=1,
+        chance=0,
+        is_over_time=True,
+    )
 
 
 @documented
@@ -166,3 +218,32 @@ def acc(
     return with_climatology(Evaluation.of(forecast, truth, options), climatology).evaluate(
         acc_metric
     )
+
+
+@documented
+def correlation(
+    forecast: Data,
+    truth: Labelled,
+    *,
+    dim: Dims = None,
+    weights: Weights = "auto",
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
+) -> Data:
+    """Pearson correlation over time of the ensemble mean with the truth, averaged over points.
+
+    Parameters
+    ----------
+    forecast, truth : Dataset or DataArray
+        As for `crps`. The forecast needs no members. The annual cycle is not removed: pass
+        anomalies, or use `acc`. If `dim` has no time in it, this is the correlation over `dim`.
+    dim, weights, skipna, names, period
+
+    Returns
+    -------
+    Dataset or DataArray
+        On the dimensions that are left, from -1 to 1. Points where either is constant are left out.
+    """
+    options = Options(dim, weights, skipna, names, period)
+    return Evaluation.of(forecast, truth, options).evaluate(correlation_metric)

@@ -1,90 +1,171 @@
-"""Scores of the probability that a value exceeds a threshold."""
+"""Scores of the probability of an event: a value above a threshold, or below one."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from numbers import Real
+from functools import partial
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtr
 
 from xflowcast import limits
-from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled
-from xflowcast.scores.engine.alignment import align
+from xflowcast.labels.thresholds import THRESHOLD, Threshold
 from xflowcast.scores.engine.evaluation import Evaluation, ScoredVariable
-from xflowcast.scores.engine.keywords import Dims, Options, Period, RoleNames, documented
+from xflowcast.scores.engine.keywords import (
+    Dims,
+    Options,
+    Period,
+    RoleNames,
+    documented,
+)
 from xflowcast.scores.engine.metric import Metric
+from xflowcast.scores.engine.outcomes import Event, Outcome, for_each_event, of_events
 from xflowcast.scores.engine.points import Points
 from xflowcast.scores.engine.weights import Weights
 from xflowcast.scores.kernels.summary import Needs
 
-Threshold = float | Mapping[str, float] | xr.Dataset | xr.DataArray
-
-MOMENT_LEVELS = 100  # of probability, for the ROC of a Gaussian
+MOMENT_LEVELS = 100  # of probability, where there are no members to count
 MOST_BINS = 10_000
+ROUNDING = 1e-9  # keeps a share such as 7/10 out of the bin below its own
 
 
-def _forecast_and_outcome(points: Points) -> tuple[np.ndarray, np.ndarray]:
-    """Return the probability of the event, and whether it happened."""
-    forecast, threshold = points.forecast, points.fields["threshold"]
-    # In each array's own precision: a float32 0.1 is not above a threshold of 0.1.
-    happened = points.truth > threshold.astype(points.truth.dtype)
-    if forecast.is_moments:
-        excess = forecast.mean - threshold
-        return np.where(
-            forecast.variance() == 0, excess > 0, ndtr(excess / np.sqrt(forecast.variance()))
-        ), happened
-    above = (forecast.values > threshold.astype(forecast.values.dtype)).sum(
-        forecast.axis, keepdims=True
-    )
-    return above / forecast.count, happened
-
-
-def _evaluate(
-    forecast: Data,
-    truth: Labelled,
-    threshold: Threshold,
-    options: Options,
-    define: Callable[[ScoredVariable], Metric],
+def evaluate_event(
+    evaluation: Evaluation[Data],
+    threshold: Threshold | None,
+    below: Threshold | bool | None,
+    define: Callable[[ScoredVariable, Event], Metric],
 ) -> Data:
-    evaluation = Evaluation.of(forecast, truth, options)
-    if isinstance(threshold, Real) and not np.isnan(float(threshold)):
-        levels: Labelled = xr.DataArray(float(threshold))
-    elif isinstance(threshold, xr.Dataset | xr.DataArray):
-        levels = threshold.drop_vars("quantile", errors="ignore")
-    elif isinstance(threshold, Mapping):
-        levels = xr.Dataset(threshold)
-    else:
-        raise InputError(
-            "Expected threshold to be a number, a dict with one for each variable, or a field, "
-            f"but got {threshold!r:.60}. Call once for each of several."
-        )
+    event = Event.of(threshold, below, THRESHOLD)
+    return event.added_to(evaluation).evaluate(lambda scored: define(scored, event))
 
-    def described(scored: ScoredVariable) -> Metric:
-        metric = define(scored)
-        scored.require_members(metric.name)
-        value = threshold.get(scored.name) if isinstance(threshold, dict) else threshold
-        return replace(
-            metric,
-            attrs={
-                **metric.attrs,
-                "event": f"above {value if isinstance(value, Real) else 'a field'}",
-            },
-        )
 
-    placed = align(evaluation.forecast, levels, "the threshold", broadcast=True)
-    return evaluation.adding("threshold", placed).evaluate(described)
+def statistics(*names: str) -> dict[str, xr.Variable]:
+    return {"statistic": xr.Variable("statistic", list(names))}
+
+
+def squared_errors(points: Points, outcome: Outcome, fair: bool) -> list[np.ndarray]:
+    forecast, probability = points.forecast, outcome.probability
+    values = np.square(probability - outcome.happened)
+    if fair and not forecast.is_moments:
+        values -= probability * (1 - probability) / np.maximum(forecast.count - 1, 1)
+    return [points.total(values)]
+
+
+def brier_metric(scored: ScoredVariable, event: Event, fair: bool = False) -> Metric:
+    scored.require_members("brier")
+    sums = partial(for_each_event, sums=partial(squared_errors, fair=fair))
+    attrs = {"estimator": "fair" if fair else "plain"}
+    metric = Metric("brier", "Brier score", "1", Needs.NOTHING, sums, 3, attrs=attrs, limits=(0, 1))
+    return of_events(scored, event, metric)
+
+
+def _decomposition_metric(scored: ScoredVariable, event: Event, fair: bool) -> Metric:
+    scored.require_members("brier")
+    bins = _levels(scored) + 1
+
+    def sums(points: Points, outcome: Outcome) -> list[np.ndarray]:
+        index = np.rint(outcome.probability * (bins - 1))
+        both = [part for own in (fair, False) for part in squared_errors(points, outcome, own)]
+        return [*_by_probability(points, outcome, index, bins), *both]
+
+    def finish(sums: np.ndarray) -> np.ndarray:
+        happened, probability, weight = np.split(sums[..., : 3 * bins], 3, axis=-1)
+        score, plain, rate = np.moveaxis(sums[..., -4:-1] / sums[..., -1:], -1, 0)
+        gaps = np.where(weight == 0, 0, (probability - happened) ** 2 / weight)
+        reliability, uncertainty = gaps.sum(-1) / sums[..., -1], rate * (1 - rate)
+        # Resolution is what is left, so it takes in any differences within a bin.
+        resolution = reliability + uncertainty - plain
+        return np.stack([score, reliability - (plain - score), resolution, uncertainty], -1)
+
+    metric = Metric(
+        "brier",
+        "Brier score",
+        "1",
+        Needs.NOTHING,
+        partial(for_each_event, sums=sums),
+        3 * bins + 4,
+        finish,
+        statistics("brier", "reliability", "resolution", "uncertainty"),
+        attrs={"estimator": "fair" if fair else "plain"},
+    )
+    return of_events(scored, event, metric)
+
+
+def _reliability_metric(scored: ScoredVariable, event: Event, bins: int) -> Metric:
+    scored.require_members("reliability")
+
+    def sums(points: Points, outcome: Outcome) -> list[np.ndarray]:
+        index = np.minimum(np.floor(outcome.probability * bins + ROUNDING), bins - 1)
+        return _by_probability(points, outcome, index, bins)
+
+    def finish(sums: np.ndarray) -> np.ndarray:
+        happened, probability, weight = np.split(sums[..., :-2], 3, axis=-1)
+        return np.stack([happened / weight, probability / weight, weight / sums[..., -1:]], -1)
+
+    coords = {"probability": xr.Variable("probability", (np.arange(bins) + 0.5) / bins)}
+    coords |= statistics("observed_frequency", "mean_probability", "share")
+    each = partial(for_each_event, sums=sums)
+    metric = Metric(
+        "reliability", "reliability", "1", Needs.NOTHING, each, 3 * bins + 2, finish, coords
+    )
+    return of_events(scored, event, metric)
+
+
+def roc_metric(scored: ScoredVariable, event: Event, curve: bool = False) -> Metric:
+    scored.require_members("roc")
+    levels = _levels(scored)
+
+    def sums(points: Points, outcome: Outcome) -> list[np.ndarray]:
+        index = np.floor(outcome.probability * levels + ROUNDING)
+        return [points.histogram(index + (1 - outcome.happened) * (levels + 2), 2 * levels + 4)]
+
+    def rates(sums: np.ndarray) -> np.ndarray:
+        downward = np.stack(np.split(sums[..., :-2], 2, axis=-1), -1)[..., ::-1, :]
+        at_or_above = downward.cumsum(-2)[..., ::-1, :]
+        return np.asarray(at_or_above / at_or_above[..., :1, :])
+
+    def area(sums: np.ndarray) -> np.ndarray:
+        return np.asarray(-np.trapezoid(*np.moveaxis(rates(sums), -1, 0)))
+
+    metric = Metric(
+        "roc",
+        "area under the ROC curve",
+        "1",
+        Needs.NOTHING,
+        partial(for_each_event, sums=sums),
+        2 * levels + 6,
+        area,
+        limits=(0, 1),
+        perfect=1,
+        chance=0.5,
+    )
+    if curve:
+        cuts = xr.Variable("probability", np.append(np.arange(levels + 1) / levels, np.inf))
+        coords = {"probability": cuts, **statistics("hit_rate", "false_alarm_rate")}
+        metric = replace(metric, long_name="ROC curve", finish=rates, coords=coords)
+    return of_events(scored, event, metric)
+
+
+def _levels(scored: ScoredVariable) -> int:
+    return MOMENT_LEVELS if scored.is_moments else int(scored.members)
+
+
+def _by_probability(
+    points: Points, outcome: Outcome, index: np.ndarray, bins: int
+) -> list[np.ndarray]:
+    return [points.histogram(index, bins, x) for x in (outcome.happened, outcome.probability, 1.0)]
 
 
 @documented
 def brier(
     forecast: Data,
     truth: Labelled,
-    threshold: Threshold,
+    threshold: Threshold | None = None,
     *,
+    below: Threshold | bool | None = None,
+    decompose: bool = False,
     fair: bool = False,
     dim: Dims = None,
     weights: Weights = "auto",
@@ -92,14 +173,21 @@ def brier(
     names: RoleNames = None,
     period: Period = None,
 ) -> Data:
-    """Mean squared error of the probability that a value is above a threshold.
+    """Mean squared error of the probability of an event.
 
     Parameters
     ----------
     forecast, truth : Dataset or DataArray
         As for `crps`.
-    threshold : float, dict, Dataset or DataArray
-        In the forecast's units: one number, one for each variable, or a field such as a quantile.
+    threshold : float, str, list, dict, Dataset or DataArray
+        The event is a value strictly above it. It is a number in the forecast's units, text such
+        as "10 mm/day", a list of those, one for each variable, or a field: a map, or by `month`
+        or `dayofyear`.
+    below : as `threshold`, or True
+        The event is a value strictly below it, or between the two if both are given. True turns
+        `threshold` round.
+    decompose : bool
+        Also give the parts of brier = reliability - resolution + uncertainty, along `statistic`.
     fair : bool
         Remove the part that is due to the finite size of the ensemble.
     dim, weights, skipna, names, period
@@ -107,34 +195,28 @@ def brier(
     Returns
     -------
     Dataset or DataArray
-        On the dimensions that are left, from 0 to 1.
+        On the dimensions that are left, from 0 to 1. A list adds `threshold`.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> members = xr.DataArray([[271.0, 272, 272, 275]] * 2, dims=("day", "member"))
+    >>> truth = xr.DataArray([270.0, 276], dims="day")
+    >>> float(members.assign_attrs(units="K").flowcast.brier(truth, below="0 degC"))
+    0.3125
     """
-    options = Options(dim, weights, skipna, names, period)
-
-    def sums(points: Points) -> list[np.ndarray]:
-        probability, happened = _forecast_and_outcome(points)
-        values = (probability - happened) ** 2
-        if fair and not points.forecast.is_moments:
-            values -= probability * (1 - probability) / np.maximum(points.forecast.count - 1, 1)
-        return [points.total(values), points.weight]
-
-    metric = Metric(
-        "brier",
-        "Brier score",
-        "1",
-        Needs.NOTHING,
-        sums,
-        attrs={"estimator": "fair" if fair else "plain"},
-    )
-    return _evaluate(forecast, truth, threshold, options, lambda scored: metric)
+    evaluation = Evaluation.of(forecast, truth, Options(dim, weights, skipna, names, period))
+    define = _decomposition_metric if limits.check_flag("decompose", decompose) else brier_metric
+    return evaluate_event(evaluation, threshold, below, partial(define, fair=fair))
 
 
 @documented
 def reliability(
     forecast: Data,
     truth: Labelled,
-    threshold: Threshold,
+    threshold: Threshold | None = None,
     *,
+    below: Threshold | bool | None = None,
     bins: int = 10,
     dim: Dims = None,
     weights: Weights = "auto",
@@ -146,7 +228,7 @@ def reliability(
 
     Parameters
     ----------
-    forecast, truth, threshold
+    forecast, truth, threshold, below
         As for `brier`.
     bins : int
         Equal bins of probability. Each includes its lower edge, and the last also includes 1.
@@ -156,38 +238,21 @@ def reliability(
     -------
     Dataset or DataArray
         On the dimensions that are left, `probability` (the middle of each bin) and `statistic`:
-        "observed_frequency", "mean_probability", and the "share" of forecasts in the bin.
+        "observed_frequency", "mean_probability", and the "share" of forecasts in the bin, which
+        shows their sharpness.
     """
-    options = Options(dim, weights, skipna, names, period)
-    bins = limits.check_count("bins", bins, MOST_BINS)
-
-    def sums(points: Points) -> list[np.ndarray]:
-        probability, happened = _forecast_and_outcome(points)
-        index = np.minimum(np.floor(probability * bins + 1e-9), bins - 1)
-        return [points.histogram(index, bins, values) for values in (happened, probability, 1.0)]
-
-    def finish(sums: np.ndarray) -> np.ndarray:
-        happened, probability, weight = np.split(sums, 3, axis=-1)
-        return np.stack(
-            [happened / weight, probability / weight, weight / weight.sum(-1, keepdims=True)], -1
-        )
-
-    coords = {
-        "probability": xr.Variable("probability", (np.arange(bins) + 0.5) / bins),
-        "statistic": xr.Variable("statistic", ["observed_frequency", "mean_probability", "share"]),
-    }
-    metric = Metric(
-        "reliability", "reliability", "1", Needs.NOTHING, sums, 3 * bins, finish, coords
-    )
-    return _evaluate(forecast, truth, threshold, options, lambda scored: metric)
+    evaluation = Evaluation.of(forecast, truth, Options(dim, weights, skipna, names, period))
+    define = partial(_reliability_metric, bins=limits.check_count("bins", bins, MOST_BINS))
+    return evaluate_event(evaluation, threshold, below, define)
 
 
 @documented
 def roc(
     forecast: Data,
     truth: Labelled,
-    threshold: Threshold,
+    threshold: Threshold | None = None,
     *,
+    below: Threshold | bool | None = None,
     curve: bool = False,
     dim: Dims = None,
     weights: Weights = "auto",
@@ -199,7 +264,7 @@ def roc(
 
     Parameters
     ----------
-    forecast, truth, threshold
+    forecast, truth, threshold, below
         As for `brier`.
     curve : bool
         Return the curve in place of its area.
@@ -212,38 +277,5 @@ def roc(
         `probability`, at or above which the event is forecast (the last is infinite, for never),
         and `statistic`: "hit_rate" and "false_alarm_rate".
     """
-    options = Options(dim, weights, skipna, names, period)
-
-    def define(scored: ScoredVariable) -> Metric:
-        levels = MOMENT_LEVELS if scored.is_moments else int(scored.members)
-
-        def sums(points: Points) -> list[np.ndarray]:
-            probability, happened = _forecast_and_outcome(points)
-            index = np.floor(probability * levels + 1e-9)
-            return [
-                points.histogram(index, levels + 2, outcome) for outcome in (happened, ~happened)
-            ]
-
-        def rates(sums: np.ndarray) -> np.ndarray:
-            at_or_above = np.stack(np.split(sums, 2, axis=-1), -1)[..., ::-1, :].cumsum(-2)[
-                ..., ::-1, :
-            ]
-            return np.asarray(at_or_above / at_or_above[..., :1, :])
-
-        def area(sums: np.ndarray) -> np.ndarray:
-            return np.asarray(-np.trapezoid(*np.moveaxis(rates(sums), -1, 0)))
-
-        coords = {
-            "probability": xr.Variable(
-                "probability", np.append(np.arange(levels + 1) / levels, np.inf)
-            ),
-            "statistic": xr.Variable("statistic", ["hit_rate", "false_alarm_rate"]),
-        }
-        metric = Metric(
-            "roc", "area under the ROC curve", "1", Needs.NOTHING, sums, 2 * levels + 4, area
-        )
-        return (
-            replace(metric, long_name="ROC curve", finish=rates, coords=coords) if curve else metric
-        )
-
-    return _evaluate(forecast, truth, threshold, options, define)
+    evaluation = Evaluation.of(forecast, truth, Options(dim, weights, skipna, names, period))
+    return evaluate_event(evaluation, threshold, below, partial(roc_metric, curve=curve))

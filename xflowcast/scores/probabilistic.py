@@ -3,36 +3,49 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from math import prod
 
 import numpy as np
 import xarray as xr
 
-from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled
+from xflowcast.labels.thresholds import Threshold
 from xflowcast.limits import as_names
 from xflowcast.scores.engine.evaluation import Evaluation, ScoredVariable
 from xflowcast.scores.engine.keywords import Dims, Options, Period, RoleNames, documented
 from xflowcast.scores.engine.metric import Metric, root_mean
-from xflowcast.scores.engine.points import Points
+from xflowcast.scores.engine.outcomes import (
+    ABOVE,
+    BELOW,
+    Event,
+    happens,
+    is_known,
+    of_events,
+    thresholds_in,
+)
+from xflowcast.scores.engine.points import Ensemble, Points
 from xflowcast.scores.engine.weights import Weights
 from xflowcast.scores.kernels.summary import Needs
 from xflowcast.scores.kernels.tallies import pair_distances
+
+
+def _crps_of_members(forecast: Ensemble, fair: bool) -> np.ndarray:
+    summary, count = forecast.summary, forecast.count
+    if fair and forecast.present.min() > 1:
+        return np.asarray(summary.outer * (2 / (count * (count - 1))))
+    values = (2 * summary.outer + summary.absolute) / count**2
+    return (
+        np.where(count == 1, values, 2 * summary.outer / (count * (count - 1))) if fair else values
+    )
 
 
 def crps_metric(scored: ScoredVariable, fair: bool = True) -> Metric:
     scored.require_members("crps")
 
     def of_members(points: Points) -> list[np.ndarray]:
-        summary, count = points.forecast.summary, points.forecast.count
-        if fair and points.forecast.present.min() > 1:
-            values = summary.outer * (2 / (count * (count - 1)))
-        else:
-            values = (2 * summary.outer + summary.absolute) / count**2
-            if fair:
-                values = np.where(count == 1, values, 2 * summary.outer / (count * (count - 1)))
-        return [points.total(values), points.weight]
+        return [points.total(_crps_of_members(points.forecast, fair)), points.weight]
 
     def of_moments(points: Points) -> list[np.ndarray]:
         import xskillscore
@@ -55,6 +68,37 @@ def crps_metric(scored: ScoredVariable, fair: bool = True) -> Metric:
     )
 
 
+def weighted_crps_metric(scored: ScoredVariable, event: Event, fair: bool = True) -> Metric:
+    """To weigh only the thresholds in a range is to score values that are clipped to it."""
+    scored.require_members("threshold-weighted crps", moments_will_do=False)
+
+    def sums(points: Points) -> list[np.ndarray]:
+        forecast, parts = points.forecast, []
+        for sides in thresholds_in(points):
+            ends = [
+                sides[x].astype(forecast.values.dtype) if x in sides else None
+                for x in (ABOVE, BELOW)
+            ]
+            values, truth = forecast.values.clip(*ends), points.truth.clip(*ends)
+            clipped = replace(forecast, values=values, truth=truth, needs=Needs.CRPS)
+            known = points.where(is_known(sides))
+            scores = _crps_of_members(clipped, fair)
+            parts += [known.total(scores), known.total(happens(points.truth, sides)), known.weight]
+        return parts
+
+    attrs = {"estimator": "fair" if fair else "plain"}
+    metric = Metric(
+        "weighted_crps",
+        "threshold-weighted CRPS",
+        "difference",
+        Needs.NOTHING,
+        sums,
+        3,
+        attrs=attrs,
+    )
+    return of_events(scored, event, metric, may_always_happen=True)
+
+
 def spread_metric(scored: ScoredVariable) -> Metric:
     scored.require_members("spread")
 
@@ -69,6 +113,8 @@ def spread_metric(scored: ScoredVariable) -> Metric:
         sums,
         finish=root_mean,
         attrs={"estimator": "ddof 1"},
+        perfect=np.nan,
+        has_skill=False,
     )
 
 
@@ -77,13 +123,14 @@ def spread_skill_metric(
 ) -> Metric:
     scored.require_members("spread_skill")
     corrected = not ratio_first if corrected is None else corrected
+    is_single = scored.members == 1
 
     def sums(points: Points) -> list[np.ndarray]:
         forecast = points.forecast
         variance = (
             forecast.variance() * (1 + 1 / forecast.count) if corrected else forecast.variance(0)
         )
-        if scored.members == 1:
+        if is_single:
             variance = np.full_like(variance, np.nan)
         if ratio_first:
             return points.pair_total(np.sqrt(variance) / np.abs(points.error))
@@ -99,6 +146,8 @@ def spread_skill_metric(
         Needs.MOMENTS,
         sums,
         attrs={"estimator": estimator},
+        perfect=1,
+        has_skill=False,
     )
     return metric() if ratio_first else metric(finish=root_mean)
 
@@ -144,12 +193,7 @@ def rank_deviation_metric(scored: ScoredVariable) -> Metric:
 
 def energy_metric(scored: ScoredVariable, over: tuple[str, ...] = (), fair: bool = True) -> Metric:
     scored.require_members("energy_score", moments_will_do=False)
-    over = over or scored.field_dims()
-    if not set(over) <= set(scored.reduced):
-        raise InputError(
-            f"Expected the dimensions of the vector, {list(over)}, among those that are reduced, "
-            f"{list(scored.reduced)}. Add them to dim=, or name others with over=."
-        )
+    over = scored.vector_dims(over)
 
     def sums(points: Points) -> list[np.ndarray]:
         forecast, axes = points.forecast, points.axes(over)
@@ -184,6 +228,7 @@ def energy_metric(scored: ScoredVariable, over: tuple[str, ...] = (), fair: bool
         sums,
         whole=over,
         attrs={"estimator": "fair" if fair else "plain"},
+        is_joint=True,
     )
 
 
@@ -192,6 +237,8 @@ def crps(
     forecast: Data,
     truth: Labelled,
     *,
+    above: Threshold | None = None,
+    below: Threshold | None = None,
     fair: bool = True,
     dim: Dims = None,
     weights: Weights = "auto",
@@ -209,6 +256,9 @@ def crps(
     truth : Dataset or DataArray
         A time series, matched on valid time, or data on the forecast's own dimensions. Points and
         times that it lacks are left out. Its units are converted to the forecast's.
+    above, below : optional
+        Score only the part of the distribution that is above a threshold, below one, or between
+        two: the threshold-weighted CRPS. Each is as the threshold of `brier`.
     fair : bool
         Use the estimator that is unbiased at any ensemble size. False scores the members'
         empirical distribution, as most papers do.
@@ -219,8 +269,12 @@ def crps(
     Dataset or DataArray
         On the dimensions that are left, in the forecast's units. It is lazy if an input is.
     """
-    options = Options(dim, weights, skipna, names, period)
-    return Evaluation.of(forecast, truth, options).evaluate(partial(crps_metric, fair=fair))
+    evaluation = Evaluation.of(forecast, truth, Options(dim, weights, skipna, names, period))
+    if above is None and below is None:
+        return evaluation.evaluate(partial(crps_metric, fair=fair))
+    event = Event.of(above, below, "above")
+    define = partial(weighted_crps_metric, event=event, fair=fair)
+    return event.added_to(evaluation).evaluate(define)
 
 
 @documented

@@ -18,7 +18,8 @@ from xflowcast.scores.kernels.summary import Needs
 
 
 def _define(scored: ScoredVariable, with_truth: bool) -> Metric:
-    dim = scored.forecast.plane.longitude
+    scored.require_linear("spectrum")
+    dim = scored.forecast.plane_for(scored.name).longitude
     if dim is None or dim not in scored.reduced or scored.is_moments:
         raise InputError(
             "Expected members or a single field, with longitude among the dimensions that are "

@@ -1,7 +1,8 @@
-"""Normal states for anomalies, and the two baselines that can be made from the truth alone."""
+"""Normal states for anomalies, and the baselines that can be made from the truth alone."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,17 +12,16 @@ from xflowcast.errors import InputError
 from xflowcast.labels import calendars
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.labels.calendars import DAY
-from xflowcast.labels.matching import ABSENT, locate, summarise
-from xflowcast.labels.naming import Times
-from xflowcast.labels.timing import match_times
+from xflowcast.labels.matching import ABSENT
+from xflowcast.labels.timing import last_known_frames
 from xflowcast.scores.engine.alignment import Aligned, align
 from xflowcast.scores.engine.evaluation import Evaluation
 from xflowcast.scores.engine.operands import ENSEMBLE
+from xflowcast.scores.engine.seasons import SEASON, samples
 
-CALENDAR_DIMS = ("dayofyear", "month", "hour")
-SEASON = 30 * DAY
-DRAWN_MEMBERS = 20
-BASELINES = ("persistence", "climatology")
+DRAWN_MEMBERS, MOST_DRAWN = 20, 100
+CLIMATOLOGY, STRICT = "climatology", "strict_climatology"
+BASELINES = ("persistence", CLIMATOLOGY, STRICT)
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,10 @@ class Record:
             (season <= SEASON + DAY / 2) & (np.abs((apart + DAY / 2) % DAY - DAY / 2) < 1)
         )
 
+    def others_like(self, frame: int) -> np.ndarray:
+        alike = np.flatnonzero(self.alike(np.array([frame]))[0])
+        return alike[alike != frame]
+
     def verifying(self) -> tuple[np.ndarray, xr.Variable]:
         """Return the distinct frames that verify a forecast, and `frames` as indices into them."""
         used = np.unique(self.frames.values[self.frames.values != ABSENT])
@@ -70,30 +74,18 @@ class Record:
 
 def with_climatology(evaluation: Evaluation[Data], given: Labelled | None) -> Evaluation[Data]:
     if given is None:
-        return evaluation.adding("climatology", _mean_of_truth(evaluation))
-    forecast, dims = evaluation.forecast, [dim for dim in CALENDAR_DIMS if dim in given.dims]
-    if not dims:
-        return evaluation.adding(
-            "climatology", align(forecast, given, "the climatology", broadcast=True)
-        )
-    if forecast.valid is None or not calendars.holds_dates(forecast.valid.labels):
-        raise InputError(f"Expected a forecast with dates, to look up a climatology along {dims}.")
-    dates = xr.DataArray(forecast.valid.labels).dt
-    frames = np.zeros(forecast.valid.labels.shape, int)
-    for dim in dims:
-        wanted = getattr(dates, dim).values
-        found = locate(wanted, given[dim].values, 0)
-        if ABSENT in found:
+        return evaluation.with_field(CLIMATOLOGY, _mean_of_truth(evaluation))
+    normals = align(evaluation.forecast, given, "the climatology", broadcast=True, recurs=True)
+    for frames in normals.frames.values():
+        lacking = frames == ABSENT
+        for verifying in evaluation.operands["truth"].frames.values():
+            lacking = lacking & (verifying != ABSENT)
+        if lacking.any():
             raise InputError(
-                f"The climatology lacks {dim} {summarise(np.unique(wanted[found == ABSENT]))}. "
-                "Add those."
+                f"The climatology lacks {float(lacking.mean()):.0%} of the times that are scored. "
+                "Pass one that covers them, or a whole year along month or dayofyear."
             )
-        frames = frames * given.sizes[dim] + found
-    stacked = given.drop_vars(dims, errors="ignore").stack(__calendar__=dims, create_index=False)
-    by_date = {"__calendar__": xr.Variable(forecast.valid.labels.dims, frames)}
-    return evaluation.adding(
-        "climatology", align(forecast, stacked, "the climatology", broadcast=True, frames=by_date)
-    )
+    return evaluation.with_field(CLIMATOLOGY, normals)
 
 
 def _mean_of_truth(evaluation: Evaluation[Data]) -> Aligned:
@@ -121,7 +113,7 @@ def _mean_of_truth(evaluation: Evaluation[Data]) -> Aligned:
 
 
 def baseline(evaluation: Evaluation[Data], name: str) -> Aligned:
-    """Return persistence or climatology, as frames of the truth."""
+    """Return one of BASELINES, as frames of the truth."""
     record = Record.of(evaluation, name, "Pass your own, as in baselines={'name': forecast}.")
     forecast = evaluation.forecast
     if name == "persistence":
@@ -130,23 +122,24 @@ def baseline(evaluation: Evaluation[Data], name: str) -> Aligned:
                 "Expected a forecast with starts and leads, to make persistence. Pass your own "
                 "in baselines=."
             )
-        starts = Times.of(forecast.data[forecast.naming.init_time])
-        starts = replace(starts, unit=(forecast.valid or starts).unit)
-        frames = match_times(starts, record.times, forecast.period, "the truth")
-        frames = frames.set_dims(dict(record.frames.sizes))
+        frames = last_known_frames(forecast, record.times).set_dims(dict(record.frames.sizes))
+    elif name == STRICT:
+        fix = "Or pass your own, as in baselines={'climatology': forecast}."
+        sets, chosen = samples(record.truth, "a strict climatology", fix)
+        # No fewer members than the forecast, which would otherwise win by size alone.
+        size = int(np.clip(forecast.ensemble_size, DRAWN_MEMBERS, MOST_DRAWN))
+        set_of = dict(zip(record.frames.values.flat, chosen.values.flat, strict=True))
+        frames = _draws(record, lambda frame: sets[set_of[frame]], min(size, max(map(len, sets))))
     else:
-        frames = _draws(record)
+        frames = _draws(record, record.others_like, DRAWN_MEMBERS)
     return replace(record.truth, frames={record.dim: frames})
 
 
-def _draws(record: Record) -> xr.Variable:
-    """Draw frames of the same hour and season for each verifying frame, other than itself."""
+def _draws(record: Record, others: Callable[[int], np.ndarray], size: int) -> xr.Variable:
+    """Draw members for each verifying frame, from among some other frames."""
     used, rows = record.verifying()
-    random, drawn = np.random.default_rng(0), np.full((len(used) + 1, DRAWN_MEMBERS), ABSENT)
+    random, drawn = np.random.default_rng(0), np.full((len(used) + 1, size), ABSENT)
     for row, frame in enumerate(used):
-        others = np.setdiff1d(
-            np.flatnonzero(record.alike(used[row : row + 1])[0]), frame, assume_unique=True
-        )
-        chosen = random.permutation(others)[:DRAWN_MEMBERS]
+        chosen = random.permutation(others(frame))[:size]
         drawn[row, : len(chosen)] = chosen
     return xr.Variable((*rows.dims, ENSEMBLE), drawn[rows.values])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Generic
 
 import dask
@@ -16,6 +17,7 @@ from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled, candidates
 from xflowcast.labels.decoding import as_dataset, same_kind
 from xflowcast.labels.naming import ROLES, check_names
+from xflowcast.labels.quantities import full_turn
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.timing import PERIODS
 from xflowcast.labels.units import units_of
@@ -25,6 +27,9 @@ from xflowcast.scores.engine.metric import Metric
 from xflowcast.scores.engine.operands import ENSEMBLE, choose_chunks, conform
 from xflowcast.scores.engine.summing import Summing
 from xflowcast.scores.engine.weights import Weights, check_weights, choose_weights
+from xflowcast.scores.engine.zones import Zones
+
+MOST_GATHERED = 2**20  # lazy sums that are brought together, to warn about them
 
 
 @dataclass(frozen=True)
@@ -47,20 +52,45 @@ class ScoredVariable:
             "single forecast."
         )
 
+    def require_linear(self, score: str) -> None:
+        if full_turn(self.forecast.data[self.name]):
+            raise InputError(
+                f"{self.name!r} is a direction, so its values have no order and no anomaly, which "
+                f"{score} needs. Leave it out, or score the vector's components."
+            )
+
     def field_dims(self) -> tuple[str, ...]:
         """Return the dimensions of one field: the grid, or else all but time, level and member."""
         forecast, dims = self.forecast, map(str, self.forecast.members(self.name).dims)
         skipped = (ENSEMBLE, *forecast.time_dims, *candidates(forecast.data, "level"))
-        return tuple(
-            dim
-            for dim in dims
-            if dim in forecast.plane.dims or not (forecast.plane.dims or dim in skipped)
-        )
+        plane = forecast.plane_for(self.name).dims
+        return tuple(dim for dim in dims if dim in plane or not (plane or dim in skipped))
+
+    def vector_dims(self, over: tuple[str, ...]) -> tuple[str, ...]:
+        """Return the dimensions that a joint score takes as one: those asked for, or a field's."""
+        over = over or self.field_dims()
+        if not set(over) <= set(self.reduced):
+            raise InputError(
+                f"Expected the dimensions of the vector, {list(over)}, among those that are "
+                f"reduced, {list(self.reduced)}. Add them to dim=, or name others with over=."
+            )
+        return over
+
+
+Definition = Callable[[ScoredVariable], Metric]
 
 
 @dataclass(frozen=True)
 class Evaluation(Generic[Data]):
-    """A forecast, what it is compared with, and how the comparison is averaged."""
+    """A forecast, what it is compared with, and how the comparison is averaged.
+
+    Attributes
+    ----------
+    operands
+        The truth, and a reference ensemble. A point counts only where they have a value.
+    fields
+        What only some scores use, such as thresholds: aligned data, or each variable's values.
+    """
 
     given: Data
     forecast: Labels
@@ -69,6 +99,7 @@ class Evaluation(Generic[Data]):
     skipna: bool
     is_lazy: bool
     operands: Mapping[str, Aligned] = field(default_factory=dict)
+    fields: Mapping[str, Aligned | Mapping[str, xr.Variable]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -107,6 +138,12 @@ class Evaluation(Generic[Data]):
             is_lazy=self.is_lazy or operand.labels.is_lazy,
         )
 
+    def with_field(
+        self, name: str, values: Aligned | Mapping[str, xr.Variable], *, is_lazy: bool = False
+    ) -> Evaluation[Data]:
+        is_lazy = values.labels.is_lazy if isinstance(values, Aligned) else is_lazy
+        return replace(self, fields={**self.fields, name: values}, is_lazy=self.is_lazy or is_lazy)
+
     def scored(self, name: str) -> ScoredVariable:
         naming = self.forecast.naming
         size = self.forecast.ensemble_size
@@ -114,13 +151,16 @@ class Evaluation(Generic[Data]):
             name, size, naming.moment is not None, self.reduced(name), self.forecast
         )
 
+    def defined(self, name: str, definitions: Sequence[Definition]) -> list[Metric]:
+        scored = self.scored(name)
+        return [define(scored) for define in definitions]
+
     def reduced(self, name: str) -> tuple[str, ...]:
         """Return the dimensions of a variable to average over."""
         forecast, naming = self.forecast, self.forecast.naming
         dims = [str(dim) for dim in forecast.members(name).dims if dim != ENSEMBLE]
         if self.dim is None:
-            kept = (*forecast.lead_dims, *candidates(forecast.data, "level"))
-            return tuple(dim for dim in dims if dim not in kept)
+            return tuple(dim for dim in dims if dim not in forecast.kept_dims)
         if self.dim is ...:
             return tuple(dims)
         asked = [
@@ -133,7 +173,20 @@ class Evaluation(Generic[Data]):
             )
         return tuple(dim for dim in dims if dim in asked)
 
-    def sums(self, name: str, metrics: Sequence[Metric], reduced: tuple[str, ...]) -> xr.Variable:
+    def kept_apart(self, name: str, metric: Metric) -> tuple[str, ...]:
+        """Return the dimensions that a score over time is averaged over only when finished."""
+        reduced, times = self.reduced(name), set(self.forecast.time_dims)
+        if not (metric.is_over_time and times & set(reduced)):
+            return ()
+        return tuple(dim for dim in reduced if dim not in times)
+
+    def sums(
+        self,
+        name: str,
+        metrics: Sequence[Metric],
+        reduced: tuple[str, ...],
+        zones: Zones | None = None,
+    ) -> xr.Variable:
         """Return the sums of some metrics, lazily, as (*dims that are kept, "sum")."""
         whole = tuple(dim for metric in metrics for dim in metric.whole)
         members = self.forecast.members(name)
@@ -147,13 +200,26 @@ class Evaluation(Generic[Data]):
             chunks,
         )
         variables = {"forecast": members, "weights": weights}
-        variables |= {role: operand.take(name, chunks) for role, operand in self.operands.items()}
+        for role, given in {**self.operands, **self.fields}.items():
+            variables[role] = (
+                given.take(name, chunks) if isinstance(given, Aligned) else given[name]
+            )
+        if zones:
+            variables["zones"] = zones.index.astype("f8")
         scored = self.scored(name)
         ensembles = {"forecast": (scored.is_moments, scored.members)}
         if reference := self.operands.get("reference"):
             ensembles["reference"] = (reference.naming.moment is not None, reference.ensemble_size)
         summing = Summing(
-            name, metrics, tuple(chunks), reduced, tuple(variables), ensembles, self.skipna
+            name,
+            metrics,
+            tuple(chunks),
+            reduced,
+            tuple(variables),
+            ensembles,
+            self.skipna,
+            zones.shares if zones else None,
+            full_turn(self.forecast.data[name]),
         )
         kept = [dim for dim in chunks if dim not in (*reduced, ENSEMBLE)]
         return xr.Variable(
@@ -161,15 +227,15 @@ class Evaluation(Generic[Data]):
             summing.lazily([conform(v, chunks) for v in variables.values()], list(chunks.values())),
         )
 
-    def evaluate(
-        self, define: Callable[[ScoredVariable], Metric], also_reduce: tuple[str, ...] = ()
-    ) -> Data:
+    def evaluate(self, define: Definition, also_reduce: tuple[str, ...] = ()) -> Data:
         """Return one score of every variable, which is lazy if any input is."""
-        metrics = {name: define(self.scored(name)) for name in self.forecast.variables}
-        sums = {
-            name: self.sums(name, [metric], self.reduced(name) + also_reduce)
-            for name, metric in metrics.items()
-        }
+        metrics, sums = {}, {}
+        for name in self.forecast.variables:
+            metric = define(self.scored(name))
+            apart = self.kept_apart(name, metric)
+            reduced = tuple(dim for dim in self.reduced(name) + also_reduce if dim not in apart)
+            sums[name] = fold(self.sums(name, [metric], reduced), apart)
+            metrics[name] = metric.mean_of_points() if apart else metric
         if not self.is_lazy:
             arrays = dask.compute(
                 *(variable.data for variable in sums.values()),
@@ -188,10 +254,11 @@ class Evaluation(Generic[Data]):
         extra = {dim: len(labels) for dim, labels in metric.coords.items()}
         if isinstance(sums.data, da.Array):
             kept, new = range(sums.ndim - 1), range(sums.ndim, sums.ndim + len(extra))
+            is_whole = metric.doubts is not None and sums.size <= MOST_GATHERED
             values = da.blockwise(
-                metric.value,
+                partial(_checked_value, metric) if is_whole else metric.value,
                 (*kept, *new),
-                sums.data,
+                sums.data.rechunk(-1) if is_whole else sums.data,
                 range(sums.ndim),
                 new_axes=dict(zip(new, extra.values(), strict=True)),
                 concatenate=True,
@@ -199,14 +266,21 @@ class Evaluation(Generic[Data]):
                 meta=np.empty((0,) * (len(kept) + len(new))),
             )
         else:
-            values = metric.value(sums.values)
+            values = _checked_value(metric, sums.values)
         units = metric.units_from(units_of(self.forecast.data[name]))
         attrs = {
             "long_name": metric.long_name,
             **({"units": units} if units else {}),
             **metric.attrs,
+            **self.subject(name),
         }
         return xr.Variable((*sums.dims[:-1], *extra), values, attrs)
+
+    def subject(self, name: str) -> dict[str, str]:
+        """Return an attribute that says what was scored, since a score's long name is its own."""
+        attrs = self.forecast.data[name].attrs
+        quantity = attrs.get("long_name") or attrs.get("standard_name")
+        return {"quantity": str(quantity)} if quantity else {}
 
     def labelled(
         self, variables: Mapping[str, xr.Variable], coords: Mapping[str, xr.Variable]
@@ -218,3 +292,19 @@ class Evaluation(Generic[Data]):
             if set(c.dims) <= dims and (c.chunks is None) and name not in coords
         }
         return same_kind(xr.Dataset(variables, {**kept, **coords}), self.given)
+
+
+def fold(sums: xr.Variable, dims: tuple[str, ...]) -> xr.Variable:
+    """Move some dimensions into "sum", one point's sums after another's."""
+    if not dims:
+        return sums
+    sums = sums.transpose(..., *dims, "sum")
+    if sums.chunks is not None:
+        sums = sums.chunk(dict.fromkeys(dims, -1))
+    kept = sums.ndim - len(dims) - 1
+    return xr.Variable((*sums.dims[:kept], "sum"), sums.data.reshape(*sums.shape[:kept], -1))
+
+
+def _checked_value(metric: Metric, sums: np.ndarray) -> np.ndarray:
+    Metric.voice_doubts([(metric, sums)])
+    return metric.value(sums)

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import ndtr, ndtri
 
+from xflowcast.scores.engine.zones import by_region
+from xflowcast.scores.kernels import order
 from xflowcast.scores.kernels.summary import Needs, Summary, summarise
-from xflowcast.scores.kernels.tallies import tally, tally_ranks
+from xflowcast.scores.kernels.tallies import tally, tally_ranks, tally_runs
+from xflowcast.scores.kernels.tiles import Census
 
 Value = TypeVar("Value")
 
@@ -43,14 +48,29 @@ class Ensemble:
 
     @once
     def summary(self) -> Summary:
-        return summarise(self.values, self.axis, self.truth, self.needs)
+        return self._noting(*summarise(self.values, self.axis, self.truth, self.needs))
+
+    @once
+    def census(self) -> Census:
+        if self.is_moments:
+            return Census(
+                self.present,
+                *(np.fmin.reduce(self.values, None), np.fmax.reduce(self.values, None)),
+            )
+        _ = self.summary
+        return self.census
+
+    def _noting(self, census: Census, result: Value) -> Value:
+        """Every kernel takes a census, so only the first to run has to be asked for it."""
+        vars(self).setdefault("census", census)
+        return result
 
     @once
     def present(self) -> np.ndarray:
         """The number of members that are not NaN."""
         if self.is_moments:
             return np.where(np.isnan(self.values).any(self.axis, keepdims=True), 0, self.size)
-        return self.summary.present
+        return self.census.present
 
     @once
     def count(self) -> np.ndarray | float:
@@ -71,6 +91,22 @@ class Ensemble:
             )
         return np.asarray(self.summary.squares / (self.count - ddof))
 
+    def shares_beyond(self, limits: np.ndarray, below: bool) -> list[np.ndarray]:
+        """Return the chance of a value strictly above, or below, each limit along `axis`."""
+        if not self.is_moments:
+            counts = self._noting(*order.count_beyond(self.values, self.axis, limits, below))
+            return [count / self.count for count in counts]
+        excess = limits - self.mean if below else self.mean - limits
+        deviation = np.sqrt(self.variance())
+        shares = np.where(deviation == 0, excess > 0, ndtr(excess / deviation))
+        return np.split(shares, shares.shape[self.axis], self.axis)
+
+    def quantiles(self, levels: Sequence[float], by_rank: bool = False) -> list[np.ndarray]:
+        if self.is_moments:
+            return [self.mean + ndtri(level) * np.sqrt(self.variance()) for level in levels]
+        found = self._noting(*order.quantiles(self.values, self.axis, levels, by_rank))
+        return found if np.isscalar(self.count) else [x + 0 * self.count for x in found]
+
     def _moment(self, index: int) -> np.ndarray:
         return np.asarray(self.values.take([index], self.axis), "f8")
 
@@ -79,13 +115,43 @@ class Ensemble:
 class Points:
     """Arrays that broadcast against each other. `dims` names their axes.
 
-    A score's sums come back as (*shape with reduced axes at length 1, sum).
+    A score's sums come back as (*shape with reduced axes at length 1, sum). With `shares`, as
+    in `Zones`, the field "zones" is each point's zone, and an axis of regions comes before "sum".
+    Only the truth and the weights decide which points count. Other fields may have gaps.
     """
 
     dims: tuple[str, ...]
     reduced: tuple[int, ...]
     ensembles: Mapping[str, Ensemble]
     fields: Mapping[str, np.ndarray]
+    shares: csr_array | None = None
+    mask: np.ndarray | None = None
+    shared: dict[str, Any] = field(default_factory=dict)  # what holds for any subset of the points
+
+    def where(self, mask: np.ndarray) -> Points:
+        """Return only some of the points."""
+        if mask.all():
+            return self
+        return replace(self, mask=mask if self.mask is None else mask & self.mask)
+
+    def regions(self) -> list[Points]:
+        """Return each region on its own."""
+        assert self.shares is not None
+        zones, weights = self.fields["zones"].astype(int), self.fields["weights"]
+        return [
+            replace(self, fields={**self.fields, "weights": weights * share[zones]}, shares=None)
+            for share in self.shares.toarray()
+        ]
+
+    def sums_of(self, take: Callable[[Points], Sequence[np.ndarray]]) -> Sequence[np.ndarray]:
+        """Take some sums, unless they have been taken of these points already."""
+        if take not in self._taken:
+            self._taken[take] = take(self)
+        return self._taken[take]
+
+    @once
+    def _taken(self) -> dict[object, Sequence[np.ndarray]]:
+        return {}
 
     @property
     def forecast(self) -> Ensemble:
@@ -114,8 +180,11 @@ class Points:
     def scored(self) -> np.ndarray:
         """Where there is something to score against. With no truth, where there is a forecast."""
         scored = np.ones(self.shape, bool)
-        for name, values in self.fields.items():
-            scored &= values > 0 if name == "weights" else ~np.isnan(values)
+        scored &= self.fields["weights"] > 0
+        if "truth" in self.fields:
+            scored &= ~np.isnan(self.truth)
+        if self.mask is not None:
+            scored &= self.mask
         is_alone = "truth" not in self.fields and "reference" not in self.ensembles
         for name, ensemble in self.ensembles.items():
             if name != "forecast" or ensemble.skipna or is_alone:
@@ -138,6 +207,8 @@ class Points:
         """Return the weighted sum of values over the scored points."""
         if where is not None or not self.is_whole:
             values = np.where(self.scored if where is None else self.scored & where, values, 0.0)
+        if self.shares is not None:
+            return self._by_zone(values, self._flat_weights)
         every = list(range(len(self.shape)))
         kept = [axis for axis in every if axis not in self.reduced]
         sums = np.einsum(np.broadcast_to(values, self.shape), every, self.weights, every, kept)
@@ -156,6 +227,8 @@ class Points:
         return self.total(1.0)
 
     def count(self) -> np.ndarray:
+        if self.shares is not None:
+            return self._by_zone(self.scored, self._flat(1.0))
         return np.asarray(self.scored.sum(self.reduced, keepdims=True)[..., None], "f8")
 
     def field_mean(self, values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
@@ -167,26 +240,44 @@ class Points:
         self, bins: np.ndarray, size: int, values: np.ndarray | float = 1.0
     ) -> np.ndarray:
         """Return the weighted sum of values in each of `size` numbered bins."""
-        out = np.zeros((prod(self._reduced_shape), size))
-        tally(
-            self._cells,
-            self._flat(bins),
-            self._flat(np.where(self.scored, self.weights * values, 0.0)),
-            out,
-        )
-        return out.reshape(*self._reduced_shape, size)
+        out = self._table(size)
+        weights = np.where(self.scored, self.weights * values, 0.0)
+        tally(self._cells, self._flat(bins), self._flat(weights), out)
+        return self._from_table(out)
 
     def rank_histogram(self) -> np.ndarray:
         forecast = self.forecast
-        out = np.zeros((prod(self._reduced_shape), int(forecast.size) + 1))
+        out = self._table(int(forecast.size) + 1)
         columns = (forecast.summary.below, forecast.summary.ties, forecast.count, self.weights)
         tally_ranks(self._cells, *map(self._flat, columns), out)
-        return out.reshape(*self._reduced_shape, -1)
+        return self._from_table(out)
+
+    def _by_zone(self, values: np.ndarray | float, weights: np.ndarray) -> np.ndarray:
+        out = self._table(1)
+        tally_runs(*self._runs, self._flat(values), weights, out[:, 0])
+        return self._from_table(out)
+
+    def _table(self, size: int) -> np.ndarray:
+        """Return zeros for (cell, sum). A cell is one zone of one element of the result."""
+        return np.zeros((prod(self._reduced_shape) * self._zone_count, size))
+
+    def _from_table(self, table: np.ndarray) -> np.ndarray:
+        if self.shares is None:
+            return table.reshape(*self._reduced_shape, -1)
+        return by_region(self.shares, table.reshape(*self._reduced_shape, self._zone_count, -1))
 
     def _flat(self, values: np.ndarray | float) -> np.ndarray:
         flat = np.broadcast_to(np.asarray(values, "f8"), self.shape).ravel()
         flat.flags.writeable = False  # one type for numba, and so one compilation
         return flat
+
+    @once
+    def _flat_weights(self) -> np.ndarray:
+        return self._flat(self.weights)
+
+    @property
+    def _zone_count(self) -> int:
+        return 1 if self.shares is None else int(self.shares.shape[1])
 
     @once
     def _reduced_shape(self) -> tuple[int, ...]:
@@ -195,4 +286,13 @@ class Points:
     @once
     def _cells(self) -> np.ndarray:
         cells = np.arange(prod(self._reduced_shape)).reshape(self._reduced_shape)
+        if self.shares is not None:
+            cells = cells * self._zone_count + self.fields["zones"].astype(int)
         return np.broadcast_to(cells, self.shape).flatten()
+
+    @once
+    def _runs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the edges of runs of points that are in one cell, and the cell of each."""
+        cells = self._cells
+        edges = np.concatenate([[0], np.flatnonzero(cells[1:] != cells[:-1]) + 1, [len(cells)]])
+        return edges, cells[edges[:-1]]

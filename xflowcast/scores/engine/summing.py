@@ -13,8 +13,9 @@ from uuid import uuid4
 
 import dask.array as da
 import numpy as np
+from scipy.sparse import csr_array
 
-from xflowcast.labels.screening import screen
+from xflowcast.labels.screening import screen, suspect
 from xflowcast.lazy.chunks import Where, blocks, cut, spans
 from xflowcast.lazy.gather import floating
 from xflowcast.lazy.graphs import Source, Tasks, deferred_array
@@ -30,7 +31,17 @@ FAN_IN = 32
 
 @dataclass(frozen=True)
 class Summing:
-    """The task for each block. `ensembles` gives (is_moments, size) of operands with members."""
+    """The task for each block.
+
+    Attributes
+    ----------
+    ensembles
+        (is_moments, size) of each operand with members.
+    shares
+        As in `Zones`. Each metric's sums are then those of one region after another.
+    turn
+        A full circle in the variable's units, if it is a direction.
+    """
 
     variable: str
     metrics: Sequence[Metric]
@@ -39,13 +50,20 @@ class Summing:
     operands: tuple[str, ...]
     ensembles: Mapping[str, tuple[bool, float]]
     skipna: bool
+    shares: csr_array | None
+    turn: float | None
+
+    @property
+    def size(self) -> int:
+        regions = 1 if self.shares is None else int(self.shares.shape[0])
+        return regions * sum(metric.size for metric in self.metrics)
 
     def lazily(self, arrays: Sequence[Operand], chunks: Sequence[tuple[int, ...]]) -> da.Array:
         """Return (*dims that are kept, sum). See `conform` for the operands.
 
         The tasks are written out, since building them from dask's layers takes as long as the sums.
         """
-        name, size = f"sums-{uuid4().hex}", sum(metric.size for metric in self.metrics)
+        name, size = f"sums-{uuid4().hex}", self.size
         kept = [axis for axis, dim in enumerate(self.dims) if dim not in (*self.reduced, ENSEMBLE)]
         shared: dict[str, object] = {f"job-{name}": self}
         shared |= {
@@ -62,6 +80,8 @@ class Summing:
         )
 
     def sum_block(self, *operands: np.ndarray) -> np.ndarray:
+        if self.turn:  # a fill value would pass for a direction once it is unwrapped
+            screen(_as_floats(operands[0]), self.variable)
         if "truth" in self.operands:
             screen(_as_floats(operands[self.operands.index("truth")]), self.variable)
         # Following the forecast's order in memory makes any order of axes equally fast.
@@ -70,8 +90,9 @@ class Summing:
         arrays = [block.transpose(order) for block in operands]
         reduced = tuple(axis for axis, dim in enumerate(dims) if dim in (*self.reduced, ENSEMBLE))
         shape = [1 if axis in reduced else n for axis, n in enumerate(arrays[0].shape)]
-        sums = np.zeros((*shape, sum(metric.size for metric in self.metrics)))
+        sums = np.zeros((*shape, self.size))
         whole = {ENSEMBLE, *(dim for metric in self.metrics for dim in metric.whole)}
+        is_suspect = False
         with np.errstate(divide="ignore", invalid="ignore"):
             for piece in _pieces(
                 arrays[0].shape, [dim in whole for dim in dims], dims.index(ENSEMBLE)
@@ -79,9 +100,19 @@ class Summing:
                 points = self._points(
                     dims, reduced, [_as_floats(_cut(array, piece)) for array in arrays]
                 )
-                parts = [part for metric in self.metrics for part in metric.sums(points)]
+                parts = [self._sums(metric, points) for metric in self.metrics]
                 _cut(sums, piece)[...] += np.concatenate(parts, axis=-1)
+                census = points.forecast.census
+                is_suspect |= suspect(census.low, census.high)
+        if is_suspect:  # the kernels find the extremes for nothing, and the full test is slow
+            screen(_as_floats(operands[0]), self.variable)
         return sums.transpose(*np.argsort(order), -1).squeeze(tuple(order[list(reduced)]))
+
+    def _sums(self, metric: Metric, points: Points) -> np.ndarray:
+        if self.shares is not None and metric.is_joint:
+            return np.concatenate([x for own in points.regions() for x in metric.sums(own)], -1)
+        sums = np.concatenate(points.sums_of(metric.sums), axis=-1)
+        return sums if self.shares is None else sums.reshape(*sums.shape[:-2], -1)
 
     def _points(
         self, dims: tuple[str, ...], reduced: tuple[int, ...], arrays: list[np.ndarray]
@@ -91,13 +122,31 @@ class Summing:
         truth, ensembles = fields.get("truth", np.zeros(())), {}
         for name, (is_moments, size) in self.ensembles.items():
             values = fields.pop(name)
+            if self.turn:
+                near = ensembles["forecast"].mean if ensembles else fields.get("truth")
+                values = _unwrapped(values, axis, is_moments, near, self.turn)
             shape = [
                 values.shape[n] if n == axis else length for n, length in enumerate(arrays[0].shape)
             ]
             ensembles[name] = Ensemble(
                 np.broadcast_to(values, shape), axis, is_moments, size, self.skipna, needs, truth
             )
-        return Points(dims, reduced, ensembles, fields)
+        return Points(dims, reduced, ensembles, fields, self.shares)
+
+
+def _unwrapped(
+    values: np.ndarray, axis: int, is_moments: bool, near: np.ndarray | None, turn: float
+) -> np.ndarray:
+    """Move directions by whole turns to around their mean, and that to near some others."""
+    directions = values.take([0], axis) if is_moments else values
+    pointers = np.nansum(np.exp(directions * (2j * np.pi / turn)), axis, keepdims=True)
+    centre = np.angle(pointers) * (turn / (2 * np.pi))
+    if near is not None:
+        centre = centre - turn * np.rint(np.nan_to_num(centre - near) / turn)
+    moved = directions - turn * np.rint((directions - centre) / turn)
+    if not is_moments:
+        return np.asarray(moved)
+    return np.concatenate(np.broadcast_arrays(moved, values.take([1], axis)), axis)
 
 
 def _tasks(

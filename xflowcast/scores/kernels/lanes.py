@@ -12,6 +12,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 32
@@ -96,6 +97,24 @@ def any_lane(typing: Any, mask: Any) -> Any:
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(mask), generate
+
+
+def _elementwise(name: str) -> Any:
+    """Return one of LLVM's own functions of a float, for lanes."""
+
+    @intrinsic
+    def apply(typing: Any, values: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            kind = ir.FunctionType(arguments[0].type, [arguments[0].type])
+            full_name = f"llvm.{name}.v{WIDTH}f{values.element.bitwidth}"
+            return builder.call(get_or_insert_function(builder.module, kind, full_name), arguments)
+
+        return values(values), generate
+
+    return apply
+
+
+absolute, root = _elementwise("fabs"), _elementwise("sqrt")
 
 
 def _define(symbol: Callable[..., Any], emit: Callable[..., Any], compares: bool = False) -> None:

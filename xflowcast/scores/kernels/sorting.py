@@ -43,10 +43,20 @@ def _merge(wires: range) -> Iterator[tuple[int, int]]:
         yield from zip(wires[1:-1:2], wires[2::2], strict=True)
 
 
-def sorters(members: int, dtype: np.dtype) -> tuple[int, np.ndarray]:
+def prepare(
+    members: np.ndarray, axis: int, unroll: bool = True
+) -> tuple[np.ndarray, int, np.ndarray]:
+    """Return members, and what `sort_column` needs to leave them sorted along an axis."""
+    if members.shape[axis] <= LARGEST_NETWORK:
+        return members, *sorters(members.shape[axis], members.dtype, unroll)
+    ordered = np.sort(members.astype("f8"), axis)  # sums this long also need the precision
+    return ordered, *sorters(1, ordered.dtype)
+
+
+def sorters(members: int, dtype: np.dtype, unroll: bool = True) -> tuple[int, np.ndarray]:
     """Return the address of an unrolled network, or else 0 and a table of offsets in a column."""
     with _COMPILING:
-        if 1 < members <= LARGEST_UNROLLED:
+        if unroll and 1 < members <= LARGEST_UNROLLED:
             return _unrolled(members, dtype).address, _table(1)
         return 0, _table(members)
 

@@ -18,6 +18,18 @@ def tally(cells: np.ndarray, bins: np.ndarray, weights: np.ndarray, out: np.ndar
             out[cells[point], int(bins[point])] += weights[point]
 
 
+@njit(nogil=True, fastmath={"reassoc"})
+def tally_runs(
+    edges: np.ndarray, cells: np.ndarray, values: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    """Add up weighted values between each pair of edges, into that run's cell of `out`."""
+    for run in range(len(cells)):
+        total = 0.0
+        for point in range(np.uintp(edges[run]), np.uintp(edges[run + 1])):
+            total += values[point] * weights[point]
+        out[cells[run]] += total
+
+
 @njit(nogil=True)
 def tally_ranks(
     cells: np.ndarray,

@@ -1,0 +1,1 @@
+"""Many scores at once: by forecast, region and season, with confidence bands."""
