@@ -22,7 +22,7 @@ def test_errors_are_value_errors():
 
 @pytest.mark.parametrize("call", ["perturb", "forecast"])
 def test_no_model(ds, call):
-    refused("none is set.*set_options", getattr(ds.flowcast, call))
+    refused("none is set.*set_options", getattr(ds.isel(time=0).flowcast, call))
     refused("got str.*load_model", getattr(ds.flowcast, call), model="model")
 
 

@@ -125,7 +125,7 @@ def test_latent_noise_of_each_law_gives_its_own_members(model, ds, times):
         ({"method": "gaussian", "sigma": 1, "cycles": 2}, "Only method='bred'"),
         ({"method": "correlated", "sigma": 1}, "needs latitude"),
         ({"method": "analog", "members": 500}, "Expected 500 analogs"),
-        ({"method": "bred", "sigma": 1}, "Expected a model"),
+        ({"method": "bred"}, "Give 'bred' a number"),
     ],
 )
 def test_bad_requests_are_refused(options, message):

@@ -59,7 +59,7 @@ def forecast(
     steps : int
         The number of frames to forecast.
     model : Model, optional
-        The default comes from `set_options`.
+        The default comes from `set_options`, or else is the model that perturbed `data`.
     members : int or range, optional
         The default is the input's members or, with none there, 50 for a stochastic method and 1
         for a deterministic one.
@@ -102,7 +102,7 @@ def forecast(
     >>> dict(ds.flowcast.forecast(4, init_times=ds.time[10:13], model=model).x.sizes)
     {'init_time': 3, 'member': 50, 'lead_time': 4}
     """
-    parts = parts_of(choose_model(model))
+    parts = parts_of(choose_model(model, data))
     layout, method = parts.layout, parts.propagator
     leads = _choose_leads(steps, lead_times, parts)
     limits.check_choice("output", output, ("members", "moments"))

@@ -9,6 +9,7 @@ VALID_TIME = "valid_time"
 LAG = "lag"
 MOMENT = "moment"
 ENSEMBLE = "__ensemble__"  # whatever some data calls its members or moments
+PERTURBATION = "perturbation"  # the attribute of the members that gives its size
 FILLED = "filled"
 HIDDEN = "hidden"
 HIDDEN_CHANNEL = "hidden_channel"

@@ -19,6 +19,7 @@ from xflowcast.labels.series import Series
 from xflowcast.labels.step import StepLike
 from xflowcast.limits import Names, as_names
 from xflowcast.methods.parts.config import MethodConfig, MethodOptions, Operator
+from xflowcast.model.carrying import carried_model
 from xflowcast.model.files import load_parts, save_parts
 from xflowcast.model.parts import LogEntry, ModelParts
 from xflowcast.networks.config import NetworkConfig
@@ -257,16 +258,17 @@ def parts_of(model: Model) -> ModelParts:
     return model._parts
 
 
-def find_model(model: Model | None) -> Model | None:
-    """Return the model of a call, or else any that is in the options."""
-    return cast("Model | None", check_model(OPTIONS.model if model is None else model))
+def find_model(model: Model | None, states: Labelled | None = None) -> Model | None:
+    """Return the model of a call, or else that of the options, or else any that states carry."""
+    return cast("Model | None", check_model(model) or OPTIONS.model or carried_model(states))
 
 
-def choose_model(model: Model | None) -> Model:
-    chosen = find_model(model)
+def choose_model(model: Model | None, states: Labelled | None = None) -> Model:
+    chosen = find_model(model, states)
     if chosen is None:
         raise InputError(
             "Expected a model, but none is set. Pass model=, or call "
-            "xf.set_options(model=model), with one from ds.flowcast.fit() or xf.load_model()."
+            "xf.set_options(model=model), with one from ds.flowcast.fit() or xf.load_model(). "
+            "States carry the model that perturbed them, but not through a file."
         )
     return chosen

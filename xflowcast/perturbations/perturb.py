@@ -1,4 +1,4 @@
-"""The public `perturb` and `analog_forecast`. They check labels at once, and compute nothing."""
+"""The public `perturb` and `analog_forecast`. Given a model, they compute nothing."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any, Literal
 import dask.array as da
 import numpy as np
 import torch
+import xarray as xr
 
 from xflowcast import limits
 from xflowcast.errors import InputError, warn
@@ -21,12 +22,17 @@ from xflowcast.hardware.devices import DeviceLike, parse_device
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.labels.decoding import same_kind
 from xflowcast.labels.matching import summarise
-from xflowcast.model.model import Model, choose_model
+from xflowcast.labels.names import MEMBER, PERTURBATION
+from xflowcast.labels.series import Series
+from xflowcast.model.carrying import carry
+from xflowcast.model.model import Model, find_model, parts_of
 from xflowcast.model.parts import ModelParts
 from xflowcast.perturbations.added import AddedNoise, CorrelatedNoise
 from xflowcast.perturbations.analogs import nearest
 from xflowcast.perturbations.dynamic import Bred, Lagged
 from xflowcast.perturbations.latent import LatentNoise
+from xflowcast.perturbations.quick_model import QuickModel, check_learnable
+from xflowcast.perturbations.size import sizes_of, summarise_sizes, warn_if_too_large
 from xflowcast.perturbations.unperturbed import Unperturbed
 
 # Each method's own arguments, with the defaults that other methods must leave them at.
@@ -39,6 +45,7 @@ OWN_ARGUMENTS: dict[str, dict[str, object]] = {
     "lagged": {},
     "analog": {"library": None},
 }
+LEARNED = ("flow", "bred")  # the methods that need a model
 MOST_EARLIER = 1000  # cycles of breeding, or frames of lag
 
 
@@ -60,6 +67,9 @@ def perturb(
     device: DeviceLike = None,
 ) -> Data:
     """Turn each state into an ensemble of plausible neighbours, lazily.
+
+    If the method needs a model and there is none, a quick one is fitted on `data` first. That
+    takes up to half a minute, and gives a warning.
 
     Parameters
     ----------
@@ -104,6 +114,8 @@ def perturb(
     Dataset or DataArray
         The input in its own units. Predicted variables have the dimensions (time, member, lag,
         ...), with no `lag` if the model reads one frame. Noise leaves missing values missing.
+        The states carry their model, so `forecast` needs none. ``member.attrs["perturbation"]``
+        gives their size beside the model's one-step error. A far larger size gives a warning.
 
     Examples
     --------
@@ -121,13 +133,16 @@ def perturb(
         cycles=cycles,
         library=library,
     )
-    model = choose_model(model) if method in ("flow", "bred") else model
-    unperturbed, where = Unperturbed.of(data, model, init_times, members), parse_device(device)
-    starts, layout, size = (
-        unperturbed.starts,
-        unperturbed.layout,
-        _choose_sigma(sigma, method, unperturbed.parts),
-    )
+    asked, where, needs_model = _read_sigma(sigma, method), parse_device(device), method in LEARNED
+    model, quick = find_model(model, data if needs_model else None), None
+    if model is None and needs_model:
+        limits.check_count("seed", seed, limits.LABEL, least=0)
+        limits.check_count("cycles", cycles, MOST_EARLIER)
+        quick = _fit_quickly(data, init_times, members, method, where)
+        model = quick.model
+    unperturbed = Unperturbed.of(data, model, init_times, members)
+    starts, layout = unperturbed.starts, unperturbed.layout
+    size = _choose_sigma(asked, method, unperturbed.parts)
     who = starts.noise_keys(seed, "perturb", unperturbed.members)
     if method == "flow":
         assert unperturbed.parts is not None
@@ -145,9 +160,18 @@ def perturb(
     else:
         states = _added(unperturbed, who, method, size, length_scale)
     with_lag = history and layout.history > 1
-    if with_lag and method in ("flow", "gaussian", "uniform", "correlated"):
+    if quick is not None:
+        warn(quick.notice())
+    # The history was not the user's choice, and the first frame of any record lacks it.
+    is_unavoidable = quick is not None and init_times is None
+    if with_lag and method in ("flow", "gaussian", "uniform", "correlated") and not is_unavoidable:
         starts.warn_of_missing_history()
-    return same_kind(label_perturbed(starts, states, unperturbed.members, with_lag), data)
+    labelled = label_perturbed(starts, states, unperturbed.members, with_lag)
+    if model is not None:
+        along = [name for name, c in labelled.coords.items() if c.dims == (starts.series.dim,)]
+        labelled = carry(labelled, model, [MEMBER, *map(str, along)])
+        _report_size(labelled, parts_of(model), method, size)
+    return same_kind(labelled, data)
 
 
 def analog_forecast(
@@ -198,7 +222,17 @@ def _check_unused(method: str, **given: object) -> None:
                 )
 
 
-def _choose_sigma(sigma: object, method: str, parts: ModelParts | None) -> float:
+def _fit_quickly(
+    data: Labelled, init_times: Any, members: int | range, method: str, device: DeviceLike
+) -> QuickModel:
+    """Fit only once the starts and the members are known to be sound."""
+    check_learnable(Series.of(data))
+    starts = Unperturbed.of(data, None, init_times, members).starts
+    return QuickModel.of(starts.series, starts.frames, perturber=method == "flow", device=device)
+
+
+def _read_sigma(sigma: object, method: str) -> float | None:
+    """Return None for the model's own."""
     is_auto = isinstance(sigma, str) and sigma == "auto"
     if method in ("lagged", "analog"):
         if not is_auto:
@@ -206,19 +240,29 @@ def _choose_sigma(sigma: object, method: str, parts: ModelParts | None) -> float
                 f"{method!r} has no size to set, but got sigma={sigma!r}. Leave it out."
             )
         return 0.0
-    if method == "flow" and parts is not None:
-        if parts.perturber is None:
-            raise InputError(
-                "Expected a model with a perturber, but this one was made with perturber=False or "
-                "from a function. Fit with the default, or choose another method=."
-            )
-        if is_auto:
-            return parts.sigma
-    if is_auto:
+    if is_auto and method != "flow":
         raise InputError(
             f"Only 'flow' has a fitted sigma. Give {method!r} a number, such as sigma=0.2."
         )
-    return limits.check_number("sigma", sigma)
+    return None if is_auto else limits.check_number("sigma", sigma)
+
+
+def _choose_sigma(asked: float | None, method: str, parts: ModelParts | None) -> float:
+    if method == "flow" and parts is not None and parts.perturber is None:
+        raise InputError(
+            "Expected a model with a perturber, but this one was made with perturber=False or "
+            "from a function. Fit with the default, or choose another method=."
+        )
+    if asked is not None:
+        return asked
+    assert parts is not None
+    return parts.sigma
+
+
+def _report_size(states: xr.Dataset, parts: ModelParts, method: str, sigma: float) -> None:
+    if sigma and parts.simulator is None and (sizes := sizes_of(parts, method, sigma)):
+        states[MEMBER].attrs[PERTURBATION] = summarise_sizes(sigma, sizes)
+        warn_if_too_large(parts, sigma, sizes)
 
 
 def _added(

@@ -5,18 +5,21 @@ from __future__ import annotations
 from typing import Literal, cast
 
 import numpy as np
+import xarray as xr
 
 from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data
-from xflowcast.labels.calendars import DAY, to_ticks
-from xflowcast.labels.names import FILLED, INIT_TIME, LEAD_TIME, MEMBER, VALID_TIME
+from xflowcast.labels.calendars import DAY, durations
+from xflowcast.labels.decoding import same_kind
+from xflowcast.labels.names import FILLED, VALID_TIME
+from xflowcast.labels.naming import read_leads
 from xflowcast.labels.reading import Labels
 
-_NAMES = {
-    "weatherbench2": {INIT_TIME: "time", LEAD_TIME: "prediction_timedelta", MEMBER: "number"},
-    "weatherbenchx": {MEMBER: "number"},
-    "climpred": {INIT_TIME: "init", LEAD_TIME: "lead"},
+_NAMES = {  # of the start, the member and the lead
+    "weatherbench2": ("time", "number", "prediction_timedelta"),
+    "weatherbenchx": ("init_time", "number", "lead_time"),
+    "climpred": ("init", "member", "lead"),
 }
 _CLIMPRED_UNITS = {"days": DAY, "hours": 3600, "minutes": 60, "seconds": 1}
 
@@ -27,7 +30,7 @@ def export(forecast: Data, style: Literal["weatherbench2", "weatherbenchx", "cli
     Parameters
     ----------
     forecast : Dataset or DataArray
-        On (init_time, member, lead_time, ...).
+        Anyone's, with starts and leads in any naming that the scores know.
     style : {"weatherbench2", "weatherbenchx", "climpred"}
         "weatherbench2" gives (time, number, prediction_timedelta), and "weatherbenchx" gives
         (init_time, number, lead_time), both with latitude and longitude spelled out. "climpred"
@@ -38,27 +41,52 @@ def export(forecast: Data, style: Literal["weatherbench2", "weatherbenchx", "cli
     Dataset or DataArray
         The same values and units, without the `valid_time` and `filled` coordinates.
     """
-    names = dict(_NAMES[limits.check_choice("style", style, _NAMES)])
-    if not {INIT_TIME, LEAD_TIME} <= set(forecast.dims):
+    names = _NAMES[limits.check_choice("style", style, _NAMES)]
+    labels = Labels.of(forecast, "the forecast")
+    data, naming = labels.data, labels.naming
+    start, lead = naming.init_time, naming.lead_time
+    if start is None or lead is None or not {start, lead} <= set(data.coords):
         raise InputError(
-            f"Expected a forecast along init_time and lead_time, but got {list(forecast.dims)}."
+            f"Expected a forecast with starts and leads, but got {list(data.dims)}. Give it the "
+            "coordinates init_time and lead_time."
         )
-    result, lead = forecast.drop_vars([VALID_TIME, FILLED], errors="ignore"), forecast[LEAD_TIME]
+    data = data.drop_vars([naming.valid_time or VALID_TIME, FILLED], errors="ignore")
+    data = _along(_along(data, start), lead)
+    data = data.assign_coords({lead: _leads(data[lead], style)})
+    renamed = {start: names[0], naming.member: names[1], lead: names[2]}
     if style != "climpred":
-        find = Labels.of(forecast, "the forecast").dimension
-        names |= {dim: role for role in ("latitude", "longitude") if (dim := find(role))}
-    elif lead.dtype.kind == "m":
-        seconds = to_ticks(lead.values, "seconds")
-        units = next(
-            (name for name, size in _CLIMPRED_UNITS.items() if not (seconds % size).any()), None
+        renamed |= {labels.dimension(role): role for role in ("latitude", "longitude")}
+    changes = {old: new for old, new in renamed.items() if old not in (None, new)}
+    return cast(Data, same_kind(data.rename(changes), forecast))
+
+
+def _along(data: xr.Dataset, name: str) -> xr.Dataset:
+    """Make a coordinate a dimension, which the other packages need it to be."""
+    dims = data[name].dims
+    if len(dims) > 1:
+        raise InputError(
+            f"Expected {name!r} to have one dimension, but it has {list(dims)}. Select from all "
+            "but one."
         )
-        if units is None:
-            raise InputError(
-                "climpred counts leads in whole seconds at the finest, but these are shorter."
-            )
-        counts = np.rint(seconds / _CLIMPRED_UNITS[units]).astype(int)
-        result = result.assign_coords(
-            {LEAD_TIME: (LEAD_TIME, counts, lead.attrs | {"units": units})}
+    if not dims:
+        return data.expand_dims(name)
+    return data if dims == (name,) else data.swap_dims({dims[0]: name})
+
+
+def _leads(lead: xr.DataArray, style: str) -> xr.Variable:
+    """Return durations, or for climpred whole numbers. Months and years have no fixed length."""
+    seconds, unit = read_leads(lead)
+    if unit != "seconds":
+        return lead.variable
+    attrs = {name: value for name, value in lead.attrs.items() if name != "units"}
+    if style != "climpred":
+        return xr.Variable(lead.dims, durations(seconds), attrs)
+    units = next(
+        (name for name, size in _CLIMPRED_UNITS.items() if not (seconds % size).any()), None
+    )
+    if units is None:
+        raise InputError(
+            "climpred counts leads in whole seconds at the finest, but these are shorter."
         )
-    renamed = {old: new for old, new in names.items() if old in forecast.dims and old != new}
-    return cast(Data, result.rename(renamed))
+    counts = np.rint(seconds / _CLIMPRED_UNITS[units]).astype(int)
+    return xr.Variable(lead.dims, counts, attrs | {"units": units})
