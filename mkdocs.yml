@@ -11,6 +11,7 @@ nav:
   - data.md
   - products.md
   - scores.md
+  - figures.md
   - scaling.md
   - results.md
   - papers.md

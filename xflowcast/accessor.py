@@ -92,11 +92,14 @@ class Flowcast(Generic[Data]):
     regrid = _SameKind(regrid)
     windows = _SameKind(windows)
 
-    plot = _Method(plots.plot)
+    plot = _Method(plots.plot)  # type: ignore[arg-type]
     plot_maps = _Method(plots.plot_maps)  # type: ignore[arg-type]
+    plot_meteogram = _Method(plots.plot_meteogram)  # type: ignore[arg-type]
     plot_plume = _Method(plots.plot_plume)  # type: ignore[arg-type]
     plot_spaghetti = _Method(plots.plot_spaghetti)  # type: ignore[arg-type]
     plot_stamps = _Method(plots.plot_stamps)  # type: ignore[arg-type]
+    table = _Method(plots.table)
+    to_dataframe = _Method(plots.to_dataframe)
 
     acc = _SameKind(scores.acc)
     bias = _SameKind(scores.bias)

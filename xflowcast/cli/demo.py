@@ -68,7 +68,7 @@ def demo(
     import matplotlib
 
     matplotlib.use("agg")
-    from xflowcast.plots.overview import overview
+    from xflowcast.cli.overview import overview
 
     title = f"xflowcast on {Path(data).name if data else 'a simulated jet'}"
     overview(forecast, truth, card, title, coastlines=bool(data)).savefig(figure, dpi=110)

@@ -1,90 +1,179 @@
-"""One panel for each kind of score. Each takes what is left once a place has been chosen."""
+"""Scores as lines along the lead, or along whatever else is left, with a panel for each metric."""
 
 from __future__ import annotations
 
-from textwrap import fill
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, ScalarFormatter
+from matplotlib.figure import FigureBase
 
-from xflowcast.labels.units import units_of
-from xflowcast.plots.panels import add_legend
-from xflowcast.plots.text import lead_axis, literal, with_units
+from xflowcast.labels import calendars
+from xflowcast.labels.reading import Labels
+from xflowcast.plots.parts import cards, text
+from xflowcast.plots.parts.cards import SKILL, Measure
+from xflowcast.plots.parts.panels import (
+    GUIDE,
+    add_legend,
+    colour,
+    make_panels,
+    set_title,
+    tidy,
+)
+from xflowcast.plots.parts.selection import split
+from xflowcast.plots.parts.ticks import date_ticks, lead_numbers, lead_ticks
 
-TITLES = {
-    "crps": "CRPS",
-    "rmse": "RMSE",
-    "mae": "MAE",
-    "acc": "ACC",
-    "spread_skill": "spread / skill",
-}
-IDEALS = {"spread_skill": 1.0, "bias": 0.0}
-MOST_MARKERS, LABEL_WIDTH = 40, 28
-GUIDE = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
-
-
-def by_lead(
-    panel: Axes, values: xr.DataArray, lead: str, metric: str, units: object, legend: bool
-) -> None:
-    (x, axis), lines = lead_axis(values[lead]), {}
-    for n, (source, curve) in enumerate(_sources(values).items()):
-        central = curve.sel(bound="value") if "bound" in curve.dims else curve
-        style = "--" if n else "o-" if len(x) <= MOST_MARKERS else "-"
-        (lines[source],) = panel.plot(x, central, style, color=f"C{n}", markersize=3)
-        if "bound" in curve.dims:
-            low, high = curve.sel(bound=["lower", "upper"]).transpose("bound", lead)
-            panel.fill_between(x, low, high, color=f"C{n}", alpha=0.15, linewidth=0)
-    if metric in IDEALS:
-        panel.axhline(IDEALS[metric], **GUIDE)  # type: ignore[arg-type]
-    label = with_units(TITLES.get(metric, metric.replace("_", " ")), units)
-    panel.set(xlabel=axis, ylabel=fill(label, LABEL_WIDTH))
-    if legend and len(lines) > 1:
-        add_legend(panel, lines)
+SIZE = (3.4, 2.6)
+SHOWN_FIRST = ("crps", "rmse", "spread_skill")
+# What goes along a panel if there is no lead, and what gets a line each if there is one source.
+ALONG = ("month", "year", "hour", "season", "threshold", "size", "quantile", "interval", "region")
+OVERLAID = ("statistic", "region", "season", "threshold", "size", "quantile", "interval", "hour")
+MOST_LINES, MOST_MARKERS = 7, 30
 
 
-def ranks(panel: Axes, values: xr.DataArray) -> None:
-    panel.bar(values["rank"], values, width=0.9)
-    panel.axhline(1 / len(values), color="k", linewidth=0.8)
-    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    panel.set(xlabel="rank of the truth", ylabel="relative frequency")
+def draw_curves(
+    labels: Labels,
+    metrics: tuple[str, ...],
+    name: str | None,
+    ax: Axes | None,
+    figure: FigureBase | None,
+) -> FigureBase:
+    data = labels.data
+    held = cards.held_metrics(data, metrics)
+    shown = SHOWN_FIRST if not metrics and set(SHOWN_FIRST) <= set(held) else held or [""]
+    rows = [part for array in data.values() for part in _rows(labels, array)]
+    cells = [list(_cells(row, shown, ax is None)) for row, _ in rows]
+    columns = len(cells[0]) if 1 < len(cells[0]) <= 5 else 4
+    figure, panels = make_panels(sum(map(len, cells)), columns, SIZE, ax, figure)
+    common, own = text.split_common([caption for _, caption in rows])
+    if len(panels) == 1:
+        common, own = "", [common]
+    free, entries = iter(panels), {}
+    for row, caption in zip(cells, own, strict=True):
+        for values in row:
+            panel, measure = next(free), Measure.of(values)
+            entries |= _draw(panel, labels, values, measure, name)
+            set_title(panel, text.joined(caption, measure.event))
+    if common:
+        set_title(figure, common)
+    if len(entries) > 1 and len(panels) == 1:
+        add_legend(panels[0], entries)
+    elif len(entries) > 1:
+        add_legend(
+            figure, entries, loc="outside lower center", ncols=min(len(entries), 2 * columns)
+        )
+    return figure
 
 
-def reliability(panel: Axes, values: xr.DataArray) -> None:
-    """A marker's area follows its share of the forecasts."""
-    x, y, share = values.sel(
-        statistic=["mean_probability", "observed_frequency", "share"]
-    ).transpose("statistic", ...)
-    panel.plot(x[share > 0], y[share > 0])
-    panel.scatter(x, y, 6 + 200 * np.nan_to_num(share), clip_on=False)
-    panel.axline((0, 0), (1, 1), **GUIDE)  # type: ignore[arg-type]
-    panel.set(xlabel="forecast probability", ylabel="observed frequency", xlim=(0, 1), ylim=(0, 1))
+def along(labels: Labels, values: xr.DataArray) -> str | None:
+    """Return the dimension that goes across a panel."""
+    dims = (*labels.lead_dims, *labels.time_dims, *ALONG)
+    return next((dim for dim in dims if dim in values.dims), None)
 
 
-def spectrum(panel: Axes, values: xr.DataArray) -> None:
-    waves = values.isel(wavenumber=values["wavenumber"].values > 0)
-    lines = {
-        source: panel.loglog(curve["wavenumber"], curve, "k--" if n else "C0-")[0]
-        for n, (source, curve) in enumerate(_sources(waves).items())
-    }
-    panel.xaxis.set(
-        major_locator=LogLocator(subs=(1, 2, 5)),
-        major_formatter=ScalarFormatter(),
-        minor_formatter=NullFormatter(),
+def _overlaid(values: xr.DataArray, across: str | None) -> str | None:
+    if "source" in values.dims:
+        return "source"
+    few = (dim for dim in OVERLAID if values.sizes.get(dim, np.inf) <= MOST_LINES)
+    return next((dim for dim in few if dim != across), None)
+
+
+def _rows(labels: Labels, array: xr.DataArray) -> list[tuple[xr.DataArray, str]]:
+    across = along(labels, array)
+    return split(labels, array, {"metric", "bound", across, _overlaid(array, across)})
+
+
+def _cells(row: xr.DataArray, metrics: Any, has_room: bool) -> list[xr.DataArray]:
+    """Return each metric of the models, then the first that has a skill."""
+    each, models = [cards.one_metric(row, metric) for metric in metrics], cards.models(row)
+    if "source" not in row.dims:
+        return each
+    if not models:  # only differences or skill were selected
+        return [values.isel(source=n) for values in each for n in range(row.sizes["source"])]
+    skills = [values.sel(source=SKILL) for values in each if SKILL in row["source"] and has_room]
+    skills = [values for values in skills if values.notnull().any()]
+    return [values.sel(source=models) for values in each] + skills[:1]
+
+
+def _draw(
+    panel: Axes, labels: Labels, values: xr.DataArray, measure: Measure, name: str | None
+) -> dict[str, Any]:
+    across = along(labels, values)
+    overlaid = next((dim for dim in values.dims if dim not in (across, "bound")), None)
+    curves = {"": values}
+    if overlaid:
+        curves = {
+            _line_name(curve, overlaid, name): curve for curve in values.transpose(overlaid, ...)
+        }
+    x, entries = _axis(panel, labels, values, across), {}
+    is_ordered = (
+        across is not None and values[across].dtype.kind not in "UTS" and across != "region"
     )
-    panel.set(xlabel="zonal wavenumber", ylabel=with_units("power", units_of(values)))
-    if len(lines) > 1:
-        add_legend(panel, lines)
+    for n, (label, curve) in enumerate(curves.items()):
+        middle = cards.central(curve).values
+        ends = (
+            curve.sel(bound=["lower", "upper"]).transpose("bound", ...).values
+            if "bound" in curve.dims
+            else None
+        )
+        is_baseline = overlaid == "source" and n > 0
+        if is_ordered and len(x) > 1:
+            style = "--" if is_baseline else "o-" if len(x) <= MOST_MARKERS else "-"
+            (entries[label],) = panel.plot(x, middle, style, color=colour(n), markersize=3)
+            if ends is not None:
+                panel.fill_between(x, *ends, color=colour(n), alpha=0.18, linewidth=0)
+        else:
+            beside = x + (n - (len(curves) - 1) / 2) * (0.6 / len(curves) if across else 1)
+            (entries[label],) = panel.plot(beside, middle, "o", color=colour(n), markersize=5)
+            if ends is not None:
+                panel.vlines(beside, *ends, color=colour(n))
+    if across is None:
+        names = [text.wrapped(label, 12) for label in curves]
+        panel.set_xticks(np.arange(len(curves)) - (len(curves) - 1) / 2, names)
+        panel.set_xlim(-len(curves) / 2, len(curves) / 2)
+    elif not is_ordered:
+        panel.set_xlim(-0.5, len(x) - 0.5)
+    if measure.neutral is not None:
+        panel.axhline(measure.neutral, **GUIDE)
+    panel.set_ylabel(text.wrapped(measure.label, 26))
+    panel.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 6), useMathText=True)
+    tidy(panel)
+    return entries if overlaid and across else {}
 
 
-def _sources(values: xr.DataArray) -> dict[str, xr.DataArray]:
-    """Return each forecast's curve, without the differences between them."""
-    if "source" not in values.dims:
-        return {"": values}
-    names = [str(name) for name in values["source"].values]
-    return {
-        literal(name): values.isel(source=n)
-        for n, name in enumerate(names)
-        if not name.startswith(f"{names[0]} - ")
-    }
+def _line_name(curve: xr.DataArray, dim: Any, name: str | None) -> str:
+    if dim == "source":
+        return cards.model_name(curve, str(curve[dim].item()), name)
+    if dim == "statistic":
+        return cards.metric_name(str(curve[dim].item()))
+    return text.label_of(curve[dim])
+
+
+def _axis(panel: Axes, labels: Labels, values: xr.DataArray, dim: str | None) -> np.ndarray:
+    """Label the x axis, and return where each value goes along it."""
+    if dim is None:
+        return np.zeros(1)
+    if dim in labels.lead_dims:
+        lead = values[labels.naming.lead_time]
+        lead_ticks(panel, lead)
+        return lead_numbers(lead)[0]
+    coordinate = values[dim]
+    if calendars.holds_dates(coordinate.values):
+        ticks = calendars.to_ticks(coordinate.values, "seconds")
+        days = (ticks - ticks[0]) / calendars.DAY
+        panel.set_xlim(days.min(), days.max() + (len(days) == 1))
+        date_ticks(panel, coordinate[0].values, "seconds", calendars.DAY)
+        return days
+    if coordinate.dtype.kind in "iuf":
+        if len(coordinate) <= 12:
+            names = [text.label_of(label)[0] for label in coordinate] if dim == "month" else None
+            panel.set_xticks(coordinate.values, names)
+        panel.set_xlabel(
+            text.literal(text.with_units(dim.capitalize(), coordinate.attrs.get("units")))
+        )
+        return coordinate.values
+    names = [text.literal(text.label_of(label)) for label in coordinate]
+    slanted: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+    panel.set_xticks(range(len(names)), names, **(slanted if len("".join(names)) > 24 else {}))
+    return np.arange(len(names), dtype=float)

@@ -1,4 +1,4 @@
-"""Maps of a forecast at one start and lead."""
+"""Maps of a forecast."""
 
 from __future__ import annotations
 
@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.collections import QuadMesh
 from matplotlib.figure import FigureBase
 from matplotlib.lines import Line2D
 
 from xflowcast import limits
 from xflowcast.errors import InputError
-from xflowcast.labels.area import eastward
 from xflowcast.labels.axes import Labelled
-from xflowcast.labels.units import units_of
-from xflowcast.plots.coasts import add_coastlines
-from xflowcast.plots.panels import MOST_PANELS, add_legend, make_panels
-from xflowcast.plots.selection import Selection
-from xflowcast.plots.text import with_units
+from xflowcast.labels.reading import Labels
+from xflowcast.plots.parts.colours import Scale, finite
+from xflowcast.plots.parts.maps import Map
+from xflowcast.plots.parts.panels import MOST_PANELS, add_legend, colour, set_title
+from xflowcast.plots.parts.text import split_common, with_units
+from xflowcast.plots.parts.view import View, is_result, only, read
+from xflowcast.plots.result_maps import map_result
+from xflowcast.scores.engine.keywords import Period, RoleNames
 
 MOST_CONTOURS = 200  # members
 
@@ -31,7 +32,10 @@ def plot_stamps(
     members: int = 7,
     variable: str | None = None,
     coastlines: bool = True,
+    smooth: bool = True,
     figure: FigureBase | None = None,
+    names: RoleNames = None,
+    period: Period = None,
     **where: Any,
 ) -> FigureBase:
     """Draw the truth and the first members side by side, on one colour scale.
@@ -39,7 +43,8 @@ def plot_stamps(
     Parameters
     ----------
     forecast : Dataset or DataArray
-        Anyone's ensemble on a grid, or perturbed states. Only what is drawn is computed.
+        Anyone's ensemble on a grid or at stations, or perturbed states. Only what is drawn is
+        computed.
     truth : Dataset or DataArray, optional
         As for the scores.
     members : int
@@ -47,8 +52,12 @@ def plot_stamps(
     variable : str, optional
         The default is the first.
     coastlines : bool
-        Draw them on a grid of latitude and longitude, if cartopy and its data are there.
+        Draw them where there are latitudes and longitudes, if cartopy is installed.
+    smooth : bool
+        Fill contours between the points of a coarse grid. False shows its cells.
     figure : matplotlib Figure or SubFigure, optional
+    names, period
+        As for the scores.
     **where
         A label for any other dimension, such as ``lead_time="24h"`` or ``level=500``. The default
         is the last lead, and the first of anything else. The title says what was taken.
@@ -57,17 +66,20 @@ def plot_stamps(
     -------
     Figure
     """
-    selection = Selection.of(forecast, truth, variable, where, "grid")
-    fields = {} if selection.truth is None else {"truth": selection.truth}
-    fields |= selection.first(limits.check_count("members", members, MOST_PANELS - 1))
-    columns = 2 if len(fields) == 4 else 4
-    figure, panels = _map_panels(selection, len(fields), columns, 3.0, figure)
-    scale = _range(list(fields.values()))
+    count = limits.check_count("members", members, MOST_PANELS - 1)
+    view = only(_views(read(forecast, truth, names, period), variable, where))
+    fields = ({} if truth is None else {"Truth": view.truth(truth)}) | view.first(count)
+    chart = Map.of(view.members, view.whole.plane, coastlines, smooth)
+    is_given = figure is not None
+    columns = 2 if len(fields) == 4 and not is_given else 4
+    scale = Scale.for_values(list(fields.values()))
+    figure, panels = chart.panels(len(fields), columns, 2.7, figure=figure)
     for panel, (title, field) in zip(panels, fields.items(), strict=True):
-        mesh = _shade(panel, selection, field, coastlines, cmap="RdYlBu_r", **scale)
-        panel.set_title(title, fontsize="medium")
-        panel.label_outer()
-    figure.colorbar(mesh, ax=panels, label=selection.label, pad=0.01)
+        chart.shade(panel, field, scale)
+        chart.add_coastlines(panel)
+        set_title(panel, title)
+    scale.add_bar(panels, view.units)
+    set_title(figure, view.quantity, view.caption)
     return figure
 
 
@@ -77,35 +89,60 @@ def plot_maps(
     *,
     variable: str | None = None,
     coastlines: bool = True,
+    smooth: bool = True,
     figure: FigureBase | None = None,
+    names: RoleNames = None,
+    period: Period = None,
     **where: Any,
 ) -> FigureBase:
-    """Draw the ensemble's mean and standard deviation and, given the truth, the mean's error.
+    """Map an ensemble's mean, spread and error, a probability, the likeliest category or a score.
 
     Parameters
     ----------
-    forecast, truth, variable, coastlines, figure, **where
-        As for `plot_stamps`. The forecast may have `moment` in place of members.
+    forecast : Dataset or DataArray
+        An ensemble with members or `moment`, or the result of `probability`, of `categories`, or
+        of a score that kept its places. Stations are drawn as points.
+    truth : Dataset or DataArray, optional
+        Adds the error of an ensemble's mean.
+    variable, coastlines, smooth, figure, names, period
+        As for `plot_stamps`.
+    **where
+        As for `plot_stamps`. A list, as in ``lead_time=["1D", "5D"]``, gives maps for each.
 
     Returns
     -------
     Figure
     """
-    selection = Selection.of(forecast, truth, variable, where, "grid")
-    maps: dict[str, tuple[xr.DataArray, dict[str, Any]]] = {
-        "ensemble mean": (selection.mean, {"cmap": "RdYlBu_r"})
-    }
-    if len(selection.members) > 1:
-        maps["spread"] = selection.spread, {"cmap": "viridis", "vmin": 0}
-    if selection.truth is not None:
-        error = selection.mean - selection.truth
-        maps["mean - truth"] = error, {"cmap": "RdBu_r", **_range([error, -error])}
-    figure, panels = _map_panels(selection, len(maps), 3, 4.4, figure)
-    for panel, (title, (field, style)) in zip(panels, maps.items(), strict=True):
-        mesh = _shade(panel, selection, field, coastlines, **style)
-        figure.colorbar(mesh, ax=panel, label=selection.label, pad=0.02)
-        panel.set_title(title, fontsize="medium")
-        panel.label_outer()
+    labels = read(forecast, truth, names, period)
+    if is_result(labels):
+        if truth is not None:
+            raise InputError(
+                "A map of probabilities or scores takes no truth. Leave it out, or call "
+                "plot_maps on the ensemble itself."
+            )
+        return map_result(labels, variable, where, coastlines, smooth, figure=figure)
+    views = _views(labels, variable, where)
+    first, means = views[0], [view.mean for view in views]
+    is_ensemble = len(first.members) > 1
+    title = "Ensemble mean" if is_ensemble else "Forecast" * (truth is not None)
+    maps: dict[str, tuple[list[xr.DataArray], Scale]] = {title: (means, Scale.for_values(means))}
+    if is_ensemble:
+        spreads = [view.spread for view in views]
+        maps["Ensemble spread"] = spreads, Scale.spanning(spreads, "BuPu", least=0)
+    if truth is not None:
+        errors = [view.mean - view.truth(truth) for view in views]
+        maps[f"{title} minus truth"] = errors, Scale.centred(errors)
+    chart = Map.of(first.members, first.whole.plane, coastlines, smooth)
+    count, width = len(views) * len(maps), 3.4 if len(maps) > 1 else 5.0
+    figure, panels = chart.panels(count, len(maps), width, own_bars=True, figure=figure)
+    common, own = split_common([view.caption for view in views])
+    for column, (title, (fields, scale)) in enumerate(maps.items()):
+        for panel, field, caption in zip(panels[column :: len(maps)], fields, own, strict=True):
+            chart.shade(panel, field, scale)
+            chart.add_coastlines(panel)
+            set_title(panel, title and with_units(title, first.units), caption)
+            scale.add_bar([panel], "" if title else first.units)
+    set_title(figure, first.quantity, common)
     return figure
 
 
@@ -117,13 +154,15 @@ def plot_spaghetti(
     variable: str | None = None,
     coastlines: bool = True,
     ax: Axes | None = None,
+    names: RoleNames = None,
+    period: Period = None,
     **where: Any,
 ) -> Axes:
     """Draw the same contours of every member, up to 200, and of the truth in black.
 
     Parameters
     ----------
-    forecast, truth, variable, coastlines, **where
+    forecast, truth, variable, coastlines, names, period, **where
         As for `plot_stamps`.
     contours : float or list of float, optional
         In the variable's units. The default is the median of the ensemble mean, rounded.
@@ -133,90 +172,28 @@ def plot_spaghetti(
     -------
     Axes
     """
-    selection = Selection.of(forecast, truth, variable, where, "grid")
-    members, ends = selection.first(MOST_CONTOURS), _range([selection.members])
+    view = only(_views(read(forecast, truth, names, period), variable, where))
+    members, spanned = view.first(MOST_CONTOURS), np.ptp(finite([view.members]))
     if contours is None:
-        digits = 1 - int(np.floor(np.log10(ends["vmax"] - ends["vmin"] or 1)))
-        contours = round(float(selection.mean.median()), digits)
+        contours = round(float(view.mean.median()), 1 - int(np.floor(np.log10(spanned or 1))))
     values = np.unique(np.asarray(contours, float))
-    (panel,) = make_panels(1, 1, _inches(selection, 7.0), ax)[1]
-    colours = [f"C{n}" for n in range(len(values))]
+    chart = Map.of(view.members, view.whole.plane, coastlines)
+    (panel,) = chart.panels(1, 1, 6.0, ax=ax)[1]
+    colours = [colour(n) for n in range(len(values))]
     for member in members.values():
-        panel.contour(
-            *_ordered(selection, member),
-            values,
-            colors=colours,
-            linewidths=0.7,
-            alpha=0.6,
-            linestyles="-",
-        )
-    units = units_of(selection.members) or ""
+        chart.outline(panel, member, values, colors=colours, linewidths=0.7, alpha=0.6)
     entries = {
-        with_units(f"{selection.members.name} = {value:g}", units): Line2D([], [], color=colour)
-        for value, colour in zip(values, colours, strict=True)
+        f"{value:g} {view.units}".strip(): Line2D([], [], color=own)
+        for value, own in zip(values, colours, strict=True)
     }
-    if selection.truth is not None:
-        panel.contour(
-            *_ordered(selection, selection.truth),
-            values,
-            colors="k",
-            linewidths=1.5,
-            linestyles="-",
-        )
-        entries["truth"] = Line2D([], [], color="k")
-    _frame(panel, selection, coastlines)
-    add_legend(panel, entries)
-    panel.set_title(selection.title, fontsize="medium")
+    if truth is not None:
+        chart.outline(panel, view.truth(truth), values, colors="k", linewidths=1.8)
+        entries["Truth"] = Line2D([], [], color="k", linewidth=1.8)
+    chart.add_coastlines(panel)
+    add_legend(panel, entries, loc="upper left", bbox_to_anchor=(1, 1))
+    set_title(panel, view.quantity, view.caption)
     return panel
 
 
-def _inches(selection: Selection, width: float) -> tuple[float, float]:
-    rows, columns = selection.members.shape[1:]
-    return width, 0.6 + 0.8 * width * float(np.clip(rows / columns, 0.35, 1.2))
-
-
-def _map_panels(
-    selection: Selection, count: int, columns: int, width: float, figure: FigureBase | None
-) -> tuple[FigureBase, list[Axes]]:
-    figure, panels = make_panels(
-        count, columns, _inches(selection, width), figure=figure, sharex=True, sharey=True
-    )
-    figure.suptitle(selection.title, fontsize="medium")
-    return figure, panels
-
-
-def _range(fields: list[xr.DataArray]) -> dict[str, float]:
-    values = np.concatenate([field.values.ravel() for field in fields])
-    if not np.isfinite(values).any():
-        raise InputError("There are no values to draw at this start and lead. Select another.")
-    return {"vmin": float(np.nanmin(values)), "vmax": float(np.nanmax(values))}
-
-
-def _ordered(
-    selection: Selection, field: xr.DataArray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return x, y and values in rising order, with a region kept whole across the date line."""
-    y, x = (field[dim].values for dim in field.dims)
-    if field.dims[1] == selection.plane.longitude and np.diff(np.sort(x)).max(initial=0) > 180:
-        x = eastward(x)
-    return np.sort(x), np.sort(y), field.values[np.ix_(np.argsort(y), np.argsort(x))]
-
-
-def _shade(
-    panel: Axes, selection: Selection, field: xr.DataArray, coastlines: bool, **style: Any
-) -> QuadMesh:
-    mesh = panel.pcolormesh(
-        *_ordered(selection, field), shading="nearest", rasterized=True, **style
-    )
-    _frame(panel, selection, coastlines)
-    return mesh
-
-
-def _frame(panel: Axes, selection: Selection, coastlines: bool) -> None:
-    plane = selection.plane
-    names = [with_units(dim, units_of(selection.members[dim])) for dim in plane.dims]
-    if plane.dims == (plane.latitude, plane.longitude):
-        names = ["latitude (°N)", "longitude (°E)"]
-        if coastlines:
-            add_coastlines(panel)
-    panel.set(ylabel=names[0], xlabel=names[1])
+def _views(labels: Labels, variable: str | None, where: dict[str, Any]) -> list[View]:
+    return View.each(labels, [labels.variables[0] if variable is None else variable], where, "map")

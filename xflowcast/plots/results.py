@@ -1,117 +1,120 @@
-"""`plot`: recognise a score's result, and lay out its panels."""
+"""`plot`: recognise a result, and choose the figure for it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
-from itertools import product
-from math import prod
+from typing import Any, Literal
 
-import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
+from xflowcast import limits
 from xflowcast.errors import InputError
-from xflowcast.labels.axes import Labelled
-from xflowcast.labels.decoding import UNNAMED, as_dataset
+from xflowcast.labels.axes import Labelled, Plane
 from xflowcast.labels.reading import Labels
-from xflowcast.labels.units import units_of
 from xflowcast.limits import Names, as_names
 from xflowcast.plots import curves
-from xflowcast.plots.panels import make_panels, tidy
-from xflowcast.plots.text import literal, place_label
+from xflowcast.plots.diagrams import draw_diagram, find_diagram
+from xflowcast.plots.heat_map import draw_heat_map, row_count
+from xflowcast.plots.parts import cards
+from xflowcast.plots.parts.selection import choose, few_leads
+from xflowcast.plots.parts.view import CATEGORY
+from xflowcast.plots.result_maps import map_result
 
-SIZE = (3.6, 2.7)
-SHOWN_FIRST = ("crps", "rmse", "spread_skill")
-DIAGRAMS: dict[str, tuple[Callable[[Axes, xr.DataArray], None], set[str]]] = {
-    "rank": (curves.ranks, {"rank"}),
-    "probability": (curves.reliability, {"probability", "statistic"}),
-    "wavenumber": (curves.spectrum, {"wavenumber", "source"}),
-}
+Kind = Literal["auto", "lines", "heatmap", "map"]
+
+RESULT_DIMS = ("metric", "source", "bound", "statistic", "rank", "probability", "wavenumber")
+MOST_LINE_ROWS = 3  # of a scorecard, past which a heat map is easier to read
+MOST_STATION_PANELS = 12
 
 
 def plot(
     result: Labelled,
     metrics: Names = None,
     *,
+    kind: Kind = "auto",
+    baseline: str | None = None,
+    name: str | None = None,
+    variable: str | None = None,
+    coastlines: bool = True,
     ax: Axes | None = None,
     figure: FigureBase | None = None,
+    **where: Any,
 ) -> FigureBase:
-    """Draw a scorecard or any score by lead, a rank histogram, a reliability diagram or a spectrum.
-
-    Each variable and level gets its own panels, and so does each lead of the last three.
+    """Draw a scorecard, a score, a rank histogram, a reliability diagram, a ROC or a spectrum.
 
     Parameters
     ----------
     result : Dataset or DataArray
         From `score`, with any baselines and bands, or from a single score.
     metrics : str or list of str, optional
-        Of a scorecard. The default is CRPS, RMSE and spread/skill, or all if it lacks any of those.
+        Of a scorecard. The default for lines is CRPS, RMSE and spread/skill, or all if it lacks
+        any of those. For a heat map it is the first two, and for a map the first.
+    kind : {"auto", "lines", "heatmap", "map"}
+        "auto" maps a result that kept its grid or many stations. It draws a heat map of a
+        scorecard with a baseline and more than three variables, levels, regions or seasons.
+    baseline : str, optional
+        What a heat map compares with. The default is the baseline of the scorecard's skill, or
+        else climatology, or else the first.
+    name : str, optional
+        What to call the forecast.
+    variable : str, optional
+        The default is all, or for a map the first.
+    coastlines : bool
+        As for `plot_stamps`.
     ax : matplotlib Axes, optional
         Where to draw, if there is one panel.
     figure : matplotlib Figure or SubFigure, optional
         Where to draw several. The default is a new figure.
+    **where
+        A label or a list of them for any dimension, such as ``lead_time=["1D", "5D"]``. Maps and
+        diagrams otherwise show a few leads, from the first to the last.
 
     Returns
     -------
     Figure
     """
-    data = as_dataset(result)
-    if "metric" in data.coords and "metric" not in data.dims:
-        data = data.expand_dims("metric")
-    labels = Labels.of(data)
-    leads, diagram = labels.lead_dims, next((d for d in DIAGRAMS if d in data.dims), None)
-    if labels.naming.ensemble or not (leads or diagram):
-        raise InputError(
-            f"Expected a scorecard or a score along a lead, but got {list(data.dims)}. Make one "
-            "with forecast.flowcast.score(truth). To see a forecast itself, use plot_stamps, "
-            "plot_maps, plot_plume or plot_spaghetti."
-        )
-    shown = _choose_metrics(data, as_names(metrics))
-    drawn = DIAGRAMS[diagram][1] if diagram else {"metric", "source", "bound", *leads}
-    count = sum(prod(_splits(array, drawn).values()) for array in data.values()) * len(shown)
-    figure, panels = make_panels(count, len(shown) if len(shown) > 1 else 4, SIZE, ax, figure)
-    data = data.compute()
-    for panel, ((title, row), metric) in zip(
-        panels, product(_rows(data, drawn, leads), shown), strict=True
-    ):
-        if diagram:
-            DIAGRAMS[diagram][0](panel, row)
-        elif "metric" in row.dims:
-            units = data.coords.get(f"{row.name}_units", xr.DataArray(""))
-            unit = units.broadcast_like(data["metric"]).sel(metric=metric).item()
-            curves.by_lead(
-                panel, row.sel(metric=metric), leads[0], metric, unit, panel is panels[0]
-            )
-        else:
-            name = str(row.attrs.get("long_name", "score"))
-            curves.by_lead(panel, row, leads[0], name, units_of(row), panel is panels[0])
-        panel.set_title(title, fontsize="medium")
-        tidy(panel)
-    return figure
+    limits.check_choice("kind", kind, ("auto", "lines", "heatmap", "map"))
+    labels, asked = cards.read_result(result, variable), as_names(metrics)
+    plane = _plane(labels)
+    chosen = choose(labels, plane, list(map(str, labels.data.dims)), where)
+    # One label leaves a scalar, which titles show. A list keeps its dimension.
+    at = {dim: n if len(n) > 1 or dim == "metric" else n[0] for dim, n in chosen.items()}
+    labels = labels.with_data(labels.data.isel(at))
+    data, leads = labels.data, [dim for dim in labels.lead_dims if dim not in chosen]
+    cards.held_metrics(data, asked)
+    if diagram := find_diagram(data):
+        few = {dim: few_leads(data[labels.naming.lead_time], 4, 6) for dim in leads}
+        return draw_diagram(labels.with_data(data.isel(few)), diagram, name, ax, figure)
+    if kind == "auto":
+        kind = "heatmap" if baseline else _suitable(labels, ax)
+    if kind == "heatmap":
+        return draw_heat_map(labels, asked, baseline, name, ax, figure)
+    if kind == "lines":
+        return curves.draw_curves(labels, asked, name, ax, figure)
+    if len(asked) > 1:
+        raise InputError(f"A map shows one metric, but got {list(asked)}. Call once for each.")
+    few = {dim: [-1] if ax else few_leads(data[labels.naming.lead_time], 3, 4) for dim in leads}
+    data = data.isel(few).sel(
+        {"metric": cards.held_metrics(data, asked)[0]} if "metric" in data.dims else {}
+    )
+    every = {dim: list(data[dim].values) for dim in (*chosen, *leads) if dim in data.dims}
+    return map_result(labels.with_data(data), None, every, coastlines, ax=ax, figure=figure)
 
 
-def _choose_metrics(data: xr.Dataset, asked: tuple[str, ...]) -> Collection[str]:
-    held = data["metric"].values.tolist() if "metric" in data.dims else []
-    if unknown := [name for name in asked if name not in held]:
-        raise InputError(f"Expected metrics among the scorecard's, {held}, but got {unknown}.")
-    if asked or set(SHOWN_FIRST) <= set(held):
-        return asked or SHOWN_FIRST
-    return [name for name in held if name != "count"] or held or [""]
+def _plane(labels: Labels) -> Plane:
+    others = (*RESULT_DIMS, *curves.ALONG, CATEGORY, *labels.time_dims, *labels.kept_dims)
+    return labels.plane_of(None, others)
 
 
-def _splits(array: xr.DataArray, drawn: set[str]) -> dict[str, int]:
-    return {str(dim): size for dim, size in array.sizes.items() if dim not in drawn}
-
-
-def _rows(
-    data: xr.Dataset, drawn: set[str], leads: tuple[str, ...]
-) -> list[tuple[str, xr.DataArray]]:
-    rows = []
-    for name, array in data.items():
-        sizes = _splits(array, drawn)
-        for index in np.ndindex(*sizes.values()):
-            at = dict(zip(sizes, index, strict=True))
-            labels = [place_label(array[dim][n], dim in leads) for dim, n in at.items()]
-            rows.append((", ".join([literal(name)] * (name != UNNAMED) + labels), array.isel(at)))
-    return rows
+def _suitable(labels: Labels, ax: Axes | None) -> Kind:
+    plane, data = _plane(labels), labels.data
+    if len(plane.dims) == 2:
+        return "map"
+    if plane.latitude and plane.longitude:
+        is_many = data.sizes[plane.dims[0]] > MOST_STATION_PANELS
+        if is_many or not labels.lead_dims or CATEGORY in data.dims:
+            return "map"
+    can_compare = "metric" in data.dims and len(cards.models(data)) > 1
+    return (
+        "heatmap" if can_compare and row_count(labels) > (1 if ax else MOST_LINE_ROWS) else "lines"
+    )

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
 from xflowcast.errors import InputError
-from xflowcast.plots.panels import add_legend, make_panels, tidy
-from xflowcast.plots.text import literal
+from xflowcast.plots.parts.panels import add_legend, colour, make_panels, tidy
+from xflowcast.plots.parts.text import literal
 
 
 def training_curves(log: pd.DataFrame, ax: Axes | None) -> FigureBase:
@@ -19,15 +19,15 @@ def training_curves(log: pd.DataFrame, ax: Axes | None) -> FigureBase:
     figure, panels = make_panels(1 if ax else len(stages), 4, (3.4, 2.6), ax)
     entries: dict[str, object] = {}
     for n, (stage, rows) in enumerate(stages):
-        panel, name = panels[n % len(panels)], literal(stage)
+        panel, name = panels[n % len(panels)], str(stage)
         if ax is None:
             entries = {}
-            panel.set_title(name, fontsize="medium")
+            panel.set_title(literal(name), fontsize="medium")
         for kind, style in (("training", ":"), ("validation", ".-")):
             if (losses := rows[f"{kind}_loss"]).notna().any():
-                (line,) = panel.plot(rows["step"], losses, style, color=f"C{n}")
+                (line,) = panel.plot(rows["step"], losses, style, color=colour(n))
                 entries[f"{name}, {kind}" if ax else kind] = line
-        panel.set(xlabel="updates", ylabel="loss")
+        panel.set(xlabel="Updates", ylabel="Loss")
         add_legend(panel, entries)
         tidy(panel)
     return figure
