@@ -70,6 +70,28 @@ def test_a_methods_options_a_reference_and_another_perturbation(run, folder):
     assert_close(xr.open_zarr(folder / "uniform.zarr").t, states.flowcast.forecast(model=model).t)
 
 
+def test_a_backtest_scored_by_region_and_hour_with_skill(run, folder):
+    line = "backtest data.nc past.zarr --steps 2 --folds 2 --members 3 --every 1 --method var"
+    assert run(line)[0] == 0
+    data = xr.open_dataset(folder / "data.nc")
+    past = data.flowcast.backtest(2, 2, 3, 1, method="var")
+    assert_close(xr.open_zarr(folder / "past.zarr").t, past.t)
+    assert "--overwrite" in run(line)[2]
+
+    options = "--regions south=-90,0,-100,100 --by hour --skill persistence --below 7degC 280K"
+    assert run(f"score past.zarr data.nc {options} --output skill.csv")[0] == 0
+    south = {"south": {"lat": (-90, 0), "lon": (-100, 100)}}
+    card = past.flowcast.score(
+        data, regions=south, by="hour", skill="persistence", below=["7degC", "280K"]
+    )
+    table = pd.read_csv(folder / "skill.csv", dtype={"units": str})
+    assert_close(table.value.to_numpy(), card.t.values.ravel())
+    assert set(table.units[table.source == "skill"]) == {"1"}
+    options = "--regions tropics --baselines same=past.zarr --skill same --metrics crps"
+    last = run(f"score past.zarr data.nc {options}")[1].splitlines()[-1].split()
+    assert last[:4] == ["skill", "tropics", "12", "0"]
+
+
 def test_names_stay_text_in_csv():
     forecast, truth = (array.rename("=1+1").to_dataset() for array in ensemble())
     assert as_csv(forecast.flowcast.score(truth)).splitlines()[1].startswith("'=1+1,")
@@ -82,7 +104,7 @@ def test_info(run, path, fact):
     assert fact in run(f"info {path}")[1]
 
 
-@pytest.mark.parametrize("command", ["", "fit", "forecast", "score", "info", "demo"])
+@pytest.mark.parametrize("command", ["", "fit", "backtest", "forecast", "score", "info", "demo"])
 def test_help(run, command):
     status, printed, _ = run(f"{command} --help")
     assert (status, printed[:16]) == (0, "usage: xflowcast")
@@ -102,6 +124,9 @@ def test_help(run, command):
         ("forecast model data.nc out.zarr --start 2001-01-11", "another model"),
         ("score out.zarr data.nc --metrics magic", "one of"),
         ("score out.zarr data.nc --output card.xlsx", ".csv or .nc"),
+        ("score out.zarr data.nc --regions box=1,2", "invalid region"),
+        ("score out.zarr data.nc --by week", "one of"),
+        ("backtest data.nc p.zarr --steps 40", "Too few starts"),
         ("demo --data nothing.nc", "found none"),
     ],
 )

@@ -12,6 +12,7 @@ QUICK = {"method": "var", "progress": False}
 def test_each_fold_is_the_forecast_of_a_fit_on_earlier_frames(ds):
     past = ds.t.flowcast.backtest(3, folds=2, members=4, every="12h", **QUICK)
     assert past.chunks
+    assert "training_end" not in past.init_time.attrs
     assert past.init_time.values.tolist() == ds.time.values[30:57:2].tolist()
     starts = past.init_time.values[past.fold == 1]
     model = ds.isel(time=ds.time < starts[0]).flowcast.fit(perturber=False, **QUICK)

@@ -46,6 +46,61 @@ def setting(value: str) -> tuple[str, object]:
         return key, text
 
 
+def count_or_text(value: str) -> int | str:
+    return int(value) if value.isdecimal() else value
+
+
+def region(value: str) -> tuple[str, dict[str, tuple[float, float]] | None]:
+    name, is_box, edges = value.partition("=")
+    if not is_box:
+        return name, None
+    south, north, west, east = map(float, edges.split(","))
+    return name, {"lat": (south, north), "lon": (west, east)}
+
+
+def _add_training(add: Callable[..., Any]) -> None:
+    add("--start", help="first time to use")
+    add("--end", help="last time to use")
+    add(
+        "--variables",
+        nargs="+",
+        metavar="NAME",
+        help="what to predict (default: all that vary in time)",
+    )
+    add("--forcings", nargs="+", metavar="NAME", help="variables that are read and never predicted")
+    add("--sample-dims", nargs="+", metavar="DIM", help="dimensions of independent runs")
+    add(
+        "--transforms",
+        nargs="+",
+        type=pair,
+        metavar="NAME=sqrt|log",
+        help="keep variables in range",
+    )
+    add("--inputs", nargs="+", metavar="NAME", help="variables that are read at the start only")
+    add("--method", help="flow (default), transport, ddpm, var, gaussian, direct and others")
+    add("--network", help="unet, vit, mlp, tcn and others (default: follows the data)")
+    add(
+        "--options",
+        nargs="+",
+        type=setting,
+        metavar="NAME=VALUE",
+        help="the method's own, such as rollout=4",
+    )
+    add("--reference", metavar="MODEL", help="a saved direct model, for penalty=")
+    add("--history", type=int, help="frames that go into a step")
+    add("--horizon", type=int, help="frames that come out of a step")
+    add("--step", type=number_or_text, help="time between frames, such as 6h")
+    add("--max-time", type=number_or_text, help="such as 10min")
+    add("--max-steps", type=int, help="updates for each stage")
+    add("--batch-size", type=int)
+    add("--learning-rate", type=float)
+    add("--validation", type=float, help="share held out (default 0.1)")
+    add("--checkpoint", metavar="FOLDER", help="keep progress here, and continue from it")
+    add("--start-from", metavar="MODEL", help="a saved model to fine-tune")
+    add("--seed", type=int)
+    add("--device", help="cpu, cuda or mps")
+
+
 def build_parser() -> Parser:
     parser = Parser(
         prog="xflowcast", description="Calibrated ensemble forecasts, and their scores."
@@ -78,47 +133,18 @@ def build_parser() -> Parser:
     add = command(commands.fit)
     add("data", help=_DATA)
     add("model", type=Path, help="folder to save the model in")
-    add("--start", help="first time to train on")
-    add("--end", help="last time to train on")
-    add(
-        "--variables",
-        nargs="+",
-        metavar="NAME",
-        help="what to predict (default: all that vary in time)",
-    )
-    add("--forcings", nargs="+", metavar="NAME", help="variables that are read and never predicted")
-    add("--sample-dims", nargs="+", metavar="DIM", help="dimensions of independent runs")
-    add(
-        "--transforms",
-        nargs="+",
-        type=pair,
-        metavar="NAME=sqrt|log",
-        help="keep variables in range",
-    )
-    add("--inputs", nargs="+", metavar="NAME", help="variables that are read at the start only")
-    add("--method", help="flow (default), transport, ddpm, var, gaussian, direct and others")
-    add("--network", help="unet, vit, mlp, tcn and others (default: follows the data)")
-    add(
-        "--options",
-        nargs="+",
-        type=setting,
-        metavar="NAME=VALUE",
-        help="the method's own, such as rollout=4",
-    )
-    add("--reference", metavar="MODEL", help="a saved direct model, for penalty=")
-    add("--history", type=int, help="frames that go into a step")
-    add("--horizon", type=int, help="frames that come out of a step")
-    add("--step", type=number_or_text, help="time between frames, such as 6h")
     add("--no-perturber", dest="perturber", action="store_false", help="train the propagator alone")
-    add("--max-time", type=number_or_text, help="such as 10min")
-    add("--max-steps", type=int, help="updates for each stage")
-    add("--batch-size", type=int)
-    add("--learning-rate", type=float)
-    add("--validation", type=float, help="share held out (default 0.1)")
-    add("--checkpoint", metavar="FOLDER", help="keep progress here, and continue from it")
-    add("--start-from", metavar="MODEL", help="a saved model to fine-tune")
-    add("--seed", type=int)
-    add("--device", help="cpu, cuda or mps")
+    _add_training(add)
+
+    add = command(commands.backtest)
+    add("data", help=_DATA)
+    add("store", help="zarr store to write")
+    add("--steps", type=int, required=True, help="frames to forecast")
+    add("--folds", type=int, help="fits, which share --max-time (default 5)")
+    add("--members", type=int, help="ensemble size (default 20)")
+    add("--every", type=count_or_text, help="start from every Nth frame, or such as 5D")
+    add("--overwrite", action="store_true", help="replace the store")
+    _add_training(add)
 
     add = command(commands.forecast)
     add("model", help="a saved model")
@@ -151,7 +177,22 @@ def build_parser() -> Parser:
     add("truth", help=_DATA)
     add("--variables", nargs="+", metavar="NAME", help="what to score (default: all)")
     add("--metrics", nargs="+", metavar="NAME", help="such as crps rmse spread_skill")
-    add("--baselines", nargs="+", metavar="NAME", help="persistence, climatology")
+    add("--baselines", nargs="+", metavar="NAME", help="persistence, climatology, or NAME=PATH")
+    add("--skill", metavar="BASELINE", help="give skill against this, such as climatology")
+    add(
+        "--regions",
+        nargs="+",
+        type=region,
+        metavar="REGION",
+        help="standard, some of those by name, or NAME=SOUTH,NORTH,WEST,EAST",
+    )
+    add("--by", help="score apart by season, month, year or hour")
+    add("--threshold", nargs="+", metavar="VALUE", help="of an event above it, such as 10mm/day")
+    add("--below", nargs="+", metavar="VALUE", help="of an event below it; write --below=-5degC")
+    add("--quantiles", nargs="+", type=float, metavar="LEVEL", help="for rps and pinball")
+    add("--edges", nargs="+", metavar="VALUE", help="for rps, in place of quantiles")
+    add("--sizes", nargs="+", type=int, metavar="CELLS", help="of neighbourhoods, for fss")
+    add("--interval", nargs="+", type=float, metavar="SHARE", help="for coverage")
     add("--bootstrap", type=int, metavar="N", help="resamples for 95%% bands")
     add("--dim", nargs="+", help="dimensions to average over")
     add("--names", nargs="+", type=pair, metavar="ROLE=NAME", help="such as member=ens")

@@ -18,13 +18,37 @@ from xflowcast.labels.matching import summarise
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.series import Series
 from xflowcast.storage.completion import Record
+from xflowcast.storage.forecasts import is_taken
 
 Pairs = Iterable[tuple[str, Any]]
 
+_ONE_OR_SEVERAL = {"threshold", "below", "sizes", "interval"}  # only several add a dimension
 
-def fit(
+
+def fit(data: str, model: Path, **options: Any) -> None:
+    """Train a model and save it."""
+    from xflowcast.model.files import check_destination
+
+    check_destination(model)  # before the training, not after it
+    record, arguments = _training(data, **options)
+    fitted = xf.fit(record, **arguments)
+    if os.environ.get("RANK", "0") == "0":  # under torchrun, every process has the same model
+        fitted.save(model)
+        print(fitted)
+
+
+def backtest(data: str, store: str, *, overwrite: bool = False, **options: Any) -> None:
+    """Forecast the second half of a record from fits on what came before, into a zarr store."""
+    # Before the training, not after it. Only checkpoints can give the same models again.
+    if is_taken(store) and not overwrite and "checkpoint" not in options:
+        raise InputError(f"{store} exists. Choose another path, or replace it with --overwrite.")
+    record, arguments = _training(data, **options)
+    past = xf.backtest(record, **arguments)
+    past.flowcast.to_zarr(store, overwrite=overwrite, progress=options["progress"])
+
+
+def _training(
     data: str,
-    model: Path,
     *,
     start: str | None = None,
     end: str | None = None,
@@ -33,22 +57,16 @@ def fit(
     reference: str | None = None,
     options: Pairs = (),
     **arguments: Any,
-) -> None:
-    """Train a model and save it."""
-    from xflowcast.model.files import check_destination
-
-    check_destination(model)  # before the training, not after it
+) -> tuple[xr.Dataset, dict[str, Any]]:
+    """Return the record, and the flags of training as arguments of `fit`."""
     series = Series.of(xf.open_dataset(data))
-    train = series.data.isel({series.dim: _frames_between(series, start, end)})
+    record = series.data.isel({series.dim: _frames_between(series, start, end)})
     paths = {"start_from": start_from, "reference": reference}
     arguments |= {name: path and xf.load_model(path) for name, path in paths.items()}
     arguments["transforms"] = dict(transforms)
     if repeated := dict(options).keys() & {"data", *arguments}:
         raise InputError(f"--options cannot set {sorted(repeated)}. Use their own flags.")
-    fitted = xf.fit(train, **dict(options), **arguments)
-    if os.environ.get("RANK", "0") == "0":  # under torchrun, every process has the same model
-        fitted.save(model)
-        print(fitted)
+    return record, dict(options) | arguments
 
 
 def forecast(
@@ -89,6 +107,8 @@ def score(
     truth: str,
     *,
     variables: list[str] | None = None,
+    baselines: Iterable[str] = (),
+    regions: Pairs = (),
     names: Pairs = (),
     output: Path | None = None,
     **options: Any,
@@ -98,16 +118,17 @@ def score(
         raise InputError(
             f"Expected --output to be a .csv or .nc file in a folder that exists, but got {output}."
         )
-    if (record := Record.read(forecast)) and not record.finished:
-        raise InputError(
-            f"{forecast} is unfinished. Run the command that began it again, then score it."
-        )
-    predicted = xf.open_dataset(forecast)
+    predicted = _open_forecast(forecast)
     if unknown := [name for name in variables or () if name not in predicted.data_vars]:
         raise InputError(
             f"Expected --variables among {list(predicted.data_vars)}, but got {unknown}."
         )
     chosen = predicted[variables] if variables else predicted
+    named = (entry.partition("=") for entry in baselines)
+    options["baselines"] = {name: _open_forecast(path) if path else name for name, _, path in named}
+    options["regions"] = _regions(dict(regions))
+    for name in options.keys() & _ONE_OR_SEVERAL:
+        options[name] = options[name][0] if len(options[name]) == 1 else options[name]
     card: xr.Dataset = chosen.flowcast.score(xf.open_dataset(truth), names=dict(names), **options)
     if output is None:
         print(as_text(card))
@@ -115,6 +136,22 @@ def score(
         output.write_text(as_csv(card), encoding="utf-8")
     else:
         card.to_netcdf(output)
+
+
+def _open_forecast(path: str) -> xr.Dataset:
+    if (record := Record.read(path)) and not record.finished:
+        raise InputError(
+            f"{path} is unfinished. Run the command that began it again, then score it."
+        )
+    return xf.open_dataset(path)
+
+
+def _regions(given: dict[str, Any]) -> Any:
+    if all(given.values()):
+        return given or None
+    if any(given.values()):
+        raise InputError("Expected --regions to be all standard ones or all boxes. Score twice.")
+    return "standard" if list(given) == ["standard"] else list(given)
 
 
 def info(path: str) -> None:

@@ -30,9 +30,10 @@ def as_csv(card: xr.Dataset) -> str:
     for name in card.data_vars:
         rows = card[name].reset_coords(drop=True).to_dataframe("value").reset_index()
         rows.insert(0, "variable", str(name))
-        parts.append(
-            rows.assign(units=card[f"{name}_units"].sel(metric=rows["metric"].to_numpy()).values)
-        )
+        rows["units"] = card[f"{name}_units"].sel(metric=rows["metric"].to_numpy()).values
+        if "skill_against" in card.coords.get("source", card).attrs:
+            rows.loc[rows["source"] == "skill", "units"] = "1"
+        parts.append(rows)
     table = _readable(pd.concat(parts))
     table = table[[*table.columns.drop(["value", "units"]), "value", "units"]]
     return table.map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n")

@@ -23,7 +23,6 @@ from xflowcast.training.fit import fit as fit_model
 
 FOLD = "fold"
 USUAL_STARTS = 400
-_TRAINING_PERIOD = ("training_start", "training_end")
 
 
 def backtest(
@@ -134,11 +133,14 @@ def _stride(every: StepLike | None, series: Series, available: int) -> int:
 
 
 def _joined(pieces: list[xr.Dataset]) -> xr.Dataset:
+    from xflowcast.forecasting.provenance import TRAINING_PERIOD
+
     joined = xr.concat(
         pieces, INIT_TIME, data_vars="minimal", coords="minimal", compat="override", join="exact"
     )
-    # No one period of training holds for all the starts.
     for attrs in (joined.attrs, joined[INIT_TIME].attrs):
-        for key in _TRAINING_PERIOD:
+        # No one model, and no one period of training, holds for all the starts.
+        attrs["source"] = f"{attrs['source'].partition(',')[0]}, backtest of {len(pieces)} fits"
+        for key in TRAINING_PERIOD:
             attrs.pop(key, None)
     return joined

@@ -71,8 +71,8 @@ def to_zarr(
         if name != FILLED  # it follows from the rest, and older dask names it anew in each process
     }
     identity = tokenize([(name, *labels[name]) for name in sorted(labels)])
-    staging, is_taken = target + STAGING, _is_taken(target)
-    if overwrite and (is_taken or _is_taken(staging)):
+    staging, taken = target + STAGING, is_taken(target)
+    if overwrite and (taken or is_taken(staging)):
         # The old store stays until the new one is whole. It may even be this forecast's input.
         _fill(
             staging,
@@ -83,7 +83,7 @@ def to_zarr(
         _swap(target)
         return
     record = _resumable(target, identity, resume)
-    if record is None and is_taken:
+    if record is None and taken:
         cause = (
             "exists, and resume=False"
             if _resumable(target, identity, True)
@@ -129,7 +129,7 @@ def _with_regular_chunks(data: xr.Dataset) -> xr.Dataset:
     return data
 
 
-def _is_taken(target: str) -> bool:
+def is_taken(target: str) -> bool:
     """Say whether a zarr store with anything in it is there, and refuse whatever else is."""
     system, root = fsspec.core.url_to_fs(target)
     listed = system.ls(root, detail=False) if system.exists(root) else []
@@ -147,7 +147,7 @@ def _is_taken(target: str) -> bool:
 
 
 def _resumable(target: str, identity: str, resume: bool) -> Record | None:
-    record = Record.read(target) if resume and _is_taken(target) else None
+    record = Record.read(target) if resume and is_taken(target) else None
     return record if record and record.identity == identity else None
 
 
