@@ -10,7 +10,6 @@ import numpy as np
 from xflowcast.errors import InputError
 from xflowcast.forecasting.chunk_plan import ChunkPlan
 from xflowcast.forecasting.starts import Starts
-from xflowcast.labels import calendars
 from xflowcast.labels.axes import Labelled
 from xflowcast.labels.matching import ABSENT, match, summarise
 from xflowcast.labels.names import find_variable
@@ -109,9 +108,7 @@ def _forcings(
     offsets = steps * step.size
     frames = series.locate(starts.ticks[:, None] + offsets, step)
     if ABSENT in frames:
-        lacking = np.unique(
-            calendars.shift(starts.times[:, None], offsets, step.unit)[frames == ABSENT]
-        )
+        lacking = np.unique(starts.valid_times(offsets)[frames == ABSENT])
         raise InputError(
             f"Expected the forcings {names} from each start to the end of its forecast, but "
             f"{summarise(lacking)} are missing. Pass forcings= with those times, or earlier "

@@ -107,6 +107,11 @@ class Starts:
     def shape(self) -> tuple[int, ...]:
         return (*self.runs.values(), len(self.frames))
 
+    def valid_times(self, offsets: np.ndarray) -> np.ndarray:
+        """Return (start, offset) of the times that lie some of the step's units later."""
+        unit = self.layout.step.unit
+        return calendars.shift(self.times[:, None], offsets, unit, like=self.series.times)
+
     def noise_keys(self, seed: int, purpose: str, members: np.ndarray) -> NoiseKeys:
         limits.check_count("seed", seed, limits.LABEL, least=0)
         when = np.rint(self.ticks / self.layout.step.size * TICKS_IN_STEP)

@@ -45,10 +45,21 @@ _ROLES = {
         ("member", "number", "realization", "ensemble", "ens", "ensemble_member", "member_id"),
     ),
     "variable": ((), ("variable", "variables", "var", "parameter", "param")),
-    "init_time": (("forecast_reference_time",), ("init_time", "init", "reftime")),
+    "init_time": (
+        ("forecast_reference_time",),
+        ("init_time", "init", "reftime", "forecast_reference_time", "indexing_time"),
+    ),
     "lead_time": (
         ("forecast_period",),
-        ("lead_time", "prediction_timedelta", "lead", "leadtime", "step"),
+        (
+            "lead_time",
+            "prediction_timedelta",
+            "lead",
+            "leadtime",
+            "step",
+            "forecast_period",
+            "forecastmonth",
+        ),
     ),
 }
 

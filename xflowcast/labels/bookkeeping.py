@@ -30,6 +30,7 @@ def bounds_of(data: xr.Dataset, name: str) -> xr.Variable | None:
     """Return the CF bounds of a scalar or 1-D coordinate as (*its dims, 2), if it has any."""
     coordinate = data.variables[name]
     bounds = coordinate.attrs.get("bounds") or coordinate.encoding.get("bounds")
+    bounds = bounds or next((n for n in (f"{name}_bnds", f"{name}_bounds") if n in data), None)
     if bounds not in data.variables or not set(coordinate.dims) <= set(data[bounds].dims):
         return None
     # Concatenating files gives bounds a time dimension, along which they repeat.

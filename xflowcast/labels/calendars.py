@@ -1,7 +1,7 @@
 """Put every kind of time label on one number line, and move along it.
 
-A *tick* is a float64: seconds since 1970 in the labels' own calendar, a count of months or
-years, or the label itself when time is a plain number.
+A *tick* is a float64: seconds since 1970 in the labels' own calendar, a count of dekads, half
+months, months or years, or the label itself when time is a plain number.
 """
 
 from __future__ import annotations
@@ -14,9 +14,13 @@ import xarray as xr
 
 from xflowcast.errors import InputError
 
-Unit = Literal["seconds", "months", "years", "number"]
+Unit = Literal["seconds", "dekads", "half-months", "months", "years", "number"]
 
 DAY = 86_400.0
+PER_YEAR: dict[Unit, int] = {"years": 1, "months": 12, "half-months": 24, "dekads": 36}
+# The days on which a later part begins. Half months are stamped on the 1st and 15th, the 1st and
+# 16th, or the 15th and last, so the last days count with the first of the next month.
+PART_STARTS: dict[Unit, tuple[int, ...]] = {"dekads": (11, 21), "half-months": (12, 27)}
 _DAYS_IN_YEAR = {"noleap": 365.0, "all_leap": 366.0, "360_day": 360.0, "julian": 365.25}
 _EPOCH = np.datetime64(0, "us")
 
@@ -60,6 +64,8 @@ def to_ticks(times: np.ndarray, unit: Unit) -> np.ndarray:
     if unit in ("months", "years"):
         months = _month_numbers(times)
         return months if unit == "months" else np.floor(months / 12)
+    if unit in PART_STARTS:
+        return np.asarray(_month_numbers(times) * PER_YEAR[unit] / 12 + _part(times, unit))
     if times.dtype.kind in "mM":
         # Through microseconds, so that the labels' own resolution never shows in a tick.
         fixed = times.astype(f"{times.dtype.kind}8[us]")
@@ -72,13 +78,22 @@ def to_ticks(times: np.ndarray, unit: Unit) -> np.ndarray:
 def day_of_month(times: np.ndarray) -> np.ndarray:
     if times.dtype.kind == "M":
         return (times.astype("M8[D]") - times.astype("M8[M]")).astype(int) + 1
-    return np.array([time.day for time in times])
+    return np.reshape([time.day for time in times.flat], times.shape)
 
 
-def shift(times: np.ndarray, offsets: np.ndarray, unit: Unit) -> np.ndarray:
-    """Add offsets, counted in `unit`, to labels. The two broadcast against each other."""
+def shift(
+    times: np.ndarray, offsets: np.ndarray, unit: Unit, like: np.ndarray | None = None
+) -> np.ndarray:
+    """Add offsets, counted in `unit`, to labels. The two broadcast against each other.
+
+    Parts of a month fall on the days that they have in `like`, or else among `times`.
+    """
     if times.dtype.kind in "iuf":
         return np.asarray(times + offsets)
+    if unit in PART_STARTS:
+        return _add_parts(
+            times, np.rint(offsets).astype(int), unit, times if like is None else like
+        )
     if unit in ("months", "years"):
         return _add_months(times, np.rint(offsets * (12 if unit == "years" else 1)).astype(int))
     if times.dtype.kind == "O":
@@ -106,6 +121,23 @@ def _month_numbers(times: np.ndarray) -> np.ndarray:
         return np.asarray(since_1970 / np.timedelta64(1, "M") + 1970 * 12)
     months = [time.year * 12.0 + time.month - 1 for time in times.flat]
     return np.reshape(months, times.shape)
+
+
+def _part(times: np.ndarray, unit: Unit) -> np.ndarray:
+    return np.asarray(np.searchsorted(PART_STARTS[unit], day_of_month(times), side="right"))
+
+
+def _add_parts(times: np.ndarray, parts: np.ndarray, unit: Unit, like: np.ndarray) -> np.ndarray:
+    count, seen, seen_days = PER_YEAR[unit] // 12, _part(like, unit), day_of_month(like)
+    first = int(seen.max() == count)  # 1 if the last day of a month stands for part 0 of the next
+    usual = seen_days.flat[0] + (np.arange(first, first + count) - seen.flat[0]) * (30 // count)
+    days = [max(seen_days[seen == first + n], default=day) for n, day in enumerate(usual)]
+    months, part = np.divmod(_part(times, unit) - first + parts, count)
+    day = np.where(np.array(days) >= 28, 31, np.clip(days, 1, 31))[part]
+    firsts = shift(times, (1 - day_of_month(times)) * DAY, "seconds")
+    wanted = shift(_add_months(firsts, months), (day - 1) * DAY, "seconds")
+    overshoot = np.where(day_of_month(wanted) < day, day_of_month(wanted), 0)
+    return shift(wanted, -overshoot * DAY, "seconds")
 
 
 def _add_months(times: np.ndarray, months: np.ndarray) -> np.ndarray:

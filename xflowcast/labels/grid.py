@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xflowcast.errors import InputError
 from xflowcast.labels.area import eastward, is_periodic
-from xflowcast.labels.axes import candidates
+from xflowcast.labels.axes import candidates, station_ids
 from xflowcast.labels.matching import ABSENT, as_text, match, same_places, summarise
 
 Kind = Literal["level", "longitude", "other"]
+NEAREST_POINT = 3.0  # degrees from a station, on the coarsest grids in use
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,30 @@ class Axis:
         in_pascals = kind == "level" and data[name].attrs.get("units") == "Pa"
         values = values.astype("f8") / (100 if in_pascals else 1)
         return cls(name, len(values), tuple(values.tolist()), kind)
+
+    @classmethod
+    def spellings(cls, data: xr.Dataset | xr.DataArray, name: str) -> list[Axis]:
+        """Return each way to label a dimension: by the ids of its stations, and last by itself."""
+        ids = [cls.read(data, other)._trimmed(name) for other in station_ids(data, name)]
+        distinct = [axis for axis in ids if len(set(axis.labels or ())) == axis.size]
+        return [*distinct, cls.read(data, name)]
+
+    @classmethod
+    def identifying(cls, data: xr.Dataset | xr.DataArray, name: str) -> Axis:
+        """Return a dimension's own labels, or the ids of its stations if it only counts them."""
+        found = cls.spellings(data, name)
+        return found[0] if found[-1].only_counts else found[-1]
+
+    def _trimmed(self, name: str) -> Axis:
+        """Files pad names to one length."""
+        labels: Any = self.labels and [x.strip() if isinstance(x, str) else x for x in self.labels]
+        return replace(self, name=name, labels=labels and tuple(labels))
+
+    @property
+    def only_counts(self) -> bool:
+        """Whether there are no labels but positions, from 0 or 1."""
+        labels = sorted(self.labels or ())
+        return not labels or any(labels == list(range(n, n + self.size)) for n in (0, 1))
 
     def __str__(self) -> str:
         labels = f"of size {self.size}" if self.labels is None else summarise(np.array(self.labels))
@@ -87,15 +113,49 @@ class Axis:
             raise InputError(f"Expected distinct labels, but got {self}. Relabel the repeats.")
 
 
+def pair_up(ours: list[Axis], theirs: list[Axis]) -> tuple[Axis, Axis]:
+    """Choose, among the `spellings` of two axes, those by which to match them."""
+    if len(ours) == len(theirs) == 1:
+        return ours[0], theirs[0]
+    pairs = [
+        (a, b)
+        for a in ours
+        for b in theirs
+        if not (a is ours[-1] and a.only_counts) and not (b is theirs[-1] and b.only_counts)
+    ]
+    if len(ours) == 1 and ours[0].labels:  # a model's ids may be 1, 2, 3
+        pairs = pairs or [(ours[0], b) for b in theirs if b.only_counts]
+    shared = ((a, b) for a, b in pairs if ABSENT not in match(*map(np.array, (a.labels, b.labels))))
+    return next(shared, pairs[0] if pairs else (ours[-1], theirs[-1]))
+
+
+def like_stacked(data: xr.Dataset, name: str, other: xr.Dataset, their_name: str) -> list[Axis]:
+    """Return `spellings`, having put back the other's MultiIndex if a file has flattened it."""
+    index = other.indexes.get(their_name)
+    is_flat = name in data.dims and name not in data.coords
+    if is_flat and isinstance(index, pd.MultiIndex) and set(index.names) <= set(data.coords):
+        data = xr.Dataset(coords={level: data[level].variable for level in index.names})
+        data = data.set_index({name: list(index.names)})
+    return Axis.spellings(data, name)
+
+
 def wraps_around(axes: tuple[Axis, ...]) -> bool:
     return bool(axes) and axes[-1].kind == "longitude" and is_periodic(np.array(axes[-1].labels))
+
+
+def _is_numbered_station(axis: Axis) -> bool:
+    is_station = axis.name.casefold().startswith(("station", "site", "gauge"))
+    return is_station and axis.labels is not None and 0 not in axis.labels
 
 
 def check_places(axes: tuple[Axis, ...], expected: np.ndarray, given: np.ndarray) -> None:
     """Catch grids whose row and column labels agree although their points lie elsewhere."""
     named = any(axis.labels and isinstance(axis.labels[0], str) for axis in axes)
     labelled_in_degrees = any(axis.kind == "longitude" for axis in axes)
-    if named or labelled_in_degrees or same_places(expected, given):
+    # A forecast for a numbered station is often taken from the nearest grid point.
+    is_numbered = len(axes) == 1 and (not axes[0].only_counts or _is_numbered_station(axes[0]))
+    near = NEAREST_POINT if is_numbered else 1e-3
+    if named or labelled_in_degrees or same_places(expected, given, near):
         return
     raise InputError(
         f"The grids differ: expected latitudes {summarise(expected[0].ravel())} and longitudes "

@@ -40,16 +40,26 @@ def bracket(
 
 def match(wanted: np.ndarray, available: np.ndarray, *, circular: bool = False) -> np.ndarray:
     """Like `locate`, for labels of any type. Circular labels are longitudes in degrees."""
+    if (wanted.dtype.kind in "iuf") != (available.dtype.kind in "iuf"):
+        wanted, available = _as_numbers(wanted), _as_numbers(available)  # "03772" is 3772
     if wanted.dtype.kind not in "iuf" or available.dtype.kind not in "iuf":
         labels = pd.Index(as_text(available))
         firsts = np.flatnonzero(~labels.duplicated())
         found = labels[firsts].get_indexer(pd.Index(as_text(wanted)))
         return np.where(found == ABSENT, ABSENT, firsts[found])
     wanted, available = wanted.astype("f8"), available.astype("f8")
-    near = tolerance(available)
+    are_whole = not (wanted % 1).any() and not (available % 1).any()
+    near = 1e-6 if are_whole else tolerance(available)
     if circular:
         wanted, available = (wanted + 2 * near) % 360, (available + 2 * near) % 360
     return locate(wanted, available, near)
+
+
+def _as_numbers(labels: np.ndarray) -> np.ndarray:
+    is_text = labels.dtype.kind in "OSU"
+    if is_text and all(text.strip().isdecimal() for text in as_text(labels)):
+        return np.array([float(text) for text in as_text(labels)])
+    return labels
 
 
 def tolerance(labels: np.ndarray) -> float:
@@ -78,7 +88,7 @@ def summarise(labels: np.ndarray, most: int = 4) -> str:
     return f"[{', '.join(shown[: most - 1])}, ..., {shown[-1]}] ({len(shown)} in all)"
 
 
-def same_places(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two arrays of latitude or longitude agree to about 100 m, where both are known."""
+def same_places(first: np.ndarray, second: np.ndarray, near: float = 1e-3) -> bool:
+    """Whether two arrays of latitude or longitude agree to `near` degrees, where both are known."""
     apart = np.abs((first.astype("f8") - second + 180) % 360 - 180)
-    return not bool((apart > 1e-3).any())
+    return not bool((apart > near).any())

@@ -11,12 +11,15 @@ import xarray as xr
 from xflowcast.errors import InputError, warn
 from xflowcast.labels import calendars
 from xflowcast.labels.axes import candidates, find_dimension, find_time
+from xflowcast.labels.bookkeeping import bounds_of
 from xflowcast.labels.calendars import DAY, Unit, holds_dates
 from xflowcast.labels.matching import summarise
 from xflowcast.labels.names import INIT_TIME, LEAD_TIME, MEMBER, MOMENT, VALID_TIME
+from xflowcast.labels.periods import true_times
 
 ROLES = (INIT_TIME, LEAD_TIME, MEMBER, VALID_TIME)
 _IRI = {INIT_TIME: "S", LEAD_TIME: "L", MEMBER: "M"}
+_MONTHLY_GRIB = {"fcmean", "fcmax", "fcmin", "fcstdev", "hcmean"}
 _LEAD_UNITS: dict[tuple[str, ...], tuple[float, Unit]] = {
     ("s", "sec", "second"): (1, "seconds"),
     ("min", "minute"): (60, "seconds"),
@@ -24,6 +27,8 @@ _LEAD_UNITS: dict[tuple[str, ...], tuple[float, Unit]] = {
     ("d", "day"): (DAY, "seconds"),
     ("pentad",): (5 * DAY, "seconds"),
     ("week",): (7 * DAY, "seconds"),
+    ("dekad",): (1, "dekads"),
+    ("half-month",): (1, "half-months"),
     ("month",): (1, "months"),
     ("season",): (3, "months"),
     ("yr", "year"): (1, "years"),
@@ -62,6 +67,9 @@ class Naming:
         init, valid = _place_time(
             data, init, lead, given.get(VALID_TIME) or next(iter(stated), None)
         )
+        per_member = any(member in data[name].dims for name in (init, lead) if name)
+        if per_member and valid in coords and member not in coords[valid].dims:
+            init = lead = None  # a lagged ensemble, whose members share only their valid times
         moment = MOMENT if MOMENT in data.dims else None
         return cls(init, lead, member if member in data.dims else None, valid, moment)
 
@@ -108,6 +116,12 @@ class Times:
     def of(cls, coordinate: xr.DataArray) -> Times:
         return cls(coordinate.variable.to_base_variable(), calendars.finest_unit(coordinate.values))
 
+    @classmethod
+    def true(cls, data: xr.Dataset, name: str) -> Times:
+        """Read a coordinate with its bounds, which decide the day or month of a mean."""
+        times = true_times(data, name)
+        return cls(xr.Variable(data[name].dims, times), calendars.finest_unit(times))
+
 
 def read_leads(lead: xr.DataArray) -> tuple[np.ndarray, Unit]:
     """Return leads in seconds, months or years, or as the plain numbers that they are."""
@@ -118,6 +132,8 @@ def read_leads(lead: xr.DataArray) -> tuple[np.ndarray, Unit]:
             f"Expected {lead.name!r} to hold timedeltas or numbers, but got "
             f"{summarise(lead.values.ravel())}."
         )
+    if str(lead.name).casefold() == "forecastmonth":  # in which the start's own month is 1
+        return lead.values - 0.5, "months"
     units = str(lead.attrs.get("units", "")).strip().casefold()
     for spellings, (size, unit) in _LEAD_UNITS.items():
         if units in spellings or (len(units) > 2 and units.removesuffix("s") in spellings):
@@ -134,15 +150,42 @@ def valid_times(data: xr.Dataset, naming: Naming) -> Times | None:
         or lead is None
         or (holds_dates(init.variable) and read_leads(lead)[1] == "number")
     ):
-        return Times.of(stated)
+        return Times.true(data, str(stated.name))
     if init is None or (lead is None and naming.lead_time):
         return None
     if lead is None:
-        return Times.of(init)
+        return Times.true(data, str(init.name))
     added = _add(init, lead)
-    if stated is not None:
+    if stated is not None and str(lead.name).casefold() != "forecastmonth":
         _check_agreement(added, stated)
+    if steps_end_months(data, naming):
+        return _months_ending_at(added)
+    if "window" not in lead.attrs and (window := bounds_of(data, str(lead.name))) is not None:
+        methods = " ".join(str(v.attrs.get("cell_methods")) for v in data.data_vars.values())
+        if f"{lead.name}: " in methods or "forecast_period: " in methods:
+            return _add(init, lead.copy(data=window.values.max(-1)))  # a window counts at its end
     return added
+
+
+def steps_end_months(data: xr.Dataset, naming: Naming) -> bool:
+    """Whether this is seasonal GRIB, where January's mean has the step that reaches 1 February."""
+    kinds = {str(variable.attrs.get("GRIB_dataType")) for variable in data.data_vars.values()}
+    if not kinds & _MONTHLY_GRIB or not naming.init_time or naming.lead_time not in data.coords:
+        return False
+    lead = data[naming.lead_time]
+    if lead.dtype.kind != "m" or read_leads(lead)[0].min() < 28 * DAY:
+        return False
+    ends = _add(data[naming.init_time], lead).labels.values
+    # Weekly means have the same type, and end a month by chance only.
+    return bool((calendars.day_of_month(ends) == 1).any(-1 if lead.ndim else None).all())
+
+
+def _months_ending_at(ends: Times) -> Times:
+    """cfgrib gives every start the steps of all the others. Those hold no data, and get NaT."""
+    values = ends.labels.values
+    months = calendars.shift(values, np.array(-1), "months")
+    known = np.where(calendars.day_of_month(values) == 1, months, np.datetime64("NaT"))
+    return Times(xr.Variable(ends.labels.dims, known), "months")
 
 
 def _add(init: xr.DataArray, lead: xr.DataArray) -> Times:

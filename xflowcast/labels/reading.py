@@ -16,6 +16,7 @@ from xflowcast.labels.bookkeeping import bookkeeping
 from xflowcast.labels.decoding import as_dataset
 from xflowcast.labels.names import ENSEMBLE
 from xflowcast.labels.naming import Naming, Times, valid_times
+from xflowcast.labels.periods import Periods
 from xflowcast.labels.windows import Window
 
 
@@ -72,6 +73,11 @@ class Labels:
     @cached_property
     def valid(self) -> Times | None:
         return valid_times(self.data, self.naming)
+
+    @cached_property
+    def periods(self) -> Periods | None:
+        """The bounds of the valid times, if the data has them."""
+        return Periods.read(self.data, self.naming.valid_time)
 
     @cached_property
     def time_dims(self) -> tuple[str, ...]:

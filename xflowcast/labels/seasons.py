@@ -11,7 +11,7 @@ from xflowcast.labels.calendars import DAY
 from xflowcast.labels.matching import ABSENT, locate, match, summarise
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.series import Series
-from xflowcast.labels.step import is_monthly
+from xflowcast.labels.step import has_hours, is_monthly
 from xflowcast.labels.windows import WINDOW
 
 CALENDAR_DIMS = ("dayofyear", "month", "season", "week", "day", "hour")
@@ -57,12 +57,12 @@ def match_one_year(forecast: Labels, other: Labels, windowed: bool) -> Matched |
     if not (calendars.holds_dates(ours.labels) and calendars.holds_dates(theirs.labels)):
         return None
     series = Series.by_valid_time(other, theirs.labels)
-    by_month, has_hours = is_monthly(series.times), _has_hours(series.times)
-    available = _time_of_year(series.times, by_month, has_hours)
+    by_month, by_hour = is_monthly(series.times), has_hours(series.times)
+    available = _time_of_year(series.times, by_month, by_hour)
     if len(np.unique(available)) < len(available):
         return None  # several years, and so a time series
     dates = _dates(forecast, windowed)
-    wanted = _time_of_year(dates.values.ravel(), by_month, has_hours)
+    wanted = _time_of_year(dates.values.ravel(), by_month, by_hour)
     found = locate(wanted, available, 1)
     leap_days = (found == ABSENT) & (wanted // DAY == 2 * 32 + 29)
     found[leap_days] = locate(wanted[leap_days] - DAY, available, 1)
@@ -75,6 +75,8 @@ def _dates(forecast: Labels, windowed: bool) -> xr.Variable:
     """Return the valid times, with every frame of a window along WINDOW if that is wanted."""
     assert forecast.valid is not None
     valid, window = forecast.valid.labels, forecast.window
+    if valid.dtype.kind == "M":  # nothing is scored at NaT, so any date will do there
+        valid = valid.fillna(valid.max())
     if window is None or not windowed:
         return valid
     if window.unit == "seconds":
@@ -83,14 +85,9 @@ def _dates(forecast: Labels, windowed: bool) -> xr.Variable:
     return xr.Variable((*valid.dims, WINDOW), dates)
 
 
-def _has_hours(times: np.ndarray) -> bool:
-    days = calendars.to_ticks(times, "seconds") // DAY
-    return len(np.unique(days)) < len(days)
-
-
-def _time_of_year(times: np.ndarray, by_month: bool, has_hours: bool) -> np.ndarray:
+def _time_of_year(times: np.ndarray, by_month: bool, by_hour: bool) -> np.ndarray:
     """Return seconds into a year of 32-day months, in which a date is the same in every year."""
     days = (calendars.to_ticks(times, "months") % 12 + 1) * 32
     if not by_month:
         days = days + calendars.day_of_month(times)
-    return np.asarray(days * DAY + has_hours * (calendars.to_ticks(times, "seconds") % DAY))
+    return np.asarray(days * DAY + by_hour * (calendars.to_ticks(times, "seconds") % DAY))

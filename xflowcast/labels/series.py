@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,24 +14,36 @@ import xarray as xr
 from xflowcast.errors import InputError
 from xflowcast.labels import calendars
 from xflowcast.labels.axes import Labelled, find_time
+from xflowcast.labels.habits.stamps import LOCAL_ZONE, ROUNDED, to_naive
 from xflowcast.labels.matching import ABSENT, bracket, locate, summarise
+from xflowcast.labels.periods import STAMPS, stamping, true_times
 from xflowcast.labels.reading import Labels
+from xflowcast.labels.records import as_one_record
 from xflowcast.labels.step import Step
+
+_ZONE_OR_WRF = re.compile(r"\d[T ]\d\d.*(Z|UTC|[+-]\d\d:?(\d\d)?)$|\d_\d")
 
 
 @dataclass(frozen=True)
 class Series:
-    """A Dataset whose frames, along `dim`, are valid at distinct `times`, in any order."""
+    """A Dataset whose frames, along `dim`, are valid at distinct `times`, in any order.
+
+    `name` is the coordinate that holds the data's own stamps. They differ from `times` only where a
+    mean is stamped after the end of its period.
+    """
 
     labels: Labels
     dim: str
     times: np.ndarray
     is_snapshot: bool = False
+    name: str | None = None
 
     @classmethod
     def of(cls, given: Labelled, what: str = "the data") -> Series:
         """Read some data as a series along its own time coordinate."""
         labels = Labels.of(given, what)
+        if labels.dimension("lead_time") and not labels.dimension("member"):
+            labels = as_one_record(labels)
         if (name := find_time(labels.data)) is None:
             raise InputError(
                 f"Expected {what} to have a time axis, but its dimensions are "
@@ -57,7 +70,7 @@ class Series:
         is_snapshot = data[name].ndim == 0
         if is_snapshot:
             data = data.expand_dims(name)
-        dim, times = str(data[name].dims[0]), data[name].values
+        dim, times = str(data[name].dims[0]), np.atleast_1d(true_times(labels.data, name))
         keep = _distinct_frames(data, dim, times)
         if keep.size == 0:
             raise InputError(
@@ -66,7 +79,7 @@ class Series:
             )
         if len(keep) < len(times):
             data, times = data.isel({dim: keep}), times[keep]
-        return cls(replace(labels, data=data), dim, times, is_snapshot)
+        return cls(replace(labels, data=data), dim, times, is_snapshot, name)
 
     @property
     def data(self) -> xr.Dataset:
@@ -76,6 +89,20 @@ class Series:
     def calendar(self) -> str:
         return calendars.calendar_of(self.times)
 
+    @property
+    def stamps(self) -> np.ndarray:
+        return self.times if self.name is None else np.asarray(self.data[self.name].values)
+
+    @property
+    def time_attrs(self) -> dict[str, str]:
+        """What a forecast's starts must carry, to be matched with a truth as this data would be."""
+        found = {STAMPS: stamping(self.data, self.name), LOCAL_ZONE: self._local_zone}
+        return {key: text for key, text in found.items() if text}
+
+    @property
+    def _local_zone(self) -> str | None:
+        return self.data[self.name or self.dim].attrs.get(LOCAL_ZONE)
+
     def sizes_of(self, dims: Iterable[str]) -> dict[str, int]:
         """Return the sizes of those of some dimensions that the data has."""
         return {dim: self.data.sizes[dim] for dim in dims if dim in self.data.dims}
@@ -83,7 +110,7 @@ class Series:
     def locate(self, ticks: np.ndarray, step: Step) -> np.ndarray:
         """Return the frame at each tick, or ABSENT."""
         own = step.ticks(self.times)
-        if step.unit in ("months", "years") and len(np.unique(own)) < len(own):
+        if step.unit in calendars.PER_YEAR and len(np.unique(own)) < len(own):
             raise InputError(
                 f"Expected one frame for each of the {step.unit}, but got several: "
                 f"{summarise(self.times)}. Resample the data to that period first."
@@ -116,11 +143,14 @@ class Series:
         times = self._as_times(order, wanted)
         if times.size == 0:
             raise InputError("Expected at least one time in init_times, but got none.")
-        frames = self.locate(step.ticks(times), step)
+        frames = replace(self, times=self.stamps).locate(step.ticks(times), step)
+        jitter = self.data[self.name or self.dim].attrs.get(ROUNDED)
+        if jitter and step.unit == "seconds":  # the user's copy of the times still has it
+            frames = locate(step.ticks(times), step.ticks(self.stamps), jitter + step.tolerance)
         if (frames == ABSENT).any():
             raise InputError(
                 f"init_times {summarise(times[frames == ABSENT])} are not in the data, whose "
-                f"times are {summarise(self.times[order])}. Choose among those."
+                f"times are {summarise(self.stamps[order])}. Choose among those."
             )
         return np.asarray(pd.unique(frames))
 
@@ -128,21 +158,43 @@ class Series:
         """Return, in order, the frames in a slice of labels or in a period such as "2018"."""
         order = np.argsort(self.times)
         try:
-            frames = np.atleast_1d(
-                xr.DataArray(order, {"time": self.times[order]}).sel(time=period).values
-            )
+            labelled = xr.DataArray(order, {"time": self.stamps[order]})
+            frames = np.atleast_1d(labelled.sel(time=self._without_zone(period)).values)
         except (KeyError, TypeError, ValueError):
             frames = order[:0]
         if frames.size == 0:
             raise InputError(
                 f"init_times={period!r} selects none of the data's times, "
-                f"{summarise(self.times[order])}. Choose among those."
+                f"{summarise(self.stamps[order])}. Choose among those."
             )
         return frames
 
+    def _without_zone(self, label: Any) -> Any:
+        """Put a zoned time, or both ends of a slice, on the data's own clock."""
+        if isinstance(label, slice):
+            return slice(
+                self._without_zone(label.start), self._without_zone(label.stop), label.step
+            )
+        if (
+            isinstance(label, xr.DataArray)
+            and label.dtype.kind != "m"
+            and self.times.dtype.kind == "M"
+        ):
+            label = np.asarray(label).ravel()[0]
+        if isinstance(label, pd.Period):
+            return str(label) if label.freqstr[0] in "DMY" else label.start_time
+        is_zoned = getattr(label, "tzinfo", None) or (
+            isinstance(label, str | bytes) and _ZONE_OR_WRF.search(str(label).rstrip("'"))
+        )
+        if is_zoned and self.times.dtype.kind == "M":
+            return to_naive(np.array([label], object), self._local_zone)[0]
+        return label
+
     def _as_times(self, order: np.ndarray, wanted: Any) -> np.ndarray:
+        if isinstance(wanted, xr.DataArray) and wanted.ndim == 1:
+            wanted = wanted.to_index()  # which keeps a time zone
         times = np.asarray(wanted).ravel()
-        if times.dtype.kind not in "OU" or calendars.holds_dates(times):
+        if times.dtype.kind not in "OUS" or calendars.holds_dates(times):
             return times
         if self.times.dtype.kind == "O":
             dates = [
@@ -151,8 +203,8 @@ class Series:
             ]
             return np.array(dates)
         try:
-            return np.asarray(pd.to_datetime(times, format="mixed").values)
-        except ValueError as error:
+            return to_naive(times, self._local_zone)
+        except (TypeError, ValueError) as error:
             raise InputError(
                 f"Expected init_times to be like the data's, {summarise(self.times[order])}, but "
                 f"got {summarise(times)}."

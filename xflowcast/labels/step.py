@@ -17,6 +17,7 @@ from xflowcast.labels.calendars import DAY, Unit
 StepLike = str | float | timedelta | np.timedelta64
 
 _CALENDAR_STEP = re.compile(r"(\d*)\s*(?:(MS|ME|(?i:months?))|YS|YE|(?i:years?))")
+_PART_STEP = re.compile(r"(\d*)\s*(?:(dekads?)|half[- ]months?|SMS|SME)")
 _SHORTEST_MONTH = 27 * DAY
 LONGEST_GAP = 4  # steps
 
@@ -77,6 +78,8 @@ def parse_duration(given: StepLike, argument: str) -> Step:
         return Step(float(given), "number")
     if isinstance(given, str) and (match := _CALENDAR_STEP.fullmatch(given.strip())):
         return Step(float(match[1] or 1), "months" if match[2] else "years")
+    if isinstance(given, str) and (match := _PART_STEP.fullmatch(given.strip())):
+        return Step(float(match[1] or 1), "dekads" if match[2] else "half-months")
     return Step(parse_seconds(given, argument), "seconds")
 
 
@@ -125,6 +128,8 @@ def infer_step(times: np.ndarray) -> Step:
     if is_monthly(times):
         months = round(_commonest(np.diff(np.unique(calendars.to_ticks(times, "months")))))
         return Step(months // 12, "years") if months % 12 == 0 else Step(months, "months")
+    if part := _part_of_month(np.unique(times), gaps):
+        return Step(1, part)
     seconds = _commonest(gaps)
     return Step(round(seconds, 0 if seconds >= 60 else 6), unit)
 
@@ -136,6 +141,26 @@ def is_monthly(times: np.ndarray) -> bool:
     gaps = np.diff(np.unique(calendars.to_ticks(times, "seconds")))
     spaced = gaps.size > 0 and gaps.min() >= _SHORTEST_MONTH
     return bool(spaced and np.ptp(calendars.day_of_month(times)) <= 3)
+
+
+def has_hours(times: np.ndarray) -> bool:
+    """Whether any day has more than one of these dates."""
+    ticks = np.unique(calendars.to_ticks(times, "seconds"))
+    return len(np.unique(ticks // DAY)) < len(ticks)
+
+
+def _part_of_month(times: np.ndarray, gaps: np.ndarray) -> Unit | None:
+    """Return dekads or half months if dates keep to the same few days of the month, unevenly."""
+    if not calendars.holds_dates(times) or gaps.min() < 7 * DAY or np.ptp(gaps) == 0:
+        return None
+    days = np.unique(calendars.day_of_month(times).clip(max=28))
+    for unit in calendars.PART_STARTS:
+        steps = np.diff(calendars.to_ticks(times, unit))
+        # The middle of a month's last part depends on the month's length.
+        are_fixed = 1 + (np.diff(days) > 2).sum() == calendars.PER_YEAR[unit] // 12
+        if are_fixed and steps.min() >= 1 and np.median(steps) == 1 and (gaps % gaps.min()).any():
+            return unit
+    return None
 
 
 def _commonest(gaps: np.ndarray) -> float:

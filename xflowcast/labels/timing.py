@@ -7,16 +7,17 @@ import xarray as xr
 
 from xflowcast.errors import InputError
 from xflowcast.labels import calendars
-from xflowcast.labels.calendars import DAY, Unit
+from xflowcast.labels.calendars import DAY
+from xflowcast.labels.conventions import as_they_stamp, shared_period
 from xflowcast.labels.matching import ABSENT, locate, summarise, tolerance
-from xflowcast.labels.naming import Times, read_leads
+from xflowcast.labels.naming import Times, read_leads, steps_end_months
+from xflowcast.labels.periods import PERIODS, period_ticks
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.series import Series
 from xflowcast.labels.step import is_monthly
 from xflowcast.labels.windows import WINDOW
 
-PERIODS: dict[str, Unit] = {"day": "seconds", "month": "months", "year": "years"}
-_LENGTHS = {"months": 30.44 * DAY, "years": 365.25 * DAY}
+_LENGTHS = {unit: 365.25 * DAY / count for unit, count in calendars.PER_YEAR.items()}
 
 
 def match_frames(
@@ -41,9 +42,34 @@ def match_frames(
             f"but it has only {forecast.naming.lead_time!r}. Add an init_time coordinate, or name "
             "yours with names=."
         )
-    series = Series.by_valid_time(other, other.valid.labels)
-    frames = match_times(forecast.valid, series.times, forecast.period, other.what)
+    if not broadcast:
+        _check_leads_are_known(forecast, other)
+    series, frames = match_record(forecast, other)
     return series.labels, {series.dim: frames}
+
+
+def match_record(
+    forecast: Labels, other: Labels, must_overlap: bool = True
+) -> tuple[Series, xr.Variable]:
+    """Return other data as a series, and its frame at each of the forecast's valid times."""
+    assert other.valid is not None
+    assert forecast.valid is not None
+    series = Series.by_valid_time(other, other.valid.labels)
+    valid, period = forecast.valid, forecast.period or shared_period(forecast, other)
+    if calendars.holds_dates(valid.labels) and calendars.holds_dates(series.times):
+        valid = as_they_stamp(forecast, other, period)
+    return series, match_times(valid, series.times, period, other.what, must_overlap)
+
+
+def _check_leads_are_known(forecast: Labels, other: Labels) -> None:
+    start = forecast.naming.init_time
+    if forecast.naming.times == [start] and other.naming.times != [other.naming.init_time]:
+        raise InputError(
+            f"The forecast has starts, {start!r}, but no lead, so it does not say when it is "
+            "valid. For a mean or sum over leads, use forecast.flowcast.windows('7D', 'mean'), "
+            "which treats the truth the same way. Select a single lead without drop=True. If these "
+            f"are valid times, pass names={{'valid_time': {start!r}}}."
+        )
 
 
 def _match_start_and_lead(
@@ -96,11 +122,12 @@ def last_known_frames(forecast: Labels, times: np.ndarray) -> xr.Variable:
     starts = Times(starts.labels, (forecast.valid or starts).unit)
     leads, lead_unit = read_leads(forecast.data[forecast.naming.lead_time])
     unit = PERIODS[forecast.period] if forecast.period else starts.unit
-    if forecast.period == "day" or unit in ("months", "years"):
+    if forecast.period == "day" or unit in calendars.PER_YEAR:
         periods = (
             leads * _LENGTHS.get(lead_unit, 1) / (DAY if unit == "seconds" else _LENGTHS[unit])
         )
-        if (np.abs(periods - periods.round()) > 0.2).any():
+        is_within = (np.abs(periods - periods.round()) > 0.2).any()
+        if is_within or steps_end_months(forecast.data, forecast.naming):
             one = np.array(-DAY if unit == "seconds" else -1)
             earlier = calendars.shift(starts.labels.values, one, unit)
             starts = Times(starts.labels.copy(data=earlier), starts.unit)
@@ -121,9 +148,9 @@ def match_times(
             f"The calendars differ: the forecast's times are {kinds[0]!r}, but those of {what} "
             f"are {kinds[1]!r}. Put both in one calendar, for example with ds.convert_calendar."
         )
-    ours, theirs = calendars.to_ticks(wanted, unit), calendars.to_ticks(times, unit)
-    if period == "day":
-        ours, theirs = np.floor(ours / DAY), np.floor(theirs / DAY)
+    ours, theirs = (
+        period_ticks(x, period) if period else calendars.to_ticks(x, unit) for x in (wanted, times)
+    )
     if len(np.unique(theirs)) < len(theirs):
         name = period or unit.removesuffix("s")
         raise InputError(

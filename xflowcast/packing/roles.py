@@ -54,9 +54,8 @@ def assign_roles(
             f"Expected a numeric variable along {series.dim!r} to forecast, but found none among "
             f"{list(data.data_vars)}. Name one with variables=."
         )
-    plane = series.labels.plane_of(
-        state, (series.dim, *sample_dims, *_ensemble_dims(series.labels))
-    )
+    besides = (*sample_dims, *_ensemble_dims(series.labels), *candidates(data, "variable"))
+    plane = series.labels.plane_of(state, (series.dim, *besides))
     for name in moving:
         if variables:
             left_out[name] = "not named in variables="
@@ -141,7 +140,7 @@ def single_level(data: xr.Dataset) -> Axis | None:
 
 
 def _ordered_axis(data: xr.Dataset, dim: str) -> Axis:
-    axis = Axis.read(data, dim)
+    axis = Axis.identifying(data, dim)
     if axis.size == 0:
         raise InputError(f"Dimension {dim!r} is empty. Check the direction of the slice on it.")
     axis.check_distinct()

@@ -10,24 +10,24 @@ import xarray as xr
 
 from xflowcast.errors import InputError
 from xflowcast.labels import calendars
-from xflowcast.labels.axes import Labelled, candidates
+from xflowcast.labels.axes import Labelled
+from xflowcast.labels.cautions import warn_of_gaps
 from xflowcast.labels.decoding import UNNAMED
-from xflowcast.labels.grid import Axis, check_places
+from xflowcast.labels.grid import check_places
 from xflowcast.labels.matching import ABSENT
 from xflowcast.labels.names import ENSEMBLE, LAG, MEMBER, find_variable
 from xflowcast.labels.naming import Naming
+from xflowcast.labels.places import Axes, check_points, match_axes, positions
 from xflowcast.labels.reading import Labels
+from xflowcast.labels.records import as_one_record
 from xflowcast.labels.seasons import match_calendar, match_one_year
 from xflowcast.labels.series import Series
 from xflowcast.labels.thresholds import THRESHOLD, Thresholds, check_units
-from xflowcast.labels.timing import match_frames, match_times
+from xflowcast.labels.timing import match_frames, match_record
 from xflowcast.labels.units import Conversion, conversion, units_of
 from xflowcast.labels.windows import WINDOW
 from xflowcast.scores.engine.operands import Chunks, as_dask, choose_chunks, take_frames
 from xflowcast.scores.engine.windowing import reduce_frames, window_record
-
-Axes = dict[str, tuple[str, np.ndarray]]
-_SPATIAL_ROLES = ("latitude", "longitude", "level", "y", "x")
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,14 @@ class Aligned:
                 f"{self.labels.what}. Make both for the same starts and leads, or select those "
                 "that they share."
             )
+        return self
+
+    def beside(self, truth: Aligned | None) -> Aligned:
+        """Warn of times that drop out because this data lacks them, although the truth has them."""
+        if truth is not None and self.frames and truth.frames:
+            own = [f.max(ENSEMBLE) if ENSEMBLE in f.dims else f for f in self.frames.values()]
+            what = "the baseline" if self.original is truth.original else self.labels.what
+            warn_of_gaps(self.forecast, truth.frames.values(), own, what)
         return self
 
     def as_forecast(self) -> Labels:
@@ -209,6 +217,8 @@ def align(
     `frames` takes the place of matching times.
     """
     original = Labels.of(given, what, forecast.names)
+    if not ensemble and not broadcast and frames is None and forecast.valid is not None:
+        original = as_one_record(original)
     other = _mean_first(_single(forecast, original, ensemble))
     if frames is None:
         other, frames = (
@@ -221,12 +231,11 @@ def align(
 
 def align_record(forecast: Labels, given: Labelled, what: str) -> Aligned:
     """Match a time series that need not share a time with the forecast, to draw samples from it."""
-    other = Labels.of(given, what, forecast.names)
+    other = as_one_record(Labels.of(given, what, forecast.names))
     if other.valid is None or forecast.valid is None:
         lacking = what if other.valid is None else "the forecast"
         raise InputError(f"Expected {lacking} to have times. Add a time coordinate.")
-    series = Series.by_valid_time(other, other.valid.labels)
-    frames = match_times(forecast.valid, series.times, forecast.period, what, must_overlap=False)
+    series, frames = match_record(forecast, other, must_overlap=False)
     return _aligned(forecast, other, _single(forecast, series.labels), {series.dim: frames})
 
 
@@ -283,8 +292,9 @@ def _aligned(
     pairs_with_any = other.is_array and (forecast.is_array or anonymous)
     aligned = Aligned(forecast, original, other, broadcast, pairs_with_any, frames, summed=summed)
     used = data[list({aligned.counterpart(name): None for name in forecast.variables})]
-    aligned.axes.update(_match_axes(forecast, used, {*frames, str(other.naming.ensemble)}))
-    _check_points(forecast, other.with_data(used), aligned.axes)
+    aligned.axes.update(match_axes(forecast, used, {*frames, str(other.naming.ensemble)}))
+    check_points(forecast, other.with_data(used), aligned.axes)
+    _check_moving_points(aligned)
     return aligned
 
 
@@ -319,48 +329,16 @@ def _mean_first(labels: Labels) -> Labels:
     return labels.with_data(labels.data.isel({dim: slice(None, None, -1)}))
 
 
-def _match_axes(forecast: Labels, data: xr.Dataset, done: set[str]) -> Axes:
-    ours, axes = forecast.data, {}
-    scalars = [name for role in _SPATIAL_ROLES for name in candidates(data, role)]
-    scalars = [name for name in scalars if name not in data.dims and not data[name].ndim]
-    for dim in (*(str(dim) for dim in data.dims if dim not in done), *scalars):
-        own = _own_name(forecast, data, dim)
-        if own is None:
-            continue
-        mine, theirs = Axis.read(ours, own), Axis.read(data, dim)
-        if mine.labels != theirs.labels:
-            theirs.check_distinct()
-        if own not in ours.dims and dim in data.dims and theirs.labels:
-            axes[dim] = own, np.array([theirs.position_of(mine)])  # one level of several, say
-        elif dim in data.dims:
-            axes[dim] = own, mine.positions_in(theirs)
-        else:
-            mine.positions_in(theirs)
-    return axes
-
-
-def _own_name(forecast: Labels, data: xr.Dataset, dim: str) -> str | None:
-    """Return the forecast's dimension, or scalar coordinate, that corresponds to another's."""
-    ours = forecast.data
-    scalars = [name for name, c in ours.coords.variables.items() if not c.ndim]
-    present = [str(name) for name in (*ours.dims, *scalars) if name != forecast.naming.ensemble]
-    alike = [name for name in present if name.casefold() == dim.casefold()]
-    roles = [role for role in _SPATIAL_ROLES if dim in candidates(data, role)]
-    alike += [name for role in roles for name in candidates(ours, role)]
-    return dim if dim in present else next((name for name in alike if name in present), None)
-
-
-def _check_points(forecast: Labels, other: Labels, axes: Axes) -> None:
-    """Compare latitudes and longitudes that are not themselves dimensions."""
-    plane = forecast.plane
-    theirs = {own: (dim, order) for dim, (own, order) in axes.items()}
-    if not plane.latitude or plane.latitude in plane.dims or not set(plane.dims) <= set(theirs):
+def _check_moving_points(aligned: Aligned) -> None:
+    """Compare the positions of a nest that follows a storm, time by time."""
+    forecast, name = aligned.forecast, aligned.forecast.variables[0]
+    ours = positions(forecast.data[name])
+    theirs = positions(aligned.data[aligned.counterpart(name)])
+    if not ours or not theirs:
         return
-    dims = tuple(theirs[dim][0] for dim in plane.dims)
-    expected = forecast.places(plane)
-    given = other.places(replace(other.plane_within(dims), dims=dims))
-    if expected is not None and given is not None:
-        grid = tuple(Axis.read(forecast.data, dim) for dim in plane.dims)
-        check_places(
-            grid, expected.values, given.isel(dict(theirs[dim] for dim in plane.dims)).values
-        )
+    if not {*forecast.time_dims} & {*ours[0].dims} and not {*aligned.frames} & {*theirs[0].dims}:
+        return
+    theirs = [replace(aligned, broadcast=True).place(x, name, {}) for x in theirs]
+    sizes = {dim: size for x in (*ours, *theirs) for dim, size in x.sizes.items()}
+    expected, given = ([x.set_dims(sizes).values for x in pair] for pair in (ours, theirs))
+    check_places((), np.stack(expected), np.stack(given))

@@ -1,0 +1,82 @@
+"""Codes for missing values are found, and measurements that look like them are left alone."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from cases import assert_close, no_computing
+
+import xflowcast as xf
+from xflowcast.labels.decoding import as_dataset
+from xflowcast.labels.screening import screen
+
+RANDOM = np.random.default_rng(0)
+CELSIUS, RAIN = RANDOM.uniform(-40, 40, 200), RANDOM.gamma(0.5, 8, 200)
+FLOW, PRESSURE = RANDOM.lognormal(4, 0.8, 200), RANDOM.normal(1015, 4, 200)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize(
+    ("values", "code"),
+    [
+        *((CELSIUS, code) for code in (-99, -99.9, 999.9, 9999, 32767, -9.99e8, 1e15, 9.999e20)),
+        (RAIN, 999.9),
+        (RAIN, -99.99),
+        (FLOW * 50, -999),
+        (PRESSURE, 9999.9),
+    ],
+)
+def test_a_code_that_stands_apart_is_refused_and_the_advice_works(values, code, dtype):
+    truth = xr.DataArray(np.r_[values, code].astype(dtype), dims="station")
+    with pytest.raises(xf.InputError, match="fill value") as refusal:
+        screen(truth.values, "v")
+    advised = float(str(refusal.value).split("= ")[1].split()[0])
+    assert as_dataset(truth.assign_attrs(_FillValue=advised)).unnamed.count() == 200
+
+
+@pytest.mark.parametrize(
+    ("values", "real"),
+    [
+        (PRESSURE, 999.9),
+        (PRESSURE * 100 - 3000, 99999),
+        (RAIN, 99.9),
+        (FLOW, 999),
+        (CELSIUS * 2, -99),
+        ([], 999.9),
+    ],
+)
+def test_a_measurement_that_looks_like_a_code_is_kept(values, real):
+    data = xr.DataArray(np.r_[values, real], dims="station")
+    assert_close(xf.scores.mae(data, data), 0)
+
+
+@pytest.mark.parametrize(("stored", "declared"), [("f4", "f8"), ("f8", "f4")])
+def test_a_fill_declared_in_another_precision(stored, declared):
+    attrs = {"missing_value": np.array(-999.9, declared)[()]}
+    data = xr.Dataset({"v": ("x", np.array([1, -999.9], stored), attrs)})
+    for spelling in (data, xr.decode_cf(data), data.chunk()):
+        assert_close(as_dataset(spelling).v, [1, np.nan])
+
+
+def test_a_packed_valid_range_in_a_file(tmp_path):
+    attrs = {"valid_range": np.uint8([0, 100]), "scale_factor": 0.01}
+    xr.Dataset({"ice": ("x", np.uint8([0, 55, 100, 254]), attrs)}).to_netcdf(tmp_path / "ice.nc")
+    for chunks in (None, {}):
+        with xr.open_dataset(tmp_path / "ice.nc", chunks=chunks) as file:
+            with no_computing():
+                ice = as_dataset(as_dataset(file)).ice
+            assert_close(ice, [0, 0.55, 1, np.nan])
+            assert_close(ice.valid_range, [0, 1])
+
+
+def test_a_range_that_arithmetic_has_outdated_masks_nothing():
+    sst = xr.DataArray(RANDOM.uniform(0, 9, 200), dims="x", attrs={"valid_range": [-1.8, 45]})
+    for changed in (sst - sst.mean(), sst.round(1) + 273.15):
+        assert as_dataset(changed.assign_attrs(sst.attrs)).unnamed.count() == 200
+
+
+def test_nullable_columns_can_be_fitted():
+    column = pd.array([None, *range(29)], "Int64")
+    data = pd.DataFrame({"v": column}, pd.date_range("2000", periods=30, name="time")).to_xarray()
+    model = data.flowcast.fit(method="persistence", perturber=False, progress=False)
+    assert_close(data.flowcast.forecast(1, model=model, init_times="latest").v, 28)

@@ -1,0 +1,179 @@
+"""When a value is valid, however its file says so."""
+
+from datetime import timedelta, timezone
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from cases import assert_close
+
+import xflowcast as xf
+from xflowcast.labels.series import Series
+from xflowcast.labels.step import infer_step
+
+
+def counting(times, **attrs):
+    """A series whose value is its own position."""
+    return xr.Dataset({"v": ("time", np.arange(float(len(times))), attrs)}, {"time": times})
+
+
+def bounded(edges, stamps):
+    data = counting(stamps).assign(ends=(("time", "end"), np.stack([edges[:-1], edges[1:]], 1)))
+    data["time"].attrs["bounds"] = "ends"
+    return data
+
+
+def persisted(data, init_times, steps=2):
+    model = data.flowcast.fit(method="persistence", perturber=False, progress=False, validation=0)
+    return data.flowcast.forecast(steps, model=model, init_times=init_times)
+
+
+def errors(forecast, truth):
+    return xf.scores.bias(forecast, truth, dim=[]).v.squeeze()
+
+
+@pytest.mark.parametrize(
+    ("freq", "calendar"),
+    [("MS", "standard"), ("MS", "noleap"), ("D", "standard"), ("YS", "360_day")],
+)
+def test_bounds_decide_the_period_of_a_mean(freq, calendar):
+    edges = xr.date_range("2001-01-01", periods=25, freq=freq, calendar=calendar)
+    late, middle = bounded(edges, edges[1:]), counting(edges[:-1] + timedelta(hours=12))
+    assert_close(errors(late, middle), np.zeros(24))
+    assert_close(errors(middle, late), np.zeros(24))
+
+
+def test_a_forecast_from_means_stamped_late_is_valid_in_their_months():
+    edges = pd.date_range("2001-01-01", periods=25, freq="MS")
+    late = bounded(edges, edges[1:])
+    forecast = persisted(late, late.time[5])
+    assert_close(forecast.v.squeeze(), [5, 5])
+    assert_close(errors(forecast, counting(edges[:-1] + timedelta(14))), [-1, -2])
+    assert_close(errors(forecast, late), [-1, -2])
+    with pytest.warns(xf.XflowcastWarning, match="lost its bounds"):
+        assert_close(errors(late, late[["v"]]), np.zeros(24))
+
+
+def test_accumulations_pair_by_their_bounds():
+    edges = pd.date_range("2001-01-01", periods=9, freq="6h")
+    assert_close(errors(bounded(edges, edges[:-1]), bounded(edges, edges[1:])), np.zeros(8))
+    assert_close(errors(counting(edges[1:]), bounded(edges, edges[1:])), np.zeros(8))
+    with pytest.raises(xf.InputError, match="covers 6 hours"):
+        errors(bounded(edges, edges[1:]), bounded(edges[::2], edges[2::2]))
+
+
+def test_seasonal_grib_and_forecast_months():
+    months = pd.date_range("2001-01-01", periods=12, freq="MS")
+    starts = {"time": ("time", months[[3]], {"standard_name": "forecast_reference_time"})}
+    values = (("time", "step"), [[3.0, 4, 5]], {"GRIB_dataType": "fcmean"})
+    grib = xr.Dataset({"v": values}, starts | {"step": pd.to_timedelta([30, 61, 91], "D")})
+    assert_close(errors(grib, counting(months)), [0, 0, 0])
+    numbered = grib.rename(step="forecastMonth").assign_coords(forecastMonth=[1, 2, 3])
+    assert_close(errors(numbered, counting(months)), [0, 0, 0])
+
+
+def test_local_days_keep_their_date_and_hours_become_utc():
+    days = pd.date_range("2021-03-20", periods=20, tz="Europe/Berlin")
+    assert_close(errors(counting(days.tz_localize(None)), counting(days)), np.zeros(20))
+    assert_close(errors(persisted(counting(days), days[[7]]), counting(days)), [-1, -2])
+    hours = pd.date_range(days[0], periods=72, freq="h")
+    assert_close(errors(counting(days[:3]), counting(hours)), [0, -23, -46])
+    assert_close(errors(counting(hours), counting(hours.tz_convert(None))), np.zeros(72))
+
+
+TOKYO = pd.date_range("2020-01-01", periods=30, freq="h", tz="Asia/Tokyo")
+
+
+@pytest.mark.parametrize(
+    "wanted",
+    [
+        "2020-01-01T10:00+09:00",
+        "2020-01-01T01:00:00Z",
+        ["2020-01-01T01:00Z"],
+        "2020-01-01_01:00:00",
+        TOKYO[10],
+        TOKYO[10].to_pydatetime().astimezone(timezone(timedelta(hours=-5))),
+        counting(TOKYO).time[10],
+        counting(TOKYO).time[10:11],
+        slice("2020-01-01T10:00+09:00", "2020-01-01T01:30Z"),
+        slice(counting(TOKYO).time[10], TOKYO[10]),
+    ],
+)
+def test_zoned_and_iso_times_select_starts(wanted):
+    series = Series.of(counting(TOKYO))
+    assert series.select(wanted, infer_step(series.times)).tolist() == [10]
+
+
+def test_the_latest_start():
+    assert_close(persisted(counting(TOKYO).isel(time=slice(None, None, -1)), "latest").v, 29)
+
+
+@pytest.mark.parametrize("origin", ["2019-01-01", "1900-01-01"])
+def test_times_stored_as_float32(origin):
+    hours = pd.date_range("2020-01-01", periods=48, freq="h")
+    days = ((hours - pd.Timestamp(origin)) / pd.Timedelta("1D")).values.astype("f4")
+    data = xr.decode_cf(counting(xr.Variable("time", days, {"units": f"days since {origin}"})))
+    assert (Series.of(data).times == hours).all()
+    assert_close(errors(persisted(data, data.time[[7]]), counting(hours)), [-1, -2])
+
+
+@pytest.mark.parametrize("days", [[1, 11, 21], [10, 20, 0], [5, 15, 25], [1, 16], [1, 15], [15, 0]])
+def test_parts_of_a_month(days):
+    every = pd.date_range("2003-01-01", "2004-12-31")
+    times = every[every.day.isin(days) | (every.is_month_end & (0 in days))]
+    forecast = persisted(counting(times), times[:-4], 4)
+    assert_close(errors(forecast, counting(times)), np.tile([-1, -2, -3, -4], (len(times) - 4, 1)))
+    assert (forecast.valid_time[:, 2] == times[3:-1]).all()
+
+
+def test_every_tenth_day_is_not_a_dekad():
+    times = pd.date_range("2001-04-01", periods=6, freq="10D").values
+    assert str(infer_step(times)) == "10 d"
+
+
+DAYS = pd.date_range("2020-02-20", periods=24)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        counting(DAYS.to_period()),
+        counting(DAYS.date),
+        counting(DAYS.strftime("%Y-%m-%d").values),
+        counting(DAYS)
+        .drop_vars("time")
+        .assign(xtime=("time", np.array(DAYS.strftime("%Y-%m-%d_%H:%M:%S    "), "S"))),
+    ],
+)
+def test_periods_dates_and_text(data):
+    assert_close(errors(counting(DAYS)[["v"]].isel(time=[3, 9]), data), [0, 0])
+    assert_close(errors(persisted(data, "2020-02-28"), data), [-1, -2])
+
+
+def test_text_times_in_a_models_own_calendar():
+    text = ["0001-02-28_06:00:00", "0001-03-01_06:00:00"]
+    run = xr.Dataset({"v": ("Time", [0.0, 1]), "xtime": ("Time", np.array(text, "S"))})
+    series = Series.of(run.assign_attrs(config_calendar_type="gregorian_noleap"))
+    assert (series.calendar, str(infer_step(series.times))) == ("noleap", "1 d")
+    assert series.times[0].hour == 6
+
+
+def test_a_reanalysis_on_time_and_step_is_one_record():
+    hours = pd.date_range("2020-01-01 07:00", periods=36, freq="h")
+    starts = (
+        "time",
+        hours[::12] - timedelta(hours=1),
+        {"standard_name": "forecast_reference_time"},
+    )
+    coords = {"time": starts, "step": pd.to_timedelta(np.arange(1, 13), "h")}
+    era5 = xr.Dataset({"v": (("time", "step"), np.arange(36.0).reshape(3, 12))}, coords)
+    assert_close(errors(counting(hours), era5), np.zeros(36))
+    assert_close(errors(persisted(era5, hours[[10]], 3), era5.chunk(time=1)), [-1, -2, -3])
+
+
+def test_a_mean_over_leads_is_refused_and_the_advice_works():
+    forecast = persisted(counting(DAYS), DAYS[:3]).mean("lead_time")
+    with pytest.raises(xf.InputError, match="windows"):
+        errors(forecast, counting(DAYS))
+    assert_close(xf.scores.mae(forecast, counting(DAYS), names={"valid_time": "init_time"}).v, 0)
