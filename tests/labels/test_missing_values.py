@@ -8,7 +8,7 @@ from cases import assert_close, no_computing
 
 import xflowcast as xf
 from xflowcast.labels.decoding import as_dataset
-from xflowcast.labels.screening import screen
+from xflowcast.labels.habits.screening import screen
 
 RANDOM = np.random.default_rng(0)
 CELSIUS, RAIN = RANDOM.uniform(-40, 40, 200), RANDOM.gamma(0.5, 8, 200)

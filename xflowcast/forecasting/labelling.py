@@ -9,9 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xflowcast.forecasting.starts import Starts
-from xflowcast.labels import calendars
 from xflowcast.labels.axes import candidates
-from xflowcast.labels.bookkeeping import REFERENCES, bookkeeping
+from xflowcast.labels.habits.bookkeeping import REFERENCES, bookkeeping
 from xflowcast.labels.names import (
     FILLED,
     INIT_TIME,
@@ -62,9 +61,9 @@ def label_forecast(
         variables |= packer.unpack(frames[..., seen:, :, :], (*starts.runs, *first))
     leads, lead_attrs = step.labels(counts)
     offsets = leads if step.unit == "number" else counts * step.size
-    valid = calendars.shift(starts.times[:, None], offsets, step.unit)
+    valid = starts.valid_times(offsets)
     coords = {
-        INIT_TIME: _coordinate(INIT_TIME, starts.times),
+        INIT_TIME: _coordinate(INIT_TIME, starts.times, **starts.series.time_attrs),
         MEMBER: _coordinate(MEMBER, members),
         LEAD_TIME: _coordinate(LEAD_TIME, leads, **lead_attrs),
         VALID_TIME: xr.Variable(

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
 from xflowcast.labels.axes import Plane, candidates, station_ids
-from xflowcast.labels.bookkeeping import bounds_of
+from xflowcast.labels.habits.bookkeeping import bounds_of
 
 # Where weights can come from, the least informed first.
 SOURCES = (

@@ -7,6 +7,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xflowcast.errors import InputError
@@ -38,6 +39,12 @@ def same_kind(result: xr.Dataset, given: Labelled) -> Any:
     array = result[_name_of(given)]
     array.name = given.name
     return array
+
+
+def without_multiindexes(data: xr.Dataset) -> xr.Dataset:
+    """Keep the levels of each MultiIndex as plain coordinates, which a file can hold."""
+    stacked = [dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)]
+    return data.reset_index(stacked) if stacked else data
 
 
 def _name_of(array: xr.DataArray) -> Hashable:

@@ -11,11 +11,11 @@ import xarray as xr
 from xflowcast.errors import InputError, warn
 from xflowcast.labels import calendars
 from xflowcast.labels.axes import candidates, find_dimension, find_time
-from xflowcast.labels.bookkeeping import bounds_of
 from xflowcast.labels.calendars import DAY, Unit, holds_dates
+from xflowcast.labels.habits.bookkeeping import bounds_of
+from xflowcast.labels.habits.periods import true_times
 from xflowcast.labels.matching import summarise
 from xflowcast.labels.names import INIT_TIME, LEAD_TIME, MEMBER, MOMENT, VALID_TIME
-from xflowcast.labels.periods import true_times
 
 ROLES = (INIT_TIME, LEAD_TIME, MEMBER, VALID_TIME)
 _IRI = {INIT_TIME: "S", LEAD_TIME: "L", MEMBER: "M"}

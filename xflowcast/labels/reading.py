@@ -12,11 +12,11 @@ import xarray as xr
 from xflowcast.errors import InputError
 from xflowcast.labels.area import area_weights
 from xflowcast.labels.axes import Labelled, Plane, candidates, find_dimension, find_plane
-from xflowcast.labels.bookkeeping import bookkeeping
 from xflowcast.labels.decoding import as_dataset
+from xflowcast.labels.habits.bookkeeping import bookkeeping
+from xflowcast.labels.habits.periods import Periods
 from xflowcast.labels.names import ENSEMBLE
 from xflowcast.labels.naming import Naming, Times, valid_times
-from xflowcast.labels.periods import Periods
 from xflowcast.labels.windows import Window
 
 

@@ -14,11 +14,11 @@ import xarray as xr
 from xflowcast.errors import InputError
 from xflowcast.labels import calendars
 from xflowcast.labels.axes import Labelled, find_time
+from xflowcast.labels.habits.periods import STAMPS, stamping, true_times
 from xflowcast.labels.habits.stamps import LOCAL_ZONE, ROUNDED, to_naive
 from xflowcast.labels.matching import ABSENT, bracket, locate, summarise
-from xflowcast.labels.periods import STAMPS, stamping, true_times
+from xflowcast.labels.names import VALID_TIME
 from xflowcast.labels.reading import Labels
-from xflowcast.labels.records import as_one_record
 from xflowcast.labels.step import Step
 
 _ZONE_OR_WRF = re.compile(r"\d[T ]\d\d.*(Z|UTC|[+-]\d\d:?(\d\d)?)$|\d_\d")
@@ -209,6 +209,29 @@ class Series:
                 f"Expected init_times to be like the data's, {summarise(self.times[order])}, but "
                 f"got {summarise(times)}."
             ) from error
+
+
+def as_one_record(labels: Labels) -> Labels:
+    """Put a reanalysis on (time, step) along one time. Its steps reach just to the next start."""
+    naming = labels.naming
+    if naming.init_time is None or naming.lead_time is None or len(labels.time_dims) != 2:
+        return labels
+    if labels.data[naming.lead_time].dtype.kind != "m" or labels.window or labels.valid is None:
+        return labels
+    valid = labels.valid.labels
+    ticks = calendars.to_ticks(valid.values.ravel(), "seconds")
+    gaps = np.diff(np.sort(ticks))
+    if valid.ndim != 2 or min(valid.shape) < 2 or not (gaps > 0).all():
+        return labels
+    if (gaps > gaps.min()).sum() > (min(valid.shape[0], len(gaps)) - 1) // 2:
+        return labels
+    data = labels.data.drop_vars(naming.times)
+    if not labels.is_lazy and not all(v.variable._in_memory for v in data.data_vars.values()):
+        data = data.chunk({valid.dims[0]: "auto"})  # or stacking would read the whole file
+    data = data.stack({VALID_TIME: valid.dims}, create_index=False).transpose(VALID_TIME, ...)
+    data = data.assign_coords({VALID_TIME: valid.values.ravel()})
+    flat = labels.with_data(data, init_time=None, lead_time=None, valid_time=VALID_TIME)
+    return replace(flat, was_lazy=labels.is_lazy)
 
 
 def _distinct_frames(data: xr.Dataset, dim: str, times: np.ndarray) -> np.ndarray:

@@ -10,8 +10,8 @@ import xarray as xr
 
 from xflowcast.errors import InputError
 from xflowcast.labels import calendars
-from xflowcast.labels.bookkeeping import bounds_of
 from xflowcast.labels.calendars import Unit
+from xflowcast.labels.habits.bookkeeping import bounds_of
 from xflowcast.labels.naming import read_leads
 
 WINDOW = "__window__"

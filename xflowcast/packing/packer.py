@@ -19,10 +19,10 @@ from xflowcast.errors import InputError
 from xflowcast.labels.axes import Plane
 from xflowcast.labels.decoding import UNNAMED
 from xflowcast.labels.grid import Axis, check_places, pair_up
+from xflowcast.labels.habits.screening import screen
 from xflowcast.labels.matching import ABSENT
 from xflowcast.labels.names import find_variable
 from xflowcast.labels.reading import Labels
-from xflowcast.labels.screening import screen
 from xflowcast.labels.units import Conversion, conversion, units_of
 from xflowcast.lazy.gather import floating, gather
 from xflowcast.packing.layout import Field, Fields, Layout, channel_slices

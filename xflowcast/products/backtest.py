@@ -89,7 +89,7 @@ def backtest(
         model = fit_model(series.data.isel({series.dim: ticks < ticks[starts[0]]}), **own)
         if parts_of(model).report.interrupted:
             raise KeyboardInterrupt  # `fit` keeps it to itself, and the next fold would begin
-        times = series.times[starts]
+        times = series.stamps[starts]
         piece = forecast(
             series.data, steps, model=model, members=members, init_times=times, **shared
         )

@@ -11,14 +11,14 @@ import xarray as xr
 from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Labelled
-from xflowcast.labels.bookkeeping import REFERENCES
 from xflowcast.labels.decoding import as_dataset, same_kind
+from xflowcast.labels.habits.bookkeeping import REFERENCES
+from xflowcast.labels.habits.screening import screen
 from xflowcast.labels.names import ENSEMBLE
 from xflowcast.labels.naming import check_names
+from xflowcast.labels.pairing.timing import PERIODS
 from xflowcast.labels.quantities import is_direction
 from xflowcast.labels.reading import Labels
-from xflowcast.labels.screening import screen
-from xflowcast.labels.timing import PERIODS
 from xflowcast.scores.engine.alignment import read_forecast
 from xflowcast.scores.engine.keywords import Period, RoleNames
 from xflowcast.scores.engine.operands import as_dask, choose_chunks

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from xflowcast.errors import InputError, warn
 from xflowcast.labels.axes import Data, Labelled, Plane, candidates
-from xflowcast.labels.bookkeeping import bounds_of
+from xflowcast.labels.habits.bookkeeping import bounds_of
 from xflowcast.labels.reading import Labels
 from xflowcast.products import ensembles
 from xflowcast.products.remapping import remapping_weights

@@ -20,7 +20,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Labelled
-from xflowcast.labels.decoding import as_dataset
+from xflowcast.labels.decoding import as_dataset, without_multiindexes
 from xflowcast.labels.names import FILLED
 from xflowcast.lazy.graphs import Source, Tasks, deferred_array
 from xflowcast.lazy.progress import compute
@@ -58,7 +58,7 @@ def to_zarr(
     target = (
         str(store).rstrip("/") if "://" in str(store) else str(Path(store).expanduser().resolve())
     )
-    dataset = _with_regular_chunks(as_dataset(data))
+    dataset = _with_regular_chunks(without_multiindexes(as_dataset(data)))
     if unfit := [
         name
         for name in map(str, dataset.variables)

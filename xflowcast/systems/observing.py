@@ -10,8 +10,8 @@ import numpy as np
 from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data
-from xflowcast.labels.bookkeeping import bookkeeping
 from xflowcast.labels.decoding import as_dataset, same_kind
+from xflowcast.labels.habits.bookkeeping import bookkeeping
 from xflowcast.limits import Names, as_names
 
 

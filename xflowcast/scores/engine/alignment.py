@@ -11,19 +11,18 @@ import xarray as xr
 from xflowcast.errors import InputError
 from xflowcast.labels import calendars
 from xflowcast.labels.axes import Labelled
-from xflowcast.labels.cautions import warn_of_gaps
 from xflowcast.labels.decoding import UNNAMED
 from xflowcast.labels.grid import check_places
 from xflowcast.labels.matching import ABSENT
 from xflowcast.labels.names import ENSEMBLE, LAG, MEMBER, find_variable
 from xflowcast.labels.naming import Naming
-from xflowcast.labels.places import Axes, check_points, match_axes, positions
+from xflowcast.labels.pairing.cautions import warn_of_gaps
+from xflowcast.labels.pairing.places import Axes, check_points, match_axes, positions
+from xflowcast.labels.pairing.seasons import match_calendar, match_one_year
+from xflowcast.labels.pairing.timing import match_frames, match_record
 from xflowcast.labels.reading import Labels
-from xflowcast.labels.records import as_one_record
-from xflowcast.labels.seasons import match_calendar, match_one_year
-from xflowcast.labels.series import Series
+from xflowcast.labels.series import Series, as_one_record
 from xflowcast.labels.thresholds import THRESHOLD, Thresholds, check_units
-from xflowcast.labels.timing import match_frames, match_record
 from xflowcast.labels.units import Conversion, conversion, units_of
 from xflowcast.labels.windows import WINDOW
 from xflowcast.scores.engine.operands import Chunks, as_dask, choose_chunks, take_frames

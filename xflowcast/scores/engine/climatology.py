@@ -13,7 +13,7 @@ from xflowcast.labels import calendars
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.labels.calendars import DAY
 from xflowcast.labels.matching import ABSENT
-from xflowcast.labels.timing import last_known_frames
+from xflowcast.labels.pairing.timing import last_known_frames
 from xflowcast.scores.engine.alignment import Aligned, align
 from xflowcast.scores.engine.evaluation import Evaluation
 from xflowcast.scores.engine.operands import ENSEMBLE
@@ -132,7 +132,7 @@ def baseline(evaluation: Evaluation[Data], name: str) -> Aligned:
         frames = _draws(record, lambda frame: sets[set_of[frame]], min(size, max(map(len, sets))))
     else:
         frames = _draws(record, record.others_like, DRAWN_MEMBERS)
-    return replace(record.truth, frames={record.dim: frames})
+    return replace(record.truth, frames={record.dim: frames}).beside(record.truth)
 
 
 def _draws(record: Record, others: Callable[[int], np.ndarray], size: int) -> xr.Variable:

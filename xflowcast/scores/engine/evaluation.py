@@ -17,9 +17,10 @@ from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled, candidates
 from xflowcast.labels.decoding import as_dataset, same_kind
 from xflowcast.labels.naming import ROLES, check_names
+from xflowcast.labels.pairing.cautions import warn_of_sample
+from xflowcast.labels.pairing.timing import PERIODS
 from xflowcast.labels.quantities import full_turn
 from xflowcast.labels.reading import Labels
-from xflowcast.labels.timing import PERIODS
 from xflowcast.labels.units import units_of
 from xflowcast.scores.engine.alignment import Aligned, align, read_forecast
 from xflowcast.scores.engine.keywords import Dims, Options
@@ -129,6 +130,7 @@ class Evaluation(Generic[Data]):
         )
         if truth is None and not needs_truth:
             return evaluation
+        warn_of_sample(forecast, evaluation.skipna)
         return evaluation.adding("truth", align(forecast, truth, "the truth"))  # type: ignore[arg-type]
 
     def adding(self, name: str, operand: Aligned) -> Evaluation[Data]:

@@ -13,9 +13,9 @@ from xflowcast.errors import InputError, warn
 from xflowcast.labels import calendars
 from xflowcast.labels.axes import Labelled
 from xflowcast.labels.calendars import DAY, Unit
+from xflowcast.labels.habits.screening import screen
 from xflowcast.labels.matching import ABSENT, summarise
 from xflowcast.labels.reading import Labels
-from xflowcast.labels.screening import screen
 from xflowcast.labels.step import is_monthly
 from xflowcast.scores.engine.alignment import Aligned, align_record
 from xflowcast.scores.engine.keywords import Levels, check_levels

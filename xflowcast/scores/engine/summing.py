@@ -15,7 +15,7 @@ import dask.array as da
 import numpy as np
 from scipy.sparse import csr_array
 
-from xflowcast.labels.screening import screen, suspect
+from xflowcast.labels.habits.screening import screen, suspect
 from xflowcast.lazy.chunks import Where, blocks, cut, spans
 from xflowcast.lazy.gather import floating
 from xflowcast.lazy.graphs import Source, Tasks, deferred_array

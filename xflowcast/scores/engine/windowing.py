@@ -10,9 +10,9 @@ import xarray as xr
 
 from xflowcast.errors import InputError
 from xflowcast.labels import calendars
+from xflowcast.labels.habits.screening import screen
 from xflowcast.labels.matching import ABSENT, locate, summarise
 from xflowcast.labels.reading import Labels
-from xflowcast.labels.screening import screen
 from xflowcast.labels.series import Series
 from xflowcast.labels.windows import WINDOW, Window
 from xflowcast.lazy.gather import gather

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xflowcast.labels import calendars
-from xflowcast.labels.bookkeeping import bounds_of
 from xflowcast.labels.calendars import DAY, Unit
+from xflowcast.labels.habits.bookkeeping import bounds_of
 
 PERIODS: dict[str, Unit] = {"day": "seconds", "month": "months", "year": "years"}
 # An attribute of a forecast's starts, which holds what its input's bounds said.

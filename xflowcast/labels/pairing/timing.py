@@ -8,10 +8,10 @@ import xarray as xr
 from xflowcast.errors import InputError
 from xflowcast.labels import calendars
 from xflowcast.labels.calendars import DAY
-from xflowcast.labels.conventions import as_they_stamp, shared_period
+from xflowcast.labels.habits.periods import PERIODS, period_ticks
 from xflowcast.labels.matching import ABSENT, locate, summarise, tolerance
 from xflowcast.labels.naming import Times, read_leads, steps_end_months
-from xflowcast.labels.periods import PERIODS, period_ticks
+from xflowcast.labels.pairing.conventions import as_they_stamp, shared_period
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.series import Series
 from xflowcast.labels.step import is_monthly

@@ -9,10 +9,10 @@ import numpy as np
 from xflowcast.errors import InputError, warn
 from xflowcast.labels import calendars
 from xflowcast.labels.calendars import DAY
+from xflowcast.labels.habits.periods import MOVED, UNKNOWN, Periods, period_ticks, stamping
 from xflowcast.labels.habits.stamps import LOCAL_ZONE, in_utc, in_zone
 from xflowcast.labels.matching import ABSENT, locate
 from xflowcast.labels.naming import Times
-from xflowcast.labels.periods import MOVED, UNKNOWN, Periods, period_ticks, stamping
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.step import has_hours, infer_step
 
