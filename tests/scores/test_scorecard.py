@@ -66,7 +66,8 @@ def test_baselines():
 
 def test_skill_uses_the_same_points_for_both():
     forecast, truth = ensemble()
-    skill = forecast.flowcast.skill(truth[1:], "persistence", metric="rmse")
+    with pytest.warns(xf.XflowcastWarning, match="Persistence has no value for 3 of"):
+        skill = forecast.flowcast.skill(truth[1:], "persistence", metric="rmse")
     assert_close(skill, forecast[1:].flowcast.skill(truth, "persistence", metric="rmse"))
     assert skill.units == "1"
 

@@ -45,8 +45,8 @@ def warn_of_gaps(
         when = f", valid at {summarise(np.unique(times))}"
     warn(
         f"{what.capitalize()} has no value for {int(lost.sum())} of the forecast's {lost.size} "
-        f"times{when}. They are left out, although the truth has them. Extend it, or select the "
-        "starts that it covers."
+        f"times{when}. They are left out, although the truth has them. Pass a longer record, or "
+        "select the starts that it covers."
     )
 
 

@@ -79,11 +79,10 @@ class Aligned:
             )
         return self
 
-    def beside(self, truth: Aligned | None) -> Aligned:
+    def beside(self, truth: Aligned, what: str) -> Aligned:
         """Warn of times that drop out because this data lacks them, although the truth has them."""
-        if truth is not None and self.frames and truth.frames:
+        if self.frames and truth.frames:
             own = [f.max(ENSEMBLE) if ENSEMBLE in f.dims else f for f in self.frames.values()]
-            what = "the baseline" if self.original is truth.original else self.labels.what
             warn_of_gaps(self.forecast, truth.frames.values(), own, what)
         return self
 

@@ -132,7 +132,7 @@ def baseline(evaluation: Evaluation[Data], name: str) -> Aligned:
         frames = _draws(record, lambda frame: sets[set_of[frame]], min(size, max(map(len, sets))))
     else:
         frames = _draws(record, record.others_like, DRAWN_MEMBERS)
-    return replace(record.truth, frames={record.dim: frames}).beside(record.truth)
+    return replace(record.truth, frames={record.dim: frames}).beside(record.truth, name)
 
 
 def _draws(record: Record, others: Callable[[int], np.ndarray], size: int) -> xr.Variable:
