@@ -19,7 +19,7 @@ from xflowcast.errors import (
 from xflowcast.options import set_options
 from xflowcast.products.backtest import backtest
 from xflowcast.products.calibration.calibrate import calibrate
-from xflowcast.products.probabilities import probability
+from xflowcast.products.probabilities import categories, probability
 from xflowcast.products.regrid import regrid
 from xflowcast.products.windows import windows
 from xflowcast.storage.opening import open_dataset
@@ -42,6 +42,7 @@ __all__ = [
     "analog_forecast",
     "backtest",
     "calibrate",
+    "categories",
     "fit",
     "forecast",
     "load_model",

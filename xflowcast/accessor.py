@@ -14,7 +14,7 @@ from xflowcast.labels.axes import Data, Labelled
 from xflowcast.packing.description import describe
 from xflowcast.products.backtest import backtest
 from xflowcast.products.calibration.calibrate import calibrate
-from xflowcast.products.probabilities import probability
+from xflowcast.products.probabilities import categories, probability
 from xflowcast.products.regrid import regrid
 from xflowcast.products.windows import windows
 from xflowcast.storage.export import export
@@ -88,6 +88,7 @@ class Flowcast(Generic[Data]):
 
     backtest = _SameKind(backtest)  # type: ignore[arg-type]
     calibrate = _SameKind(calibrate)
+    categories = _SameKind(categories)
     probability = _SameKind(probability)
     regrid = _SameKind(regrid)
     windows = _SameKind(windows)

@@ -101,7 +101,7 @@ def main() -> None:
             f"  {theirs / one:.0f} x as fast as {name} ({theirs:.2f} s, differs by {differs:.0e})"
         )
     print(f"two cores: {one / ours['two cores']:.2f} x one for NumPy input,", end=" ")
-    print(f"{ours['dask, one parts'] / ours['dask, two cores']:.2f} x for dask input")
+    print(f"{ours['dask, one core'] / ours['dask, two cores']:.2f} x for dask input")
     print(f"CRPS, RMSE, spread and ranks together: {ours['four scores'] / one:.2f} x CRPS alone\n")
 
     del lazy

@@ -51,3 +51,56 @@ def test_ties_gaps_and_moments():
 def test_bad_input(forecast, options, message):
     with pytest.raises(xf.InputError, match=message):
         forecast.flowcast.probability(**options)
+
+
+def record_and_forecast(freq="MS", years=12):
+    """A record with an annual cycle, and six members for two starts in its last year."""
+    random = np.random.default_rng(0)
+    times = xr.date_range("1991", str(1991 + years), freq=freq, inclusive="left")
+    cycle = xr.DataArray(3 * np.cos(2 * np.pi * times.month / 12), {"time": times})
+    record = cycle + xr.DataArray(random.normal(size=(len(times), 4)), dims=("time", "site"))
+    members = xr.DataArray(random.normal(size=(6, 2, 4)), dims=("number", "time", "site"))
+    return record, cycle[[-9, -2]] + members
+
+
+@pytest.mark.parametrize("last_year", ["2002", "2000"], ids=["within", "past the record"])
+def test_categories_have_edges_from_the_same_month_of_other_years(last_year):
+    record, forecast = record_and_forecast()
+    record = record.sel(time=slice(last_year)).assign_attrs(units="K")
+    celsius = (forecast - 273.15).assign_attrs(units="degC")
+    with no_computing():
+        chances = celsius.chunk(time=1, number=2).flowcast.categories(record.chunk(time=50))
+    edges = record.sel(time=slice("2001")).groupby("time.month").quantile([1 / 3, 2 / 3])
+    low, high = edges.sel(month=forecast.time.dt.month).transpose("quantile", ...)
+    assert_close(chances.sel(category="below normal"), (forecast <= low).mean("number"))
+    assert_close(chances.sel(category="above normal"), (forecast > high).mean("number"))
+    assert_close(chances.sum("category"), 1)
+    assert chances.units == "1"
+
+
+def test_other_categories_ties_and_gaps():
+    record, forecast = record_and_forecast()
+    record[:, 0], record[:, 1], forecast[:, 1] = np.nan, 0, 0
+    chances = forecast.flowcast.categories(record, [0.1, 0.5, 0.9])
+    assert chances.chunks is None
+    assert chances.category.values[[0, 1, 3]].tolist() == ["below 10%", "10% to 50%", "above 90%"]
+    assert_close(chances.climatological_probability, [0.1, 0.4, 0.4, 0.1])
+    assert chances.isel(site=0).isnull().all()
+    assert chances.isel(site=1, time=0).values.tolist() == [1, 0, 0, 0]
+    assert forecast.flowcast.categories(record, 0.5).sizes["category"] == 2
+
+
+def test_the_edges_of_weekly_means_are_those_of_weekly_means():
+    random = np.random.default_rng(0)
+    days = xr.date_range("1981", "2000-12-31")
+    record = xr.DataArray(random.normal(size=(len(days), 30)), {"time": days, "site": range(30)})
+    coords = {"member": range(50), "lead_time": np.arange(1, 15).astype("m8[D]"), "site": range(30)}
+    forecast = xr.DataArray(random.normal(size=(50, 14, 30)), coords)
+    weeks = forecast.assign_coords(init_time=days[-1]).flowcast.windows("7D")
+    assert_close(weeks.flowcast.categories(record).mean(["lead_time", "site"]), 1 / 3, 0.12)
+
+
+def test_categories_need_a_long_record():
+    record, forecast = record_and_forecast(years=2)
+    with pytest.raises(xf.InputError, match=r"2 other years.*longer record"):
+        forecast.flowcast.categories(record)

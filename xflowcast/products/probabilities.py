@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from itertools import pairwise
+
 import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
 from xflowcast.errors import InputError
-from xflowcast.labels.axes import Data
+from xflowcast.labels.axes import Data, Labelled
 from xflowcast.labels.decoding import UNNAMED
 from xflowcast.labels.names import ENSEMBLE
 from xflowcast.labels.reading import Labels
-from xflowcast.labels.thresholds import THRESHOLD, Threshold, Thresholds
+from xflowcast.labels.thresholds import THRESHOLD, Threshold
 from xflowcast.products import ensembles
-from xflowcast.scores.engine.alignment import threshold_values
-from xflowcast.scores.engine.keywords import RoleNames
+from xflowcast.scores.engine.keywords import Levels, Period, RoleNames, check_levels
+from xflowcast.scores.engine.operands import choose_chunks
+from xflowcast.scores.engine.outcomes import ABOVE, BELOW, Event
+from xflowcast.scores.engine.seasons import TERCILES, category_edges
+
+CATEGORY = "category"
 
 
 def probability(
@@ -54,30 +61,76 @@ def probability(
     """
     labels = ensembles.read(forecast, names, None)
     ensembles.require_members(labels, "probability", moments_will_do=True)
-    given = {"above": above, "below": below}
-    sides = {side: Thresholds.of(value, side) for side, value in given.items() if value is not None}
-    listed = [each.coordinate for each in sides.values() if each.coordinate is not None]
-    if not sides or len(listed) > 1:
-        raise InputError(
-            "Expected above=, below= or both, with a list in one of them at most, as in "
-            "probability(below='0 degC') or probability(above=[1, 10, 25])."
-        )
-    event = " and ".join(f"{side} {each.text}" for side, each in sides.items())
-    variables, is_lazy = {}, labels.is_lazy
+    event, variables, is_lazy = Event.of(above, below, ABOVE), {}, labels.is_lazy
     for name in labels.variables:
-        ends = {side: threshold_values(labels, name, each) for side, each in sides.items()}
+        ends = event.ends(labels, name)
         is_lazy |= any(end.chunks is not None for end in ends.values())
-        if len(ends) == 2 and not is_lazy and (ends["above"] >= ends["below"]).all():
-            raise InputError(
-                f"No value can be {event}. Swap the two for the chance of a value between them."
-            )
-        share = _share(labels, name, skipna, ends.get("above"), ends.get("below"))
-        share.attrs = _attrs(labels, name, "probability of {} " + event)
-        share.attrs["event"] = event
+        share = _share(labels, name, skipna, ends.get(ABOVE), ends.get(BELOW))
+        share.attrs = _attrs(labels, name, f"probability of {{}} {event}") | {"event": str(event)}
         variables[name] = share.transpose(THRESHOLD, ..., missing_dims="ignore")
-    rest = ensembles.without(labels, [str(labels.naming.ensemble)])
-    rest = rest.assign_coords({THRESHOLD: listed[0]} if listed else {})
+    rest = ensembles.without(labels, [str(labels.naming.ensemble)]).assign_coords(event.coords)
     return ensembles.finished(rest, variables, forecast, is_lazy)
+
+
+def categories(
+    forecast: Data,
+    record: Labelled,
+    quantiles: Levels = TERCILES,
+    *,
+    skipna: bool = False,
+    names: RoleNames = None,
+    period: Period = None,
+) -> Data:
+    """The chance of each category of the normal range, such as below, near and above normal.
+
+    Parameters
+    ----------
+    forecast : Dataset or DataArray
+        Anyone's ensemble, or its `windows`.
+    record : Dataset or DataArray
+        A time series of several years at the same places, which need not reach the forecast's
+        dates. The edges are its quantiles in the season forecast, leaving out the year forecast.
+    quantiles : list of float
+        Rising, between 0 and 1. A value equal to an edge belongs to the lower category.
+    skipna : bool
+        Count the members that are there. Otherwise one NaN member gives NaN.
+    names : dict, optional
+        Your names for "init_time", "lead_time", "member" or "valid_time", if not recognised.
+    period : {"day", "month", "year"}, optional
+        Match times that fall in the same period, for means stamped at different points of it.
+
+    Returns
+    -------
+    Dataset or DataArray
+        From 0 to 1, with `category` in place of the members, along which it sums to 1.
+    """
+    labels = ensembles.read(forecast, names, period, record)
+    ensembles.require_members(labels, "categories", moments_will_do=True)
+    if CATEGORY in labels.data.dims:
+        raise InputError(f"The forecast already has a {CATEGORY!r} dimension. Rename it.")
+    levels = check_levels("quantiles", quantiles, rising=True)
+    edges, variables = category_edges(labels, record, levels), {}
+    for name in labels.variables:
+        taken = edges.take(name, choose_chunks(labels.members(name), (ENSEMBLE,)))
+        taken = xr.Variable([CATEGORY if d == ENSEMBLE else d for d in taken.dims], taken.data)
+        above = _share(labels, name, skipna, taken, None).transpose(CATEGORY, ...)
+        shares = [1 - above[:1], above[:-1] - above[1:], above[-1:]]
+        variables[name] = xr.Variable.concat(shares, CATEGORY).chunk({CATEGORY: -1})
+        variables[name].attrs = _attrs(labels, name, "probability of each category of {}")
+    rest = ensembles.without(labels, [str(labels.naming.ensemble)])
+    rest = rest.assign_coords(_category_labels(levels))
+    return ensembles.finished(rest, variables, forecast, labels.is_lazy or edges.labels.is_lazy)
+
+
+def _category_labels(levels: Sequence[float]) -> dict[str, xr.Variable]:
+    ends = [f"{100 * level:.4g}%" for level in levels]
+    names = [f"below {ends[0]}", *(f"{a} to {b}" for a, b in pairwise(ends)), f"above {ends[-1]}"]
+    if len(levels) == len(TERCILES) and np.allclose(levels, TERCILES, atol=0.005):
+        names = ["below normal", "near normal", "above normal"]
+    return {
+        CATEGORY: xr.Variable(CATEGORY, names),
+        "climatological_probability": xr.Variable(CATEGORY, np.diff([0, *levels, 1])),
+    }
 
 
 def _share(
