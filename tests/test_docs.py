@@ -3,7 +3,9 @@
 import doctest
 import re
 from importlib import import_module
+from inspect import ismodule
 from pathlib import Path
+from pkgutil import resolve_name
 
 import matplotlib.pyplot as plt
 import pytest
@@ -34,14 +36,13 @@ def test_docstring_examples(module):
     assert not failed
 
 
-def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    accessor = [name for name in vars(xf.accessor.Flowcast) if not name.startswith("_")]
-    assert not [
-        name
-        for name in (*xf.__all__, *xf.systems.__all__, *accessor)
-        if not re.search(rf"\b{name}\b", text)
-    ]
+def test_the_reference_has_every_public_name():
+    text = "\n".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/**/*.md"))
+    listed = [resolve_name(path) for path in re.findall(r"^::: (\S+)", text, re.MULTILINE)]
+    listed += [getattr(it, name) for it in listed if ismodule(it) for name in it.__all__]
+    accessor = [name for name in vars(xf.Flowcast) if not name.startswith("_")]
+    public = [(xf, name) for name in xf.__all__] + [(xf.Flowcast, name) for name in accessor]
+    assert not [name for owner, name in public if getattr(owner, name) not in listed]
     assert set(xf.scores.__all__) <= set(accessor)
 
 
