@@ -92,7 +92,9 @@ def test_names_stay_text_in_html(ds):
 
 def test_progress_goes_to_stderr_and_can_be_silenced(ds, capsys):
     quick_fit(ds, progress=True)
-    assert "flow matching" in capsys.readouterr().err
+    reported = capsys.readouterr().err
+    assert reported.count("flow matching") == 1
+    assert "\r" not in reported
     quick_fit(ds)
     assert capsys.readouterr() == ("", "")
 

@@ -8,16 +8,15 @@ from contextlib import closing
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from math import prod
-from typing import NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
 from xflowcast.errors import TrainingError
 from xflowcast.hardware import devices
 from xflowcast.hardware.process_group import ProcessGroup
+from xflowcast.lazy.progress import Bar, progress_bar
 from xflowcast.methods.parts.method import Stage
 from xflowcast.methods.parts.step_inputs import Batch
 from xflowcast.model.parts import LogEntry, ModelParts
@@ -148,10 +147,9 @@ class Trainer:
             optimiser.restore(saved)
         return optimiser
 
-    def _bar(self, stage: Stage) -> tqdm[NoReturn]:
+    def _bar(self, stage: Stage) -> Bar:
         layout = OPEN_BAR if self.budget.is_open else BAR
-        hidden = not (self.progress and self.processes.leads)
-        return tqdm(desc=stage.name, total=1.0, bar_format=layout, disable=hidden, mininterval=0.5)
+        return progress_bar(stage.name, 1.0, layout, show=self.progress and self.processes.leads)
 
     def _batch_size(self, cost: int) -> int:
         if self.batch_size is not None:
