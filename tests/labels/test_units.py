@@ -12,7 +12,8 @@ import xflowcast as xf
 from xflowcast.labels.quantities import full_turn, is_anomaly
 from xflowcast.labels.thresholds import Thresholds
 from xflowcast.labels.units import conversion
-from xflowcast.scores.engine.alignment import read_forecast, threshold_values
+from xflowcast.scores.engine.alignment import read_forecast
+from xflowcast.scores.engine.thresholds import threshold_values
 
 
 def described(name=None, **attrs):

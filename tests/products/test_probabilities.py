@@ -104,3 +104,15 @@ def test_categories_need_a_long_record():
     record, forecast = record_and_forecast(years=2)
     with pytest.raises(xf.InputError, match=r"2 other years.*longer record"):
         forecast.flowcast.categories(record)
+
+
+def test_a_sum_of_rates_takes_an_amount_as_its_threshold():
+    rate, _ = ensemble(leads=4, offset=10.0)
+    total = rate.assign_attrs(units="mm/day").flowcast.windows("1D", "sum")
+    expected = (rate.sum("lead_time") * 6 / 24 > 10).mean("member")
+    assert 0.3 < expected.mean() < 0.7
+    field = xr.full_like(rate[0, 0, 0], 10).reset_coords(drop=True).assign_attrs(units="kg m-2")
+    for amount in ("1 cm", field, {"t": "10 mm"}):
+        assert_close(total.flowcast.probability(amount).squeeze("lead_time"), expected)
+    with pytest.raises(xf.InputError, match=r"threshold from 'mm' to 'mm/day'.*plain number"):
+        rate.assign_attrs(units="mm/day").flowcast.probability("10 mm")

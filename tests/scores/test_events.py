@@ -205,6 +205,28 @@ def test_fss_on_a_region_and_round_the_globe(case, wraps):
     )
 
 
+def test_fss_is_undefined_where_no_event_is_near(case):
+    forecast, truth, _ = case
+    forecast, truth = (x.where(x.lon < 100, 0) for x in (forecast, truth))
+    maps = forecast.flowcast.fss(truth, 0.1, 3, dim=["init_time", "lead_time"])
+    assert maps.isnull().all("lat").values.tolist() == [False] * 5 + [True] * 8 + [False]
+
+
+@pytest.mark.parametrize("members", [1, 8, 19])
+@pytest.mark.parametrize("order", ["mxy", "xmy", "xym"])
+def test_counts_and_means_of_any_layout_with_gaps(members, order):
+    random = np.random.default_rng(0)
+    values = random.normal(size=(members, 3, 4301)).astype("f4")
+    values[random.random(values.shape) < 0.1] = np.nan
+    forecast = xr.DataArray(values, dims=list("mxy")).transpose(*order).rename(m="member")
+    forecast.data = np.ascontiguousarray(forecast)
+    truth, options = xr.zeros_like(forecast.isel(member=0)), {"dim": [], "skipna": True}
+    assert_close(forecast.flowcast.bias(truth, **options), forecast.astype("f8").mean("member"))
+    share = (forecast < -0.5).sum("member") / forecast.count("member")
+    with pytest.warns(xf.XflowcastWarning, match="never"):
+        assert_close(forecast.flowcast.brier(truth, below=[-1, -0.5], **options)[..., 1], share**2)
+
+
 def test_fss_agrees_with_scores_away_from_the_edges():
     values = np.pad(np.random.default_rng(0).random((2, 8, 9)), [(0, 0), (5, 5), (5, 5)])
     forecast, truth = xr.DataArray(values, dims=("kind", "y", "x"))

@@ -21,7 +21,7 @@ def rmse_metric(scored: ScoredVariable) -> Metric:
         return [points.squared_error, points.weight]
 
     return Metric(
-        "rmse", "root mean squared error", "difference", Needs.MOMENTS, sums, finish=root_mean
+        "rmse", "root mean squared error", "difference", Needs.MEAN, sums, finish=root_mean
     )
 
 
@@ -29,7 +29,7 @@ def mae_metric(scored: ScoredVariable) -> Metric:
     def sums(points: Points) -> list[np.ndarray]:
         return [points.total(np.abs(points.error)), points.weight]
 
-    return Metric("mae", "mean absolute error", "difference", Needs.MOMENTS, sums)
+    return Metric("mae", "mean absolute error", "difference", Needs.MEAN, sums)
 
 
 def bias_metric(scored: ScoredVariable) -> Metric:
@@ -40,7 +40,7 @@ def bias_metric(scored: ScoredVariable) -> Metric:
         "bias",
         "mean error",
         "difference",
-        Needs.MOMENTS,
+        Needs.MEAN,
         sums,
         limits=(-np.inf, np.inf),
         has_skill=False,
@@ -63,7 +63,7 @@ def acc_metric(scored: ScoredVariable) -> Metric:
         "acc",
         "anomaly correlation",
         "1",
-        Needs.MOMENTS,
+        Needs.MEAN,
         sums,
         3,
         finish,
@@ -90,7 +90,7 @@ def correlation_metric(scored: ScoredVariable) -> Metric:
         "correlation",
         "correlation",
         "1",
-        Needs.MOMENTS,
+        Needs.MEAN,
         sums,
         6,
         finish,

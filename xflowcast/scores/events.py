@@ -47,9 +47,13 @@ def statistics(*names: str) -> dict[str, xr.Variable]:
 
 def squared_errors(points: Points, outcome: Outcome, fair: bool) -> list[np.ndarray]:
     forecast, probability = points.forecast, outcome.probability
-    values = np.square(probability - outcome.happened)
+    values = probability - outcome.happened
+    values *= values
     if fair and not forecast.is_moments:
-        values -= probability * (1 - probability) / np.maximum(forecast.count - 1, 1)
+        unfair = 1 - probability
+        unfair *= probability
+        unfair *= 1 / np.maximum(forecast.count - 1, 1)
+        values -= unfair
     return [points.total(values)]
 
 

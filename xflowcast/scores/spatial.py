@@ -8,7 +8,6 @@ from math import prod
 
 import numpy as np
 import xarray as xr
-from scipy.ndimage import uniform_filter
 
 from xflowcast import limits
 from xflowcast.errors import InputError
@@ -28,6 +27,7 @@ from xflowcast.scores.engine.outcomes import Event, Outcome, for_each_event, of_
 from xflowcast.scores.engine.points import Points
 from xflowcast.scores.engine.weights import Weights
 from xflowcast.scores.events import evaluate_event
+from xflowcast.scores.kernels.neighbourhoods import OUTSIDE, compare_neighbourhoods
 from xflowcast.scores.kernels.summary import Needs
 from xflowcast.scores.kernels.variograms import offsets, variogram
 
@@ -59,24 +59,23 @@ def fss_metric(scored: ScoredVariable, event: Event, sizes: Sizes = SIZES) -> Me
     limits.check_count("the number of sizes", len(widths), MOST_SIZES)
     orders = [_in_order(scored, dim) for dim in grid]
     wraps = [dim == plane.longitude and is_periodic(data[dim].values) for dim in grid]
+    # A box goes round the globe once at most, and past other edges it gains nothing.
+    longest = [len(x) if wrap else 2 * len(x) for x, wrap in zip(orders, wraps, strict=True)]
+    boxes = np.minimum(np.array(widths)[:, None], longest)
+    lines = [_with_margins(*each) for each in zip(orders, boxes.max(0) // 2, wraps, strict=True)]
+    back = [None if order is None else np.argsort(order) for order in map(_if_shuffled, orders)]
 
     def sums(points: Points, outcome: Outcome) -> list[np.ndarray]:
-        axes, spoilt = points.axes(grid), 0 * outcome.probability
-        counts = points.scored & ~np.isnan(spoilt)
-        fields = [np.where(counts, x, 0.0) for x in (outcome.probability, outcome.happened)]
-        fields = [_rearranged(x, axes, orders) for x in fields]
-        back, parts = [np.argsort(order) for order in orders], []
-        for width in widths:
-            box = [
-                min(width, len(x)) if wrap else width for x, wrap in zip(orders, wraps, strict=True)
-            ]
-            modes = ["wrap" if wrap else "constant" for wrap in wraps]
-            ours, theirs = (
-                _rearranged(uniform_filter(x, box, mode=modes, axes=axes), axes, back)
-                for x in fields
-            )
-            parts += [points.total(ours * theirs + spoilt), points.total(ours**2 + theirs**2)]
-        return parts
+        axes, is_complete = points.axes(grid), np.isscalar(points.forecast.count)
+        order = [*(axis for axis in range(len(points.shape)) if axis not in axes), *axes]
+        fields = [outcome.probability, np.broadcast_to(outcome.happened, points.shape)]
+        if not (is_complete and points.is_whole):
+            fields = [np.where(points.scored & ~np.isnan(fields[0]), x, 0.0) for x in fields]
+        shape = [points.shape[axis] for axis in order]
+        flat = (np.require(x.transpose(order), None, "CW").reshape(-1, *shape[-2:]) for x in fields)
+        both = compare_neighbourhoods(*flat, *lines, boxes).reshape(-1, *shape)
+        both = _rearranged(both, (-2, -1), back).transpose(0, *1 + np.argsort(order))
+        return [points.total(x if is_complete else x + 0 * outcome.probability) for x in both]
 
     def finish(sums: np.ndarray) -> np.ndarray:
         values = (2 * sums[..., :-2:2] / sums[..., 1:-2:2]).clip(0, 1)
@@ -100,12 +99,21 @@ def fss_metric(scored: ScoredVariable, event: Event, sizes: Sizes = SIZES) -> Me
     return of_events(scored, event, metric)
 
 
+def _with_margins(order: np.ndarray, margin: int, wraps: bool) -> np.ndarray:
+    return (
+        np.pad(order, margin, "wrap") if wraps else np.pad(order, margin, constant_values=OUTSIDE)
+    )
+
+
+def _if_shuffled(order: np.ndarray) -> np.ndarray | None:
+    return order if (np.diff(order) != 1).any() else None
+
+
 def _rearranged(
-    values: np.ndarray, axes: Sequence[int], orders: Sequence[np.ndarray]
+    values: np.ndarray, axes: Sequence[int], orders: Sequence[np.ndarray | None]
 ) -> np.ndarray:
     for axis, order in zip(axes, orders, strict=True):
-        if (np.diff(order) != 1).any():
-            values = values.take(order, axis)
+        values = values if order is None else values.take(order, axis)
     return values
 
 
@@ -123,8 +131,8 @@ def variogram_metric(
         limits.check_count("pairs", pairs, MOST_PAIRS),
     )
     over = tuple(sorted(scored.vector_dims(over)))
-    orders = [_in_order(scored, dim) for dim in over]
-    size = prod(map(len, orders))
+    orders = [_if_shuffled(_in_order(scored, dim)) for dim in over]
+    size = prod(scored.forecast.data.sizes[dim] for dim in over)
     if size < 2:
         raise InputError(
             f"The variogram score compares points, but there is only one along {list(over)}. Name "

@@ -22,7 +22,6 @@ from xflowcast.labels.pairing.seasons import match_calendar, match_one_year
 from xflowcast.labels.pairing.timing import match_frames, match_record
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.series import Series, as_one_record
-from xflowcast.labels.thresholds import THRESHOLD, Thresholds, check_units
 from xflowcast.labels.units import Conversion, conversion, units_of
 from xflowcast.labels.windows import WINDOW
 from xflowcast.scores.engine.operands import Chunks, as_dask, choose_chunks, take_frames
@@ -235,27 +234,6 @@ def align_record(forecast: Labels, given: Labelled, what: str) -> Aligned:
         raise InputError(f"Expected {lacking} to have times. Add a time coordinate.")
     series, frames = match_record(forecast, other, must_overlap=False)
     return _aligned(forecast, other, _single(forecast, series.labels), {series.dim: frames})
-
-
-def align_threshold(forecast: Labels, threshold: Labelled) -> Aligned:
-    """Match one of `Thresholds.each` to a forecast."""
-    aligned = align(
-        forecast, threshold, "the threshold", broadcast=True, recurs=True, is_measured=False
-    )
-    for name in forecast.variables:
-        check_units(aligned.data[aligned.counterpart(name)], forecast.data[name])
-    return aligned
-
-
-def threshold_values(forecast: Labels, name: str, thresholds: Thresholds) -> xr.Variable:
-    """Return thresholds in a variable's units, on some of its dimensions. A list adds one more."""
-    chunks, values = choose_chunks(forecast.members(name), (ENSEMBLE,)), []
-    for threshold in thresholds.each:
-        aligned = align_threshold(forecast, threshold)
-        taken = aligned.take(name, chunks)
-        stays_lazy = aligned.labels.is_lazy or (forecast.is_lazy and aligned.frames)
-        values.append(taken if stays_lazy else taken.compute(scheduler="synchronous"))
-    return values[0] if thresholds.coordinate is None else xr.Variable.concat(values, THRESHOLD)
 
 
 def _single(forecast: Labels, other: Labels, may_be_ensemble: bool = False) -> Labels:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +16,11 @@ from xflowcast.labels.axes import Data
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.thresholds import THRESHOLD, Threshold, Thresholds
 from xflowcast.labels.units import units_of
-from xflowcast.scores.engine.alignment import threshold_values
 from xflowcast.scores.engine.evaluation import Evaluation, ScoredVariable
 from xflowcast.scores.engine.metric import Metric
 from xflowcast.scores.engine.operands import ENSEMBLE
 from xflowcast.scores.engine.points import Points
+from xflowcast.scores.engine.thresholds import threshold_values
 
 ABOVE, BELOW = "above", "below"
 LEAST_CASES = 10  # with fewer, it is no surprise that an event never happens
@@ -102,15 +103,19 @@ def thresholds_in(points: Points, prefix: str = "") -> list[dict[str, np.ndarray
     """Return the sides of each event in a list."""
     axis = points.forecast.axis
     sides = {side: points.fields.get(prefix + side) for side in (ABOVE, BELOW)}
-    split = {side: np.split(x, x.shape[axis], axis) for side, x in sides.items() if x is not None}
+    split = {side: _layers(x, axis) for side, x in sides.items() if x is not None}
     return [
         {side: own[n % len(own)] for side, own in split.items()}
         for n in range(max(map(len, split.values())))
     ]
 
 
+def _layers(values: np.ndarray, axis: int) -> list[np.ndarray]:
+    return [values[(slice(None),) * axis + (slice(n, n + 1),)] for n in range(values.shape[axis])]
+
+
 def is_known(sides: Mapping[str, np.ndarray]) -> np.ndarray:
-    return np.asarray(~np.any(np.broadcast_arrays(*map(np.isnan, sides.values())), 0))
+    return np.asarray(~reduce(or_, map(np.isnan, sides.values())))
 
 
 def happens(values: np.ndarray, sides: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -11,8 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import ndtr, ndtri
 
-from xflowcast.scores.engine.zones import by_region
-from xflowcast.scores.kernels import order
+from xflowcast.scores.kernels import order, sweeps
 from xflowcast.scores.kernels.summary import Needs, Summary, summarise
 from xflowcast.scores.kernels.tallies import tally, tally_ranks, tally_runs
 from xflowcast.scores.kernels.tiles import Census
@@ -57,7 +56,7 @@ class Ensemble:
                 self.present,
                 *(np.fmin.reduce(self.values, None), np.fmax.reduce(self.values, None)),
             )
-        _ = self.summary
+        _ = self.mean if self.needs == Needs.MEAN else self.summary
         return self.census
 
     def _noting(self, census: Census, result: Value) -> Value:
@@ -81,7 +80,12 @@ class Ensemble:
 
     @once
     def mean(self) -> np.ndarray:
-        mean = self._moment(0) if self.is_moments else self.summary.mean
+        if self.is_moments:
+            mean = self._moment(0)
+        elif self.needs == Needs.MEAN:
+            mean = self._noting(*sweeps.average(self.values, self.axis))
+        else:
+            mean = self.summary.mean
         return mean if np.isscalar(self.count) else np.where(np.isnan(self.count), np.nan, mean)
 
     def variance(self, ddof: int = 1) -> np.ndarray:
@@ -94,8 +98,8 @@ class Ensemble:
     def shares_beyond(self, limits: np.ndarray, below: bool) -> list[np.ndarray]:
         """Return the chance of a value strictly above, or below, each limit along `axis`."""
         if not self.is_moments:
-            counts = self._noting(*order.count_beyond(self.values, self.axis, limits, below))
-            return [count / self.count for count in counts]
+            counts = self._noting(*sweeps.count_beyond(self.values, self.axis, limits, below))
+            return [np.divide(count, self.count, out=count) for count in counts]
         excess = limits - self.mean if below else self.mean - limits
         deviation = np.sqrt(self.variance())
         shares = np.where(deviation == 0, excess > 0, ndtr(excess / deviation))
@@ -116,7 +120,7 @@ class Points:
     """Arrays that broadcast against each other. `dims` names their axes.
 
     A score's sums come back as (*shape with reduced axes at length 1, sum). With `shares`, as
-    in `Zones`, the field "zones" is each point's zone, and an axis of regions comes before "sum".
+    in `Zones`, the field "zones" is each point's zone, and an axis of zones comes before "sum".
     Only the truth and the weights decide which points count. Other fields may have gaps.
     """
 
@@ -180,7 +184,8 @@ class Points:
     def scored(self) -> np.ndarray:
         """Where there is something to score against. With no truth, where there is a forecast."""
         scored = np.ones(self.shape, bool)
-        scored &= self.fields["weights"] > 0
+        if not self.fields["weights"].min() > 0:
+            scored &= self.fields["weights"] > 0
         if "truth" in self.fields:
             scored &= ~np.isnan(self.truth)
         if self.mask is not None:
@@ -211,7 +216,7 @@ class Points:
             return self._by_zone(values, self._flat_weights)
         every = list(range(len(self.shape)))
         kept = [axis for axis in every if axis not in self.reduced]
-        sums = np.einsum(np.broadcast_to(values, self.shape), every, self.weights, every, kept)
+        sums = np.einsum(self._spread(values), every, self.weights, every, kept)
         return np.asarray(sums).reshape(*self._reduced_shape, 1)
 
     def pair_total(self, values: np.ndarray) -> list[np.ndarray]:
@@ -264,10 +269,14 @@ class Points:
     def _from_table(self, table: np.ndarray) -> np.ndarray:
         if self.shares is None:
             return table.reshape(*self._reduced_shape, -1)
-        return by_region(self.shares, table.reshape(*self._reduced_shape, self._zone_count, -1))
+        return table.reshape(*self._reduced_shape, self._zone_count, -1)
+
+    def _spread(self, values: np.ndarray | float) -> np.ndarray:
+        is_full = isinstance(values, np.ndarray) and values.shape == self.shape
+        return np.asarray(values) if is_full else np.broadcast_to(values, self.shape)
 
     def _flat(self, values: np.ndarray | float) -> np.ndarray:
-        flat = np.broadcast_to(np.asarray(values, "f8"), self.shape).ravel()
+        flat = self._spread(np.asarray(values, "f8")).ravel()
         flat.flags.writeable = False  # one type for numba, and so one compilation
         return flat
 

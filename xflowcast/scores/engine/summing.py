@@ -22,10 +22,12 @@ from xflowcast.lazy.graphs import Source, Tasks, deferred_array
 from xflowcast.scores.engine.metric import Metric
 from xflowcast.scores.engine.operands import ENSEMBLE, Operand
 from xflowcast.scores.engine.points import Ensemble, Points
+from xflowcast.scores.engine.zones import by_region
 from xflowcast.scores.kernels.summary import Needs
 
 # A piece's results stay in cache, and a score that copies its members copies few.
 PIECE_POINTS, PIECE_VALUES = 2**15, 2**21
+LEAST_RUN = 2**11  # points side by side in memory
 FAN_IN = 32
 
 
@@ -91,17 +93,15 @@ class Summing:
         reduced = tuple(axis for axis, dim in enumerate(dims) if dim in (*self.reduced, ENSEMBLE))
         shape = [1 if axis in reduced else n for axis, n in enumerate(arrays[0].shape)]
         sums = np.zeros((*shape, self.size))
-        whole = {ENSEMBLE, *(dim for metric in self.metrics for dim in metric.whole)}
+        whole = {dims.index(dim) for metric in self.metrics for dim in metric.whole}
         is_suspect = False
         with np.errstate(divide="ignore", invalid="ignore"):
-            for piece in _pieces(
-                arrays[0].shape, [dim in whole for dim in dims], dims.index(ENSEMBLE)
-            ):
+            for piece in _pieces(arrays[0].shape, whole, reduced, dims.index(ENSEMBLE)):
                 points = self._points(
                     dims, reduced, [_as_floats(_cut(array, piece)) for array in arrays]
                 )
                 parts = [self._sums(metric, points) for metric in self.metrics]
-                _cut(sums, piece)[...] += np.concatenate(parts, axis=-1)
+                _cut(sums, piece)[...] += np.concatenate(parts, -1) if len(parts) > 1 else parts[0]
                 census = points.forecast.census
                 is_suspect |= suspect(census.low, census.high)
         if is_suspect:  # the kernels find the extremes for nothing, and the full test is slow
@@ -112,7 +112,9 @@ class Summing:
         if self.shares is not None and metric.is_joint:
             return np.concatenate([x for own in points.regions() for x in metric.sums(own)], -1)
         sums = np.concatenate(points.sums_of(metric.sums), axis=-1)
-        return sums if self.shares is None else sums.reshape(*sums.shape[:-2], -1)
+        if self.shares is None:
+            return sums
+        return by_region(self.shares, sums).reshape(*sums.shape[:-2], -1)
 
     def _points(
         self, dims: tuple[str, ...], reduced: tuple[int, ...], arrays: list[np.ndarray]
@@ -183,15 +185,22 @@ def _sum_cuts(cuts: Sequence[Where], task: Summing, *arrays: np.ndarray) -> np.n
     return task.sum_block(*map(_cut, arrays, cuts))
 
 
-def _pieces(shape: tuple[int, ...], whole: list[bool], members: int) -> Iterator[tuple[slice, ...]]:
-    room = min(PIECE_POINTS, PIECE_VALUES // shape[members]) * shape[members]
-    room //= prod(n for n, is_whole in zip(shape, whole, strict=True) if is_whole)
-    cuts = []
-    for length, is_whole in zip(shape[::-1], whole[::-1], strict=True):
-        size = length if is_whole else min(max(room, 1), length)
-        room //= 1 if is_whole else size
-        cuts.append([slice(None)] if size == length else spans(cut(length, size)))
-    return product(*cuts[::-1])
+def _pieces(
+    shape: tuple[int, ...], whole: set[int], reduced: tuple[int, ...], members: int
+) -> Iterator[tuple[slice, ...]]:
+    """Grow a piece along memory, then along axes that are summed away, and then along the rest."""
+    most = min(PIECE_POINTS, PIECE_VALUES // shape[members])
+    sizes = {axis: n if axis in whole else 1 for axis, n in enumerate(shape) if axis != members}
+    for axes, room in ((sizes, min(LEAST_RUN, most)), (reduced, most), (sizes, most)):
+        for axis in sorted(set(axes) - {members}, reverse=True):
+            fitting = room * sizes[axis] // prod(sizes.values())
+            sizes[axis] = min(max(sizes[axis], fitting), shape[axis])
+    return product(
+        *(
+            [slice(None)] if sizes.get(axis, n) == n else spans(cut(n, sizes[axis]))
+            for axis, n in enumerate(shape)
+        )
+    )
 
 
 def _cut(array: np.ndarray, piece: tuple[slice, ...]) -> np.ndarray:

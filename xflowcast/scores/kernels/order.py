@@ -1,4 +1,4 @@
-"""How many members lie beyond each of several limits, and the members' quantiles."""
+"""The members' quantiles."""
 
 from __future__ import annotations
 
@@ -8,27 +8,9 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from xflowcast.scores.kernels.lanes import WIDTH, cast, filled, load, select, store
+from xflowcast.scores.kernels.lanes import WIDTH, cast, filled, load, store
 from xflowcast.scores.kernels.sorting import prepare, sort_column
-from xflowcast.scores.kernels.tiles import (
-    PRESENT,
-    Census,
-    by_point,
-    over_columns,
-    put_gaps_last,
-    run,
-)
-
-
-def count_beyond(
-    members: np.ndarray, axis: int, limits: np.ndarray, below: bool
-) -> tuple[Census, list[np.ndarray]]:
-    """Count members strictly above, or below, each of the limits along `axis`.
-
-    They are compared in the members' precision: a float32 0.1 is not above a limit of 0.1.
-    """
-    rows = by_point(limits, members, axis, members.dtype)
-    return run(_count_beyond, members, axis, len(rows), rows, below)
+from xflowcast.scores.kernels.tiles import PRESENT, Census, over_columns, put_gaps_last, run
 
 
 def quantiles(
@@ -46,30 +28,6 @@ def quantiles(
     members, unrolled, network = prepare(members, axis, unroll)
     given = np.array(levels, "f8"), float(by_rank), unrolled, network
     return run(_quantiles, members, axis, len(levels), *given)
-
-
-@over_columns
-@njit(nogil=True)
-def _count_beyond(
-    tile: np.ndarray,
-    column: int,
-    members: int,
-    has_gaps: bool,
-    out: np.ndarray,
-    point: int,
-    given: Any,
-) -> None:
-    limits, below = given
-    zero, one = filled(tile, 0.0), filled(tile, 1.0)
-    for row in range(len(limits)):
-        limit, count = load(limits, row * limits.shape[1] + point), zero
-        if below:
-            for member in range(members):
-                count = count + select(load(tile, column + member * WIDTH) < limit, one, zero)
-        else:
-            for member in range(members):
-                count = count + select(limit < load(tile, column + member * WIDTH), one, zero)
-        store(out, (1 + row) * out.shape[1] + point, cast(out, count))
 
 
 @over_columns

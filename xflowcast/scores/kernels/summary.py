@@ -22,9 +22,10 @@ from xflowcast.scores.kernels.tiles import (
 
 class Needs(IntFlag):
     NOTHING = 0
-    MOMENTS = 1
-    RANKS = 2
-    CRPS = 4
+    MEAN = 1
+    MOMENTS = 3  # the mean, and the spread
+    RANKS = 4
+    CRPS = 8
 
 
 class Summary(NamedTuple):

@@ -45,7 +45,7 @@ def over_columns(step: Callable[..., None]) -> Callable[..., None]:
         for row in range(rows):
             for first in range(0, points, span):
                 count = min(span, points - first)
-                _fill(tile, origin, row * strides[0] + first * strides[2], strides, members, count)
+                fill(tile, origin, row * strides[0] + first * strides[2], strides, members, count)
                 for column in range(-(-count // WIDTH)):
                     here, point = column * pitch, row * points + first + column * WIDTH
                     has_gaps = _count(tile, here, members, ends, out, point)
@@ -86,7 +86,9 @@ def by_point(values: np.ndarray, members: np.ndarray, axis: int, dtype: Any) -> 
     rows = np.empty((layers, size + WIDTH), dtype)
     rows[:, size:] = 0
     for n, row in enumerate(rows):
-        row[:size].reshape(shape)[...] = values.take([n], axis) if layers > 1 else values
+        row[:size].reshape(shape)[...] = (
+            values[(slice(None),) * axis + (slice(n, n + 1),)] if layers > 1 else values
+        )
     return rows
 
 
@@ -101,7 +103,7 @@ def _aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
 
 
 @njit(nogil=True)
-def _fill(
+def fill(
     tile: np.ndarray,
     origin: np.ndarray,
     offset: int,
