@@ -80,3 +80,28 @@ def test_nullable_columns_can_be_fitted():
     data = pd.DataFrame({"v": column}, pd.date_range("2000", periods=30, name="time")).to_xarray()
     model = data.flowcast.fit(method="persistence", perturber=False, progress=False)
     assert_close(data.flowcast.forecast(1, model=model, init_times="latest").v, 28)
+
+
+def in_celsius(data):
+    return data.assign_attrs(units="degC")
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda good, bad: xf.scores.mae(good, in_celsius(bad)),
+        lambda good, bad: xf.scores.acc(good, good, climatology=bad),
+        lambda good, bad: xf.scores.score(
+            good, good, metrics="mae", baselines={"b": in_celsius(bad)}
+        ),
+        lambda good, bad: xf.scores.compare_ensembles(
+            *(data.expand_dims(member=2) for data in (good, bad))
+        ),
+    ],
+    ids=["converted truth", "climatology", "converted baseline", "reference"],
+)
+def test_a_code_is_found_in_whatever_a_score_reads(call):
+    days = {"time": xr.date_range("2001-01-01", periods=12)}
+    good = xr.DataArray(np.arange(12.0), days, attrs={"units": "K"})
+    with pytest.raises(xf.InputError, match="fill value"):
+        call(good, good.where(good != 3, -999))

@@ -99,3 +99,27 @@ def test_a_long_table_gives_its_stations_their_positions():
         model = fitted(data)
         assert list(model.variables) == ["v"]
         assert_close(data.flowcast.forecast(1, model=model, members=2).lat, LATITUDES)
+
+
+def test_a_stacked_grid_goes_through_a_store_and_comes_back(ds, tmp_path):
+    stacked = ds.stack(point=("lon", "lat"))
+    model = stacked.flowcast.fit(method="persistence", perturber=False, progress=False)
+    stacked.isel(point=slice(None, None, -1)).flowcast.to_zarr(tmp_path / "in", progress=False)
+    forecast = xf.open_dataset(tmp_path / "in").flowcast.forecast(1, model=model)
+    errors = forecast.flowcast.mae(stacked, dim="init_time").set_index(point=["lon", "lat"])
+    expected = abs(ds.t.diff("time")).mean("time")
+    assert_close(errors.t.unstack().squeeze(), expected)
+    assert_close(stacked.flowcast.mae(stacked + 1, dim="time").t.unstack(), 1 + 0 * expected)
+
+
+def test_a_model_takes_the_staggered_grid_that_has_most_variables():
+    run = wrf()
+    edges = {
+        f"{name}_U": run[name].variable[..., 1:].to_base_variable() for name in ("XLAT", "XLONG")
+    }
+    dims = (*run.T2.dims[:-1], "west_east_stag")
+    coords = {name: (dims, v.values, v.attrs) for name, v in edges.items()}
+    winds = xr.Dataset({"U": (dims, run.T2.values[..., 1:])}, coords)
+    both = xr.merge([winds, run.assign(Q2=run.T2)])
+    model = both.flowcast.fit(method="persistence", perturber=False, progress=False)
+    assert set(model.variables) == {"Q2", "T2"}

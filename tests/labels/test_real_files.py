@@ -109,3 +109,47 @@ def test_grib_members(data_folder):
         "lead_time",
         "isobaricInhPa",
     )
+
+
+def persisted(data, start):
+    model = quick_fit(data, method="persistence", perturber=False, validation=0)
+    states = data.flowcast.perturb(1e-9, 2, method="gaussian", init_times=start, model=model)
+    return states.flowcast.forecast(1)
+
+
+@pytest.mark.parametrize("name", ["T2", "U"])
+def test_a_wrf_nest_that_follows_a_storm(data_folder, name):
+    run = plainly(data_folder, "formats/wrf_mercator.nc")[[name, "Times"]].drop_vars("XTIME")
+    error = persisted(run, "2005-08-28_15:00:00").flowcast.mae(run, dim=...)[name]
+    assert_close(error, np.abs(run[name].values[2] - run[name].values[1]).mean(), 1e-4)
+    with pytest.raises(xf.InputError, match="grids differ"):
+        run.flowcast.mae(run.assign(Times=run.Times.roll(Time=1)))
+
+
+def test_seasonal_grib_in_both_of_its_layouts(data_folder):
+    path = data_folder / "formats/ukmo_seasonal.grib"
+    lagged = xf.open_dataset(path)
+    joined = xr.open_dataset(path, indexpath="", time_dims=("indexing_time", "forecastMonth"))
+    months = xr.date_range("2015-12-01", periods=6, freq="MS")
+    truth = xr.DataArray(np.arange(6.0), {"time": months}) + xr.zeros_like(joined.t2m[0, 0, 0])
+    truth = truth.reset_coords(drop=True)
+    with pytest.warns(xf.XflowcastWarning, match="skipna=True"):
+        lagged.t2m.flowcast.bias(truth)
+    february = lagged.t2m.sel(time="2016-02-01", step=np.timedelta64(29, "D"))
+    assert_close(february.flowcast.bias(truth, skipna=True, weights=None), february.mean() - 2)
+    assert_close(
+        joined.t2m.flowcast.bias(truth, weights=None),
+        joined.t2m.mean(["number", "indexing_time", "latitude", "longitude"]) - [1.5, 2.5, 3.5],
+    )
+
+
+@pytest.mark.parametrize("name", ["mpas_mesh.nc", "healpix.nc"])
+def test_unstructured_grids(data_folder, name):
+    """The files have no time, so a field that grows is put on their cells."""
+    mesh = plainly(data_folder, f"formats/{name}")
+    field, area = (mesh.latCell**2, mesh.areaCell) if "latCell" in mesh else (mesh.psi**2, None)
+    days = xr.date_range("2020-01-01", periods=6).strftime("%Y-%m-%d_%H:%M:%S")
+    run = mesh.assign(v=xr.DataArray(np.arange(6.0), dims="Time") * field)
+    run = run.assign(xtime=("Time", np.array(days, "S")))
+    error = persisted(run, "2020-01-03").flowcast.mae(run).v
+    assert_close(error, [np.average(field, weights=area)], 1e-4)

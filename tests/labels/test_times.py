@@ -177,3 +177,42 @@ def test_a_mean_over_leads_is_refused_and_the_advice_works():
     with pytest.raises(xf.InputError, match="windows"):
         errors(forecast, counting(DAYS))
     assert_close(xf.scores.mae(forecast, counting(DAYS), names={"valid_time": "init_time"}).v, 0)
+
+
+def test_means_stamped_on_the_last_day_are_valid_on_last_days():
+    ends = pd.date_range("2020-01-31", periods=24, freq="ME")
+    assert (persisted(counting(ends), ends[1], 3).valid_time[0] == ends[2:5]).all()
+
+
+def test_a_backtest_of_means_stamped_late_starts_after_its_training():
+    edges = pd.date_range("2001-01-01", periods=41, freq="MS")
+    past = bounded(edges, edges[1:]).flowcast.backtest(
+        1, folds=1, method="persistence", progress=False
+    )
+    assert_close(past.v.isel(member=0, lead_time=0), np.arange(20, 39))
+
+
+def test_persistence_of_daily_means_with_bounds_is_the_day_before():
+    leads = xr.Variable("L", [0.5, 1.5], {"units": "days"})
+    forecast = xr.Dataset({"v": (("S", "L"), np.zeros((3, 2)))}, {"S": DAYS[4:7], "L": leads})
+    truth = bounded(DAYS, DAYS[:-1])
+    card = xf.scores.score(forecast, truth, metrics="bias", baselines="persistence", progress=False)
+    assert_close(card.v.sel(metric="bias", source="persistence"), [-1, -2])
+
+
+def test_times_that_drop_out_are_reported():
+    truth = counting(DAYS)
+    with pytest.warns(xf.XflowcastWarning, match="1 of the forecast's 24 times have no date"):
+        xf.scores.mae(counting(DAYS.where(DAYS[3] != DAYS)), truth)
+    with pytest.warns(xf.XflowcastWarning, match="threshold has no value for 4 of"):
+        xf.scores.brier(truth.expand_dims(member=2), truth, 0 * truth.v[:20] + 5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_only_starts_inside_the_training_period_are_reported():
+    data = counting(DAYS)
+    model = data.isel(time=slice(20)).flowcast.fit(method="persistence", perturber=False)
+    forecast = data.flowcast.forecast(1, model=model, init_times=DAYS[17:22])
+    with pytest.warns(xf.XflowcastWarning, match="2 of the 5 starts lie in the model's training"):
+        forecast.v.flowcast.mae(data.v)
+    assert_close(forecast.v[2:].flowcast.mae(data.v), [1])

@@ -122,3 +122,13 @@ def test_thresholds_are_looked_up_by_valid_time_and_by_place(part):
         threshold = record.groupby(f"time.{part}").mean()
         expected = threshold.sel({part: getattr(valid.dt, part)})
     assert_close(resolve(forecast, threshold.sortby("lat", ascending=False)), expected)
+
+
+def test_the_moments_of_directions_go_the_short_way_round():
+    days = {"time": xr.date_range("2001-01-01", periods=24)}
+    attrs = {"units": "degree", "standard_name": "wind_from_direction"}
+    record = xr.DataArray(np.arange(24.0) * 15, days, name="d", attrs=attrs)
+    model = record.flowcast.fit(method="persistence", perturber=False, progress=False)
+    states = record[:1].expand_dims(member=2).copy(data=[[345.0], [5.0]])
+    moments = states.flowcast.forecast(1, model=model, output="moments")
+    np.testing.assert_allclose(moments.squeeze(), [355, 200**0.5], rtol=1e-4)

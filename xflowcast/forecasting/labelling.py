@@ -22,6 +22,7 @@ from xflowcast.labels.names import (
     VALID_TIME,
     find_variable,
 )
+from xflowcast.labels.quantities import full_turn
 from xflowcast.packing.layout import Fields
 from xflowcast.packing.packer import Packer
 
@@ -102,18 +103,28 @@ def as_moments(forecast: xr.Dataset, weights: np.ndarray | None = None) -> xr.Da
     ddof, variables = min(forecast.sizes[MEMBER] - 1, 1), {}
     for name, array in forecast.data_vars.items():
         members, axis = array.data.astype("f8"), array.get_axis_num(MEMBER)
+        if turn := full_turn(array):
+            lowest = da.where(members.min(axis) < 0, -turn / 2, 0)
+            members = _around_their_mean(members, axis, turn)
         if weights is None:
             mean, deviation = members.mean(axis), members.std(axis, ddof=ddof)
         else:
             mean = da.average(members, axis, weights, keepdims=True)
             deviation = da.average((members - mean) ** 2, axis, weights) ** 0.5
             mean = mean.squeeze(axis)
+        if turn:
+            mean = (mean - lowest) % turn + lowest
         both = da.stack([mean, deviation], axis).astype(array.dtype)
         dims = [MOMENT if dim == MEMBER else dim for dim in array.dims]
         variables[name] = xr.Variable(dims, both.rechunk({axis: -1}), array.attrs, array.encoding)
     attrs = {"members": forecast.sizes[MEMBER]} if weights is None else {}
     moments = xr.Variable(MOMENT, ["mean", "std"], attrs)
     return forecast.drop_dims(MEMBER).assign(variables).assign_coords({MOMENT: moments})
+
+
+def _around_their_mean(directions: da.Array, axis: int, turn: float) -> da.Array:
+    pointers = da.exp(directions * (2j * np.pi / turn)).sum(axis, keepdims=True)
+    return directions - turn * da.rint(directions / turn - da.angle(pointers) / (2 * np.pi))
 
 
 def _coordinate(name: str, values: np.ndarray, **attrs: str) -> xr.Variable:

@@ -19,13 +19,15 @@ Data = TypeVar("Data", bound=Labelled)  # what comes back is of the kind that we
 
 _MARKS = ("standard_name", "axis", "units", "positive", "cartesian_axis", "_CoordinateAxisType")
 _MODEL_LEVELS = ("bottom_top", "bottom_top_stag", "nvertlevels", "s_rho")  # WRF, MPAS, ROMS
+_ROWS = ("y", "rlat", "j", "nj", "south_north", "south_north_stag", "northing", "row")
+_COLUMNS = ("x", "rlon", "i", "ni", "west_east", "west_east_stag", "easting", "column")
 _STATION_IDS = ("station_id", "stid", "site_id", "gauge_id", "wmo_id", "station_name")
 # For each role: the keys that cf-xarray knows it by, then names for files with no attributes.
 _ROLES = {
     "latitude": (("latitude",), ("latitude", "lat", "lats", "nav_lat", "xlat")),
     "longitude": (("longitude",), ("longitude", "lon", "lons", "long", "nav_lon", "xlong")),
-    "y": (("Y", "grid_latitude"), ("y", "rlat", "j", "nj", "south_north", "northing", "row")),
-    "x": (("X", "grid_longitude"), ("x", "rlon", "i", "ni", "west_east", "easting", "column")),
+    "y": (("Y", "grid_latitude"), _ROWS),
+    "x": (("X", "grid_longitude"), _COLUMNS),
     "level": (
         ("Z", "vertical", "air_pressure"),
         (
@@ -151,7 +153,15 @@ def find_plane(data: Labelled, ignore: Collection[str] = ()) -> Plane:
 def _position(data: Labelled, role: str, free: list[str]) -> str | None:
     found = [name for name in candidates(data, role) if name in data.coords]
     found = [name for name in found if data[name].ndim and set(data[name].dims) <= set(free)]
-    return min(found, key=lambda name: name not in data.dims, default=None)
+    arrays = list(data.data_vars.values()) if isinstance(data, xr.Dataset) and found[1:] else []
+
+    def rank(name: str) -> tuple[bool, int, list[str]]:
+        # Of staggered grids, the one with the most variables, and the same one for both roles.
+        dims = set(data[name].dims)
+        users = sum(dims <= set(array.dims) for array in arrays)
+        return name not in data.dims, -users, sorted(map(str, dims))
+
+    return min(found, key=rank, default=None)
 
 
 def _unmarked_plane(data: Labelled, free: list[str]) -> list[str]:

@@ -86,16 +86,19 @@ def shift(
 ) -> np.ndarray:
     """Add offsets, counted in `unit`, to labels. The two broadcast against each other.
 
-    Parts of a month fall on the days that they have in `like`, or else among `times`.
+    Parts of a month fall on the days that they have in `like`, or else among `times`. Months fall
+    on their last day if all of `like` do.
     """
     if times.dtype.kind in "iuf":
         return np.asarray(times + offsets)
     if unit in PART_STARTS:
-        return _add_parts(
-            times, np.rint(offsets).astype(int), unit, times if like is None else like
-        )
+        parts = np.rint(offsets).astype(int)
+        return _add_parts(times, parts, unit, times if like is None else like)
     if unit in ("months", "years"):
-        return _add_months(times, np.rint(offsets * (12 if unit == "years" else 1)).astype(int))
+        months = np.rint(offsets * (12 if unit == "years" else 1)).astype(int)
+        if like is None or (day_of_month(_add_days(like, 1)) > 1).any():
+            return _add_months(times, months)
+        return _add_days(_add_months(_add_days(times, 1), months), -1)
     if times.dtype.kind == "O":
         return np.asarray(times + _microseconds(offsets).astype(object))
     return _like(times.astype(f"{times.dtype.kind}8[us]") + _microseconds(offsets), times.dtype)
@@ -134,10 +137,12 @@ def _add_parts(times: np.ndarray, parts: np.ndarray, unit: Unit, like: np.ndarra
     days = [max(seen_days[seen == first + n], default=day) for n, day in enumerate(usual)]
     months, part = np.divmod(_part(times, unit) - first + parts, count)
     day = np.where(np.array(days) >= 28, 31, np.clip(days, 1, 31))[part]
-    firsts = shift(times, (1 - day_of_month(times)) * DAY, "seconds")
-    wanted = shift(_add_months(firsts, months), (day - 1) * DAY, "seconds")
-    overshoot = np.where(day_of_month(wanted) < day, day_of_month(wanted), 0)
-    return shift(wanted, -overshoot * DAY, "seconds")
+    wanted = _add_days(_add_months(_add_days(times, 1 - day_of_month(times)), months), day - 1)
+    return _add_days(wanted, -np.where(day_of_month(wanted) < day, day_of_month(wanted), 0))
+
+
+def _add_days(times: np.ndarray, days: np.ndarray | int) -> np.ndarray:
+    return shift(times, np.asarray(days * DAY), "seconds")
 
 
 def _add_months(times: np.ndarray, months: np.ndarray) -> np.ndarray:

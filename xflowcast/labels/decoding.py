@@ -43,8 +43,22 @@ def same_kind(result: xr.Dataset, given: Labelled) -> Any:
 
 def without_multiindexes(data: xr.Dataset) -> xr.Dataset:
     """Keep the levels of each MultiIndex as plain coordinates, which a file can hold."""
-    stacked = [dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)]
+    stacked = list(_multiindexes(data))
     return data.reset_index(stacked) if stacked else data
+
+
+def with_multiindexes(result: xr.Dataset, like: xr.Dataset) -> xr.Dataset:
+    """Stack again the dimensions of a result that were stacked in its input."""
+    stacked = {dim: index for dim, index in _multiindexes(like).items() if dim in result.dims}
+    for dim, index in stacked.items():
+        result = result.drop_vars([dim, *index.names], errors="ignore")
+        result = result.assign_coords(xr.Coordinates.from_pandas_multiindex(index, dim))
+    return result
+
+
+def _multiindexes(data: xr.Dataset) -> dict[Hashable, pd.MultiIndex]:
+    indexes = ((dim, data.indexes.get(dim)) for dim in data.dims)
+    return {dim: index for dim, index in indexes if isinstance(index, pd.MultiIndex)}
 
 
 def _name_of(array: xr.DataArray) -> Hashable:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import permutations
 from typing import Any, Literal
 
 import numpy as np
@@ -16,6 +17,7 @@ from xflowcast.labels.matching import ABSENT, as_text, match, same_places, summa
 
 Kind = Literal["level", "longitude", "other"]
 NEAREST_POINT = 3.0  # degrees from a station, on the coarsest grids in use
+MOST_LEVELS = 6  # coordinates that are tried as the levels of a MultiIndex
 
 
 @dataclass(frozen=True)
@@ -129,13 +131,15 @@ def pair_up(ours: list[Axis], theirs: list[Axis]) -> tuple[Axis, Axis]:
     return next(shared, pairs[0] if pairs else (ours[-1], theirs[-1]))
 
 
-def like_stacked(data: xr.Dataset, name: str, other: xr.Dataset, their_name: str) -> list[Axis]:
+def spellings_beside(data: xr.Dataset, name: str, other: Axis) -> list[Axis]:
     """Return `spellings`, having put back the other's MultiIndex if a file has flattened it."""
-    index = other.indexes.get(their_name)
-    is_flat = name in data.dims and name not in data.coords
-    if is_flat and isinstance(index, pd.MultiIndex) and set(index.names) <= set(data.coords):
-        data = xr.Dataset(coords={level: data[level].variable for level in index.names})
-        data = data.set_index({name: list(index.names)})
+    first = str(other.labels[0]) if other.labels else ""
+    if name in data.dims and name not in data.coords and first.startswith("("):
+        along = [c.values for c in data.coords.variables.values() if c.dims == (name,)]
+        for levels in permutations(along[:MOST_LEVELS], first.count(", ") + 1):
+            labels = tuple(as_text(pd.MultiIndex.from_arrays(levels).values))
+            if set(labels) == set(map(str, other.labels or ())):
+                return [Axis(name, len(labels), labels)]
     return Axis.spellings(data, name)
 
 

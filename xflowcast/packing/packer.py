@@ -18,7 +18,7 @@ from dask.base import tokenize
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Plane
 from xflowcast.labels.decoding import UNNAMED
-from xflowcast.labels.grid import Axis, check_places, pair_up
+from xflowcast.labels.grid import Axis, check_places, pair_up, spellings_beside
 from xflowcast.labels.habits.screening import screen
 from xflowcast.labels.matching import ABSENT
 from xflowcast.labels.names import find_variable
@@ -218,7 +218,9 @@ class Packer:
         extra = [str(dim) for dim in array.dims if dim not in (*self.leading, *self.plane.dims)]
         given = [Axis.read(self.data, dim) for dim in extra]
         found = [(axis, given.pop(_counterpart(axis, given, name))) for axis in field.axes]
-        pairs = [pair_up([axis], Axis.spellings(self.data, own.name)) for axis, own in found]
+        pairs = [
+            pair_up([axis], spellings_beside(self.data, own.name, axis)) for axis, own in found
+        ]
         if surplus := [axis for axis in given if axis.size > 1]:
             raise InputError(
                 f"Expected {field}, but {name!r} also has {surplus[0]}. Select one of those, or "
@@ -228,8 +230,10 @@ class Packer:
         for axis, dim in zip(self.layout.grid, self.plane.dims, strict=True):
             if dim not in array.dims and self.fields == self.layout.state:
                 raise InputError(f"Expected {name!r} on {axis}, but it has {list(array.dims)}.")
-            own = Axis.spellings(self.data, dim) if dim in array.dims else [replace(axis, name=dim)]
-            pairs.append(pair_up([axis], own))
+            if dim in array.dims:
+                pairs.append(pair_up([axis], spellings_beside(self.data, dim, axis)))
+            else:
+                pairs.append((axis, replace(axis, name=dim)))
         for _, theirs in pairs:
             theirs.check_distinct()
         return Spelling(

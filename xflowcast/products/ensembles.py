@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xflowcast import limits
@@ -13,7 +12,6 @@ from xflowcast.errors import InputError
 from xflowcast.labels.axes import Labelled
 from xflowcast.labels.decoding import as_dataset, same_kind
 from xflowcast.labels.habits.bookkeeping import REFERENCES
-from xflowcast.labels.habits.screening import screen
 from xflowcast.labels.names import ENSEMBLE
 from xflowcast.labels.naming import check_names
 from xflowcast.labels.pairing.timing import PERIODS
@@ -21,7 +19,7 @@ from xflowcast.labels.quantities import is_direction
 from xflowcast.labels.reading import Labels
 from xflowcast.scores.engine.alignment import read_forecast
 from xflowcast.scores.engine.keywords import Period, RoleNames
-from xflowcast.scores.engine.operands import as_dask, choose_chunks
+from xflowcast.scores.engine.operands import as_dask, choose_chunks, screened
 
 
 def read(given: Labelled, names: RoleNames, period: Period, *others: Labelled | None) -> Labels:
@@ -60,16 +58,6 @@ def values_of(forecast: Labels, name: str, whole: Collection[str]) -> xr.Variabl
     chunks = choose_chunks(members, tuple(whole))
     lazy = as_dask(members, chunks).chunk(chunks)
     return screened(lazy, name)
-
-
-def screened(variable: xr.Variable, name: str) -> xr.Variable:
-    """Refuse undecoded fill values as each chunk is computed: a product would hide them."""
-    return variable.copy(data=variable.data.map_blocks(_screen, name, meta=variable.data._meta))
-
-
-def _screen(block: np.ndarray, name: str) -> np.ndarray:
-    screen(block, name)
-    return block
 
 
 def like_input(values: xr.Variable, forecast: Labels, name: str) -> xr.Variable:

@@ -9,6 +9,7 @@ from xflowcast.labels.axes import candidates, find_time, station_ids
 
 _UNITS = {"latitude": "degrees_north", "longitude": "degrees_east"}
 _MESH = {"latitude": "latCell", "longitude": "lonCell"}  # MPAS, in radians
+_MOVES = "moves"  # an attribute, by which one frame of a storm-following nest is still known as one
 
 
 def plain_positions(data: xr.Dataset) -> xr.Dataset:
@@ -20,9 +21,12 @@ def plain_positions(data: xr.Dataset) -> xr.Dataset:
         has_coordinate = bool(set(candidates(data, role)) & set(data.coords))
         for name in candidates(data if has_coordinate else everything, role):
             if name in data.variables and name not in data.xindexes:
-                variable = _without_repeats(data.variables[name], moving)
-                if variable is not None:
+                given = data.variables[name]
+                if (variable := _without_repeats(given, moving)) is not None:
                     fixed[name] = _in_degrees(variable, role)
+                elif given.ndim > 1 and name in data.coords and _MOVES not in given.attrs:
+                    fixed[name] = given.copy(deep=False)
+                    fixed[name].attrs[_MOVES] = "with time"
     if set(data.data_vars) <= set(fixed):  # positions are then what is measured
         fixed = {name: variable for name, variable in fixed.items() if name in data.coords}
     if not fixed and set(_MESH.values()) <= set(data.variables):
@@ -42,6 +46,8 @@ def _without_repeats(position: xr.Variable, moving: set[str]) -> xr.Variable | N
     if not repeated:
         return position
     if len(repeated) == position.ndim or position.dtype.kind not in "iuf" or not position.size:
+        return None
+    if _MOVES in position.attrs:
         return None
     frames = position
     if not isinstance(position._data, np.ndarray):

@@ -20,10 +20,7 @@ _MOST_CODES = 16  # distinct values, such as those for land, coast and lake
 
 def plain_values(data: xr.Dataset) -> xr.Dataset:
     """Decode values, and mark as NaN whatever the attributes say is missing. Nothing loads."""
-    data = _replacing(data, _without_pandas_types)
-    if any(_PACKING & variable.attrs.keys() for variable in data.data_vars.values()):
-        data = _replacing(data, _with_numeric_fills)
-        data = xr.decode_cf(data, decode_times=False, decode_timedelta=False, decode_coords=False)
+    data = _replacing(_replacing(data, _without_pandas_types), _unpacked)
     measured = data.drop_vars(list(data.coords))
     changed = _changes(_replacing(measured, _without_rounded_fills), _within_range, measured)
     return data.assign(changed) if changed else data
@@ -64,13 +61,15 @@ def _without_pandas_types(variable: xr.Variable) -> xr.Variable:
     return variable
 
 
-def _with_numeric_fills(variable: xr.Variable) -> xr.Variable:
-    texts = {key: text for key in _FILLS if isinstance(text := variable.attrs.get(key), str)}
-    if not texts or variable.dtype.kind not in "iuf":
+def _unpacked(variable: xr.Variable) -> xr.Variable:
+    if not _PACKING & variable.attrs.keys() or variable.dtype.kind not in "iuf":
         return variable
-    variable = variable.copy(deep=False)
-    variable.attrs |= {key: pd.to_numeric(text, errors="coerce") for key, text in texts.items()}
-    return variable
+    texts = {key: text for key in _FILLS if isinstance(text := variable.attrs.get(key), str)}
+    packed = variable.to_base_variable()
+    packed.attrs |= {key: pd.to_numeric(text, errors="coerce") for key, text in texts.items()}
+    alone = xr.Dataset({"packed": packed})  # xarray cannot decode beside a zoned time
+    decoded = xr.decode_cf(alone, decode_times=False, decode_timedelta=False, decode_coords=False)
+    return decoded.variables["packed"]
 
 
 def _without_rounded_fills(variable: xr.Variable) -> xr.Variable:

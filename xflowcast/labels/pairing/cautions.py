@@ -17,15 +17,21 @@ from xflowcast.labels.reading import Labels
 
 def warn_of_sample(forecast: Labels, skipna: bool) -> None:
     _warn_of_training(forecast)
-    if not skipna and steps_end_months(forecast.data, forecast.naming):
-        assert forecast.valid is not None
-        if forecast.valid.labels.isnull().any():
-            warn(
-                "This seasonal GRIB is a lagged ensemble: each start has only some of the members "
-                "and steps, and is NaN at the rest. Pass skipna=True, or join the starts of each "
-                "month by opening it with xr.open_dataset(path, time_dims=('indexing_time', "
-                "'forecastMonth'))."
-            )
+    valid = forecast.valid
+    if valid is None or not (undated := int(valid.labels.isnull().sum())):
+        return
+    if not steps_end_months(forecast.data, forecast.naming):
+        warn(
+            f"{undated} of the forecast's {valid.labels.size} times have no date, so they are left "
+            "out. Correct their labels, or drop them."
+        )
+    elif not skipna:
+        warn(
+            "This seasonal GRIB is a lagged ensemble: each start has only some of the members "
+            "and steps, and is NaN at the rest. Pass skipna=True, or join the starts of each "
+            "month by opening it with xr.open_dataset(path, time_dims=('indexing_time', "
+            "'forecastMonth'))."
+        )
 
 
 def warn_of_gaps(
@@ -45,8 +51,8 @@ def warn_of_gaps(
         when = f", valid at {summarise(np.unique(times))}"
     warn(
         f"{what.capitalize()} has no value for {int(lost.sum())} of the forecast's {lost.size} "
-        f"times{when}. They are left out, although the truth has them. Pass a longer record, or "
-        "select the starts that it covers."
+        f"times{when}. They are left out. Pass a longer record, or select the starts that it "
+        "covers."
     )
 
 
@@ -72,6 +78,6 @@ def _warn_of_training(forecast: Labels) -> None:
     if seen := int(((ticks >= first) & (ticks < last)).sum()):
         warn(
             f"{seen} of the {len(ticks)} starts lie in the model's training period, {period[0]} to "
-            f"{period[1]}, so the scores flatter it. Fit on earlier data and forecast later, or "
-            "use backtest."
+            f"{period[1]}, so the scores flatter it if it was fitted on this record. Fit on "
+            "earlier data and forecast later, or use backtest."
         )

@@ -41,11 +41,12 @@ def shared_period(forecast: Labels, other: Labels) -> str | None:
     return None
 
 
-def as_they_stamp(forecast: Labels, other: Labels, period: str | None) -> Times:
-    """Return the forecast's valid times as the other data would have stamped them."""
+def as_they_stamp(times: Times, forecast: Labels, other: Labels, period: str | None) -> Times:
+    """Return a forecast's starts or valid times as the other data would have stamped them."""
     assert other.valid is not None
-    assert forecast.valid is not None
-    ours, theirs = forecast.valid.labels.values, other.valid.labels.values.ravel()
+    ours, theirs = times.labels.values, other.valid.labels.values.ravel()
+    if not (calendars.holds_dates(ours) and calendars.holds_dates(theirs)):
+        return times
     if period is None and forecast.periods and other.periods:
         ours = _by_bounds(ours, theirs, forecast.periods, other.periods)
     ours = _despite_lost_bounds(ours, theirs, forecast, other)
@@ -55,7 +56,7 @@ def as_they_stamp(forecast: Labels, other: Labels, period: str | None) -> Times:
         ours = in_utc(ours, own_zone)
     elif period is None and their_zone and not own_zone and has_hours(ours):
         ours = in_zone(ours, their_zone)
-    return replace(forecast.valid, labels=forecast.valid.labels.copy(data=ours))
+    return replace(times, labels=times.labels.copy(data=ours))
 
 
 def _by_bounds(ours: np.ndarray, theirs: np.ndarray, own: Periods, their: Periods) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xflowcast.labels.axes import Plane, candidates, station_ids
-from xflowcast.labels.grid import Axis, check_places, like_stacked, pair_up
+from xflowcast.labels.grid import Axis, check_places, pair_up, spellings_beside
 from xflowcast.labels.reading import Labels
 
 Axes = dict[str, tuple[str, np.ndarray]]
@@ -24,9 +24,9 @@ def match_axes(forecast: Labels, data: xr.Dataset, done: set[str]) -> Axes:
         own = _own_name(forecast, data, dim)
         if own is None:
             continue
-        mine, theirs = pair_up(
-            like_stacked(ours, own, data, dim), like_stacked(data, dim, ours, own)
-        )
+        given = Axis.read(data, dim)
+        spellings = spellings_beside(ours, own, given)
+        mine, theirs = pair_up(spellings, spellings_beside(data, dim, spellings[-1]))
         if mine.labels != theirs.labels:
             theirs.check_distinct()
         if own not in ours.dims and dim in data.dims and theirs.labels:

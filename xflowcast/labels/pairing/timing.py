@@ -55,9 +55,8 @@ def match_record(
     assert other.valid is not None
     assert forecast.valid is not None
     series = Series.by_valid_time(other, other.valid.labels)
-    valid, period = forecast.valid, forecast.period or shared_period(forecast, other)
-    if calendars.holds_dates(valid.labels) and calendars.holds_dates(series.times):
-        valid = as_they_stamp(forecast, other, period)
+    period = forecast.period or shared_period(forecast, other)
+    valid = as_they_stamp(forecast.valid, forecast, other, period)
     return series, match_times(valid, series.times, period, other.what, must_overlap)
 
 
@@ -113,7 +112,7 @@ def _match_start_and_lead(
     return other.with_data(data), frames
 
 
-def last_known_frames(forecast: Labels, times: np.ndarray) -> xr.Variable:
+def last_known_frames(forecast: Labels, truth: Labels, times: np.ndarray) -> xr.Variable:
     """Return the frame of a record that persistence holds from each start, or ABSENT.
 
     A lead of half a month is the mean of the start's own month, which is then still to come.
@@ -121,8 +120,10 @@ def last_known_frames(forecast: Labels, times: np.ndarray) -> xr.Variable:
     starts = Times.of(forecast.data[forecast.naming.init_time])
     starts = Times(starts.labels, (forecast.valid or starts).unit)
     leads, lead_unit = read_leads(forecast.data[forecast.naming.lead_time])
-    unit = PERIODS[forecast.period] if forecast.period else starts.unit
-    if forecast.period == "day" or unit in calendars.PER_YEAR:
+    period = forecast.period or shared_period(forecast, truth)
+    starts = as_they_stamp(starts, forecast, truth, period)
+    unit = PERIODS[period] if period else starts.unit
+    if period == "day" or unit in calendars.PER_YEAR:
         periods = (
             leads * _LENGTHS.get(lead_unit, 1) / (DAY if unit == "seconds" else _LENGTHS[unit])
         )
@@ -131,7 +132,7 @@ def last_known_frames(forecast: Labels, times: np.ndarray) -> xr.Variable:
             one = np.array(-DAY if unit == "seconds" else -1)
             earlier = calendars.shift(starts.labels.values, one, unit)
             starts = Times(starts.labels.copy(data=earlier), starts.unit)
-    return match_times(starts, times, forecast.period, "the truth")
+    return match_times(starts, times, period, "the truth")
 
 
 def match_times(

@@ -21,7 +21,7 @@ from xflowcast.products.calibration.correction import correct
 from xflowcast.products.calibration.scales import Bounds, choose_scale, summarise_truth
 from xflowcast.scores.engine.alignment import Aligned, align
 from xflowcast.scores.engine.keywords import Period, RoleNames
-from xflowcast.scores.engine.operands import as_dask
+from xflowcast.scores.engine.operands import as_dask, screened
 
 
 def calibrate(
@@ -153,7 +153,7 @@ def _corrected(
     chunks = {dim: past.chunksizes[dim] for dim in (*order, starts.dim)}
     sizes = {dim: past.sizes[dim] for dim in chunks}
     observed = as_dask(truth.take(name, chunks), chunks).set_dims(sizes).chunk(chunks)
-    observed = ensembles.screened(observed, name)
+    observed = screened(observed, name)
 
     points, seeds = (
         tuple(f"axis {n}" for n in range(len(order))),

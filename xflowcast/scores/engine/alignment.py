@@ -24,7 +24,7 @@ from xflowcast.labels.reading import Labels
 from xflowcast.labels.series import Series, as_one_record
 from xflowcast.labels.units import Conversion, conversion, units_of
 from xflowcast.labels.windows import WINDOW
-from xflowcast.scores.engine.operands import Chunks, as_dask, choose_chunks, take_frames
+from xflowcast.scores.engine.operands import Chunks, as_dask, choose_chunks, screened, take_frames
 from xflowcast.scores.engine.windowing import reduce_frames, window_record
 
 
@@ -132,7 +132,8 @@ class Aligned:
         offset = xr.Variable((), convert.offset * self.summed)
         if self.naming.moment:  # a standard deviation is a difference, and takes no offset
             offset = xr.Variable(ENSEMBLE, [convert.offset * self.summed, 0])
-        return as_dask(variable, chunks).astype("f8") * convert.factor + offset
+        # Once converted, a fill value would no longer be known as one.
+        return screened(as_dask(variable, chunks), name).astype("f8") * convert.factor + offset
 
     def place(self, variable: xr.Variable, name: str, chunks: Chunks) -> xr.Variable:
         """Move one of this data's variables onto the labels of a forecast variable."""

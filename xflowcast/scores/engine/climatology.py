@@ -122,7 +122,8 @@ def baseline(evaluation: Evaluation[Data], name: str) -> Aligned:
                 "Expected a forecast with starts and leads, to make persistence. Pass your own "
                 "in baselines=."
             )
-        frames = last_known_frames(forecast, record.times).set_dims(dict(record.frames.sizes))
+        frames = last_known_frames(forecast, record.truth.original, record.times)
+        frames = frames.set_dims(dict(record.frames.sizes))
     elif name == STRICT:
         fix = "Or pass your own, as in baselines={'climatology': forecast}."
         sets, chosen = samples(record.truth, "a strict climatology", fix)

@@ -15,7 +15,8 @@ import xarray as xr
 from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled, candidates
-from xflowcast.labels.decoding import as_dataset, same_kind
+from xflowcast.labels.decoding import as_dataset, same_kind, with_multiindexes
+from xflowcast.labels.names import FILLED
 from xflowcast.labels.naming import ROLES, check_names
 from xflowcast.labels.pairing.cautions import warn_of_sample
 from xflowcast.labels.pairing.timing import PERIODS
@@ -289,11 +290,12 @@ class Evaluation(Generic[Data]):
     ) -> Any:
         dims = {dim for variable in variables.values() for dim in variable.dims}
         kept = {
-            name: xr.Variable(c.dims, c.values, {k: v for k, v in c.attrs.items() if k != "bounds"})
+            name: xr.Variable(c.dims, c.data, {k: v for k, v in c.attrs.items() if k != "bounds"})
             for name, c in self.forecast.data.coords.variables.items()
-            if set(c.dims) <= dims and (c.chunks is None) and name not in coords
+            if set(c.dims) <= dims and name not in (*coords, FILLED)
         }
-        return same_kind(xr.Dataset(variables, {**kept, **coords}), self.given)
+        result = xr.Dataset(variables, {**kept, **coords})
+        return same_kind(with_multiindexes(result, self.forecast.data), self.given)
 
 
 def fold(sums: xr.Variable, dims: tuple[str, ...]) -> xr.Variable:

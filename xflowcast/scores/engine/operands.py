@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xflowcast.errors import InputError
+from xflowcast.labels.habits.screening import screen
 from xflowcast.labels.matching import ABSENT
 from xflowcast.labels.names import ENSEMBLE
 from xflowcast.lazy.chunks import cut
@@ -45,6 +46,16 @@ def as_dask(variable: xr.Variable, chunks: Chunks) -> xr.Variable:
     else:
         array = variable.data
     return xr.Variable(variable.dims, array.astype(floating(variable.dtype)))
+
+
+def screened(variable: xr.Variable, name: str) -> xr.Variable:
+    """Refuse undecoded fill values as each chunk is computed, before anything hides them."""
+    return variable.copy(data=variable.data.map_blocks(_screen, name, meta=variable.data._meta))
+
+
+def _screen(block: np.ndarray, name: str) -> np.ndarray:
+    screen(block, name)
+    return block
 
 
 def choose_chunks(forecast: xr.Variable, whole: tuple[str, ...]) -> Chunks:

@@ -84,8 +84,9 @@ class Summing:
     def sum_block(self, *operands: np.ndarray) -> np.ndarray:
         if self.turn:  # a fill value would pass for a direction once it is unwrapped
             screen(_as_floats(operands[0]), self.variable)
-        if "truth" in self.operands:
-            screen(_as_floats(operands[self.operands.index("truth")]), self.variable)
+        for role, block in zip(self.operands, operands, strict=True):
+            if role in ("truth", "climatology", "reference"):
+                screen(_as_floats(block), self.variable)
         # Following the forecast's order in memory makes any order of axes equally fast.
         order = np.argsort([-abs(stride) for stride in operands[0].strides], kind="stable")
         dims = tuple(self.dims[axis] for axis in order)

@@ -7,6 +7,7 @@ import xarray as xr
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Labelled
 from xflowcast.labels.names import ENSEMBLE
+from xflowcast.labels.pairing.cautions import warn_of_gaps
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.thresholds import THRESHOLD, Thresholds, check_units
 from xflowcast.labels.units import Conversion, conversion, units_of
@@ -28,6 +29,8 @@ def _placed(forecast: Labels, name: str, threshold: Labelled) -> xr.Variable:
         forecast, threshold, "the threshold", broadcast=True, recurs=True, is_measured=False
     )
     field = aligned.data[aligned.counterpart(name)]
+    if name == forecast.variables[0]:
+        warn_of_gaps(forecast, (), aligned.frames.values(), "the threshold")
     convert = _conversion(forecast, name, field)
     chunks = choose_chunks(forecast.members(name), (ENSEMBLE,))
     taken = aligned.place(field.variable, name, chunks)

@@ -10,13 +10,12 @@ import xarray as xr
 
 from xflowcast.errors import InputError
 from xflowcast.labels import calendars
-from xflowcast.labels.habits.screening import screen
 from xflowcast.labels.matching import ABSENT, locate, summarise
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.series import Series
 from xflowcast.labels.windows import WINDOW, Window
 from xflowcast.lazy.gather import gather
-from xflowcast.scores.engine.operands import BLOCK_VALUES, as_dask
+from xflowcast.scores.engine.operands import BLOCK_VALUES, as_dask, screened
 
 NEAR = 0.01  # of the interval between frames
 
@@ -54,17 +53,11 @@ def _reduce(labels: Labels, dim: str, rows: np.ndarray, how: str) -> Labels:
         if dim not in array.dims or array.dtype.kind not in "iufb":
             continue
         frame_values = array.size // array.sizes[dim]
-        lazy = as_dask(array.variable, {dim: max(BLOCK_VALUES // frame_values, 1)}).data  # type: ignore[dict-item]
-        # A fill value would pass unseen once it is averaged.
-        lazy = lazy.map_blocks(_screened, str(name), meta=lazy._meta)
+        chunked = as_dask(array.variable, {dim: max(BLOCK_VALUES // frame_values, 1)})  # type: ignore[dict-item]
+        lazy = screened(chunked, str(name)).data
         axis = array.get_axis_num(dim)
         block_values = prod(lazy.chunksize) // lazy.chunksize[axis] * rows.shape[1]
         windows = gather(lazy, axis, rows, max(BLOCK_VALUES // block_values, 1))
         values = windows.map_blocks(getattr(np, how), axis + 1, drop_axis=axis + 1, meta=lazy._meta)
         reduced[name] = xr.Variable(array.dims, values, array.attrs)
     return replace(labels.with_data(data.drop_dims(dim).assign(reduced)), was_lazy=labels.is_lazy)
-
-
-def _screened(block: np.ndarray, name: str) -> np.ndarray:
-    screen(block, name)
-    return block
