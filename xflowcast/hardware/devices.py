@@ -11,7 +11,8 @@ from threading import Semaphore
 import torch
 from dask.system import CPU_COUNT
 
-from xflowcast.errors import InputError
+from xflowcast.errors import InputError, warn
+from xflowcast.hardware.settings import FULL_PRECISION, on_host
 
 DeviceLike = str | torch.device | None
 
@@ -38,19 +39,50 @@ def parse_device(device: DeviceLike) -> torch.device | None:
 
 
 def choose_device(device: DeviceLike) -> torch.device:
-    """Return the device asked for, or the first of CUDA, MPS and CPU that is present."""
-    counts = {
-        "cuda": torch.cuda.device_count(),
-        "mps": int(torch.backends.mps.is_available()),
-        "cpu": 1,
-    }
-    present = [kind for kind, count in counts.items() if count]
-    chosen = parse_device(device) or torch.device(present[0])
-    if chosen.type == "cuda" and chosen.index is None and "LOCAL_RANK" in os.environ:
-        chosen = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
-    if (chosen.index or 0) >= counts[chosen.type]:
-        raise InputError(f"Expected device among {present}, which are here, but got '{chosen}'.")
-    return chosen
+    """Return the device asked for, or the first of CUDA, MPS and CPU that works."""
+    if (asked := parse_device(device)) is not None:
+        if fault := fault_of(chosen := _of_this_process(asked)):
+            present = [kind for kind in ("cuda", "mps", "cpu") if count_of(kind)]
+            raise InputError(
+                f"Expected device among {present}, which are here, but got '{chosen}': {fault}."
+            )
+        return chosen
+    for kind in filter(count_of, ("cuda", "mps")):
+        if "LOCAL_RANK" in os.environ:  # the processes of one fit cannot be on different kinds
+            return choose_device(kind)
+        if not (fault := fault_of(torch.device(kind))):
+            return torch.device(kind)
+        warn(f"'{kind}' is not used: {fault}. Pass device='cpu' to go without it in silence.")
+    return torch.device("cpu")
+
+
+def count_of(kind: str) -> int:
+    if kind == "cuda":  # under a driver that is too old for torch, cards are counted all the same
+        return torch.cuda.device_count() if torch.cuda.is_available() else 0
+    return int(kind != "mps" or torch.backends.mps.is_available())
+
+
+def fault_of(device: torch.device) -> str | None:
+    """Say why torch cannot compute on a device, if it cannot."""
+    if (device.index or 0) >= (count := count_of(device.type)):
+        return f"torch {torch.__version__} finds {count or 'none'} that it can start"
+    try:
+        _try_out(device)
+    except (AssertionError, RuntimeError) as error:  # such as a card that this build has dropped
+        return f"torch cannot compute on it ({str(error).strip().splitlines()[0]})"
+    return None
+
+
+@cache
+def _try_out(device: torch.device) -> None:
+    if device.type != "cpu":
+        torch.ones(1, device=device).add(1).cpu()
+
+
+def _of_this_process(device: torch.device) -> torch.device:
+    if device.type == "cuda" and device.index is None and "LOCAL_RANK" in os.environ:
+        return torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+    return device
 
 
 def nominal_speed(device: torch.device) -> float:
@@ -81,7 +113,7 @@ def join_processes(device: torch.device) -> None:
 @contextmanager
 def own_settings(device: torch.device) -> Iterator[None]:
     """Give a fit its own seeds, float32 and repeatable convolutions, and restore the caller's."""
-    kind, devices = (device.type, [device.index or 0]) if device.type != "cpu" else ("cpu", [])
+    kind, devices = (device.type, [device]) if device.type != "cpu" else ("cpu", [])
     repeatable, dtype = torch.backends.cudnn.deterministic, torch.get_default_dtype()
     torch.set_default_dtype(torch.float32)
     torch.backends.cudnn.deterministic = True
@@ -96,14 +128,18 @@ def own_settings(device: torch.device) -> Iterator[None]:
 def reseed(device: torch.device, seed: int) -> None:
     # torch.manual_seed would also queue a call, with a traceback, for each absent accelerator.
     torch.default_generator.manual_seed(seed)
-    if device.type != "cpu":
-        getattr(torch, device.type).manual_seed(seed)
+    if device.type == "cuda":
+        with torch.cuda.device(device):  # only the current card is seeded
+            torch.cuda.manual_seed(seed)
+    elif device.type == "mps":
+        torch.mps.manual_seed(seed)
 
 
 @contextmanager
 def inference() -> Iterator[None]:
     """Run networks from a dask thread, taking turns so that the cores are not oversubscribed."""
-    with _turns(max(CPU_COUNT // torch.get_num_threads(), 1)), torch.inference_mode():
+    turn = _turns(max(CPU_COUNT // torch.get_num_threads(), 1))
+    with turn, on_host(), FULL_PRECISION, torch.inference_mode():
         yield
 
 

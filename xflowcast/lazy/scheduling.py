@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from bisect import insort
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from dask.callbacks import Callback
@@ -16,11 +17,19 @@ class InOrder(Callback):
 
     Otherwise reading a chunk of input sets off the forecasts of all its starts, and each then
     waits in memory for truth that is still to be read.
+
+    Dask does not promise the form of its state. In any other form it is left alone, which costs
+    memory and never changes a result.
     """
 
-    def _start_state(self, graph: dict[Key, Any], state: dict[str, Any]) -> None:
-        ranks = order(graph)
-        state["ready"] = _Sorted(state["ready"], lambda key: -ranks[key])
+    def _start_state(self, graph: Any, state: Any, *more: object) -> None:
+        ready = state.get("ready") if isinstance(state, dict) else None
+        if type(ready) is not list:
+            return
+        with suppress(KeyError, TypeError):
+            ranks = order(graph)
+            if all(key in ranks for key in ready):
+                state["ready"] = _Sorted(ready, lambda key: -ranks.get(key, 0))
 
 
 class _Sorted(list[Key]):

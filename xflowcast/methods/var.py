@@ -17,7 +17,7 @@ from xflowcast.methods.parts.step_inputs import Batch, StepInputs
 
 SAMPLE_VALUES, LEAST_EXAMPLES = 2**26, 64
 MOST_MODES = 4096
-RIDGES = torch.logspace(-8, 0, 17, dtype=torch.float64)  # of the largest variance
+RIDGES = torch.logspace(-8, 0, 17, dtype=torch.float64, device="cpu")  # of the largest variance
 
 
 @dataclass

@@ -14,6 +14,7 @@ import xarray as xr
 from torch import nn
 
 from xflowcast.errors import InputError
+from xflowcast.hardware.settings import on_host
 from xflowcast.labels.axes import Labelled
 from xflowcast.labels.series import Series
 from xflowcast.labels.step import StepLike
@@ -251,7 +252,8 @@ def load_model(
     -------
     Model
     """
-    return Model(load_parts(Path(path).expanduser(), network, observe))
+    with on_host():
+        return Model(load_parts(Path(path).expanduser(), network, observe))
 
 
 def parts_of(model: Model) -> ModelParts:

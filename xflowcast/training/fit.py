@@ -154,6 +154,8 @@ def fit(
         options=options,
         progress=progress,
     )
+    from xflowcast.hardware.settings import on_host
     from xflowcast.training.procedure import train
 
-    return train(data, arguments, budget)
+    with on_host():
+        return train(data, arguments, budget)
