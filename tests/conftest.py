@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+from buckets import bucket, moments, s3_server  # noqa: F401
 from cases import quick_fit, waves
 from hypothesis import settings
 

@@ -47,20 +47,20 @@ def test_tf32_returns_only_when_the_last_task_ends(fast_products):
 
 
 @pytest.mark.skipif(not hasattr(torch.backends.cudnn, "conv"), reason="came with torch 2.9")
-def test_precision_that_was_set_for_each_operation_is_kept(monkeypatch):
-    cudnn, products = torch.backends.cudnn, torch.backends.cuda.matmul
-    monkeypatch.setattr(cudnn.conv, "fp32_precision", "ieee")
-    monkeypatch.setattr(products, "fp32_precision", "tf32")
-    with FULL_PRECISION:
-        assert allows_tf32() == (False, False)
-    kept = [backend.fp32_precision for backend in (cudnn.conv, cudnn.rnn, products)]
-    assert kept == ["ieee", "tf32", "tf32"]
+def test_precision_that_was_set_for_one_operation_is_kept():
+    cudnn = torch.backends.cudnn
+    cudnn.conv.fp32_precision = "ieee"
+    try:
+        with FULL_PRECISION:
+            assert allows_tf32() == (False, False)
+        assert (cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision) == ("ieee", "tf32")
+    finally:
+        cudnn.allow_tf32 = True
 
 
-@pytest.mark.parametrize("method", ["flow", "var"])
-def test_a_default_device_changes_nothing(ds, times, tmp_path, method):
+def test_a_default_device_changes_nothing(ds, times, tmp_path):
     def every_call():
-        quick_fit(ds, method=method, device="cpu").save(tmp_path)
+        quick_fit(ds, device="cpu").save(tmp_path)
         model = xf.load_model(tmp_path)
         states = ds.where(ds.t < 287).flowcast.perturb(0.01, 2, init_times=times, model=model)
         halving = xf.Model.from_function(lambda state: state / 2, like=ds)

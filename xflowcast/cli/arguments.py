@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 
 import xflowcast as xf
 from xflowcast.cli import commands
+from xflowcast.cli.buckets import storage_option, using_storage_options
 from xflowcast.cli.demo import demo
 from xflowcast.errors import InputError, XflowcastError
 
@@ -115,6 +116,13 @@ def build_parser() -> Parser:
             run.__name__, help=summary, description=summary, argument_default=SUPPRESS
         )
         sub.set_defaults(run=run)
+        sub.add_argument(
+            "--storage-options",
+            nargs="+",
+            type=storage_option,
+            metavar="NAME=VALUE",
+            help="for URLs, such as anon=true, or gs.token=anon for one kind of them",
+        )
         if computes:
             shared = sub.add_argument_group("computing")
             shared.add_argument(
@@ -215,8 +223,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = vars(build_parser().parse_args(arguments))
     run, address = options.pop("run"), options.pop("scheduler", None)
     settings = {"memory": options.pop("memory")} if "memory" in options else {}
+    buckets = using_storage_options(options.pop("storage_options", ()), options.values())
     try:
-        with warnings.catch_warnings(), _cluster(address), xf.set_options(**settings):
+        with warnings.catch_warnings(), _cluster(address), xf.set_options(**settings), buckets:
             warnings.showwarning = lambda message, *where, **more: _report("warning", message)
             run(**options)
     except (XflowcastError, OSError) as error:

@@ -19,6 +19,7 @@ from xflowcast.labels.reading import Labels
 from xflowcast.labels.series import Series
 from xflowcast.storage.completion import Record
 from xflowcast.storage.forecasts import is_taken
+from xflowcast.storage.locations import Location
 
 Pairs = Iterable[tuple[str, Any]]
 
@@ -40,7 +41,7 @@ def fit(data: str, model: Path, **options: Any) -> None:
 def backtest(data: str, store: str, *, overwrite: bool = False, **options: Any) -> None:
     """Forecast the second half of a record from fits on what came before, into a zarr store."""
     # Before the training, not after it. Only checkpoints can give the same models again.
-    if is_taken(store) and not overwrite and "checkpoint" not in options:
+    if is_taken(Location.of(store)) and not overwrite and "checkpoint" not in options:
         raise InputError(f"{store} exists. Choose another path, or replace it with --overwrite.")
     record, arguments = _training(data, **options)
     past = xf.backtest(record, **arguments)
@@ -139,7 +140,7 @@ def score(
 
 
 def _open_forecast(path: str) -> xr.Dataset:
-    if (record := Record.read(path)) and not record.finished:
+    if (record := Record.read(Location.of(path))) and not record.finished:
         raise InputError(
             f"{path} is unfinished. Run the command that began it again, then score it."
         )

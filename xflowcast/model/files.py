@@ -246,7 +246,8 @@ def _describe(parts: ModelParts) -> dict[str, Any]:
 
 def _serialise(parts: ModelParts) -> bytes:
     tensors = {
-        _CLIMATE + key: torch.tensor(array.copy()) for key, array in parts.statistics.arrays.items()
+        _CLIMATE + key: torch.from_numpy(array.copy())
+        for key, array in parts.statistics.arrays.items()
     }
     tensors |= parts.modules.state_dict()
     plain = torch.contiguous_format

@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-import shutil
 from dataclasses import replace
 from functools import partial
-from os import PathLike
-from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
 import dask.array as da
-import fsspec
 import numpy as np
 import xarray as xr
 import zarr
 from dask.base import tokenize
-from fsspec.implementations.local import LocalFileSystem
 
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Labelled
@@ -24,28 +19,33 @@ from xflowcast.labels.decoding import as_dataset, without_multiindexes
 from xflowcast.labels.names import FILLED
 from xflowcast.lazy.graphs import Source, Tasks, deferred_array
 from xflowcast.lazy.progress import compute
-from xflowcast.storage.completion import GROUP, ZARR_FORMAT, Record, open_group
+from xflowcast.storage.completion import GROUP, ZARR_FORMAT, Record
+from xflowcast.storage.inputs import hash_zarr_inputs
+from xflowcast.storage.locations import PARTIAL, Location, LocationLike, StorageOptions
+from xflowcast.storage.staging import STAGING, begin_replacing, clear, finish_replacing
 
-STAGING, DISCARDED = ".xflowcast-new", ".xflowcast-old"
-_ZARR_ENTRIES = {".zgroup", ".zattrs", ".zmetadata", "zarr.json", GROUP}
+_ZARR_ENTRIES = {".zgroup", ".zattrs", ".zmetadata", "zarr.json", GROUP, STAGING}
 
 
 def to_zarr(
     data: Labelled,
-    store: str | PathLike[str],
+    store: LocationLike,
     *,
     resume: bool = True,
     overwrite: bool = False,
     progress: bool = True,
+    storage_options: StorageOptions = None,
 ) -> None:
     """Compute a forecast into a zarr store, chunk by chunk. ``xr.open_zarr`` reads the result.
+
+    Wherever this is interrupted, the store is the old one, the new one, or marked as unfinished.
 
     Parameters
     ----------
     data : Dataset or DataArray
         A forecast or a perturbed ensemble, or anything computed from one.
-    store : path or str
-        A folder, or an fsspec URL that every dask worker can reach.
+    store : path, URL or zarr Store
+        Every dask worker must be able to reach it.
     resume : bool
         Continue a store that this same forecast began. One from another model, input, seed or
         chunking is refused.
@@ -54,10 +54,10 @@ def to_zarr(
         anything else is never deleted.
     progress : bool
         Whether to show a progress bar.
+    storage_options : dict, optional
+        For fsspec to reach a URL with, such as ``{"profile": "research"}``.
     """
-    target = (
-        str(store).rstrip("/") if "://" in str(store) else str(Path(store).expanduser().resolve())
-    )
+    target = Location.of(store, storage_options)
     dataset = _with_regular_chunks(without_multiindexes(as_dataset(data)))
     if unfit := [
         name
@@ -65,55 +65,110 @@ def to_zarr(
         if name in ("", GROUP) or name[0] == "." or "/" in name
     ]:
         raise InputError(f"The names {unfit} cannot be those of zarr arrays. Rename them.")
+    was_replaced, taken = _get_ready(target)
+    identity, found = _identity(dataset), Record.read(target)
+    if taken and not overwrite and not (found and found.identity == identity):
+        raise _refusal(target, "was made from another model, input, seed or chunking")
+    if taken and not overwrite and not resume:
+        raise _refusal(target, "exists, and resume=False")
+    lazy = [array for name, array in _lazy_arrays(dataset).items() if name != FILLED]
+    wanted = Record(identity, hash_zarr_inputs(lazy, progress))
+    begun = _begun(target, wanted) if resume else None
+    # A finished store is written again if overwrite says so, unless it was finished just now.
+    if begun and (was_replaced or not (overwrite and begun.finished)):
+        _fill(target, dataset, begun, progress)
+    elif not taken:
+        _fill(target, dataset, wanted, progress)
+    elif overwrite:
+        # The old store stays until the new one is whole. It may even be this forecast's input.
+        staging = target / STAGING
+        _fill(staging, dataset, (_begun(staging, wanted) if resume else None) or wanted, progress)
+        begin_replacing(target, wanted)
+        finish_replacing(target)
+    else:
+        raise _refusal(target, "was made before the values of its input changed")
+
+
+def is_taken(target: Location) -> bool:
+    """Say whether a zarr store with anything in it is there, and refuse whatever else is."""
+    # A run that was killed in its first moments leaves an empty group, or part of one.
+    entries = {name for name in target.names() if not name.endswith((".partial", PARTIAL))}
+    if entries and not entries & _ZARR_ENTRIES:
+        raise InputError(
+            f"{target} exists and is not a zarr store, so it was left alone. Choose another path."
+        )
+    return not entries <= _ZARR_ENTRIES
+
+
+def _get_ready(target: Location) -> tuple[bool, bool]:
+    """Say whether a replacement had to be finished first, and whether a store is there."""
+    try:
+        was_replaced = finish_replacing(target)
+        taken = is_taken(target)
+        if not taken:
+            target.prepare()
+    except OSError as error:
+        raise InputError(f"Cannot write to {target}: {error}. {target.advice}") from error
+    return was_replaced, taken
+
+
+def _refusal(target: Location, cause: str) -> InputError:
+    return InputError(f"{target} {cause}. Choose another path, or replace it with overwrite=True.")
+
+
+def _identity(dataset: xr.Dataset) -> str:
     labels = {
         str(name): (v.dims, v.data.name if v.chunks else v.values)
         for name, v in dataset.variables.items()
         if name != FILLED  # it follows from the rest, and older dask names it anew in each process
     }
-    identity = tokenize([(name, *labels[name]) for name in sorted(labels)])
-    staging, taken = target + STAGING, is_taken(target)
-    if overwrite and (taken or is_taken(staging)):
-        # The old store stays until the new one is whole. It may even be this forecast's input.
-        _fill(
-            staging,
-            dataset,
-            _resumable(staging, identity, resume) or _begin(staging, identity),
-            progress,
-        )
-        _swap(target)
-        return
-    record = _resumable(target, identity, resume)
-    if record is None and taken:
-        cause = (
-            "exists, and resume=False"
-            if _resumable(target, identity, True)
-            else "was made from another model, input, seed or chunking"
-        )
-        raise InputError(
-            f"{target} {cause}. Choose another path, or replace it with overwrite=True."
-        )
-    _fill(target, dataset, record or _begin(target, identity), progress)
+    return str(tokenize([(name, *labels[name]) for name in sorted(labels)]))
 
 
-def _fill(target: str, dataset: xr.Dataset, record: Record, progress: bool) -> None:
+def _begun(target: Location, wanted: Record) -> Record | None:
+    """Return a store's record, if it is that of the same forecast."""
+    found = Record.read(target)
+    is_same = found and (found.identity, found.inputs) == (wanted.identity, wanted.inputs)
+    return found if is_same else None
+
+
+def _lazy_arrays(dataset: xr.Dataset) -> dict[str, da.Array]:
+    return {str(name): v.data for name, v in dataset.variables.items() if v.chunks}
+
+
+def _fill(target: Location, dataset: xr.Dataset, record: Record, progress: bool) -> None:
     if record.finished:
         return
-    lazy = {
-        str(name): variable.data for name, variable in dataset.variables.items() if variable.chunks
-    }
+    lazy = _lazy_arrays(dataset)
     if not record.laid_out:
+        record.write(target)  # from here on, nothing that was there counts
         _lay_out(dataset, lazy, target)
         record = replace(record, laid_out=True)
         record.write(target)
-    arrays = zarr.open_group(target, mode="r+", zarr_format=ZARR_FORMAT, use_consolidated=False)
-    flags = open_group(target, "r+")
+    arrays, flags = _open_group(target, ""), _open_group(target, GROUP)
     compute(
         *(_missing_writes(array, arrays[name], flags[name]) for name, array in lazy.items()),
         label="writing",
         show=progress,
     )
+    if not all(np.all(flags[name][...]) for name in lazy):
+        raise InputError(
+            f"What the workers wrote did not arrive in {target}. Choose a store that they share "
+            "with this process, such as a bucket or a common file system."
+        )
     replace(record, finished=True).write(target)
-    zarr.consolidate_metadata(target, zarr_format=ZARR_FORMAT)
+    _consolidate(target)
+
+
+def _open_group(target: Location, path: str) -> Any:
+    return zarr.open_group(
+        target.store, path=path, mode="r+", zarr_format=ZARR_FORMAT, use_consolidated=False
+    )
+
+
+def _consolidate(target: Location) -> None:
+    if target.store.supports_consolidated_metadata:
+        zarr.consolidate_metadata(target.store, zarr_format=ZARR_FORMAT)
 
 
 def _with_regular_chunks(data: xr.Dataset) -> xr.Dataset:
@@ -129,80 +184,36 @@ def _with_regular_chunks(data: xr.Dataset) -> xr.Dataset:
     return data
 
 
-def is_taken(target: str) -> bool:
-    """Say whether a zarr store with anything in it is there, and refuse whatever else is."""
-    system, root = fsspec.core.url_to_fs(target)
-    listed = system.ls(root, detail=False) if system.exists(root) else []
-    entries = {entry.rstrip("/").rpartition("/")[2] for entry in listed}
-    # A run that was killed in its first moments leaves an empty group, or part of one.
-    if all(
-        name in _ZARR_ENTRIES or name.endswith(".partial") for name in entries
-    ) and not system.isfile(root):
-        return False
-    if not entries & _ZARR_ENTRIES:
-        raise InputError(
-            f"{target} exists and is not a zarr store, so it was left alone. Choose another path."
-        )
-    return True
-
-
-def _resumable(target: str, identity: str, resume: bool) -> Record | None:
-    record = Record.read(target) if resume and is_taken(target) else None
-    return record if record and record.identity == identity else None
-
-
-def _begin(target: str, identity: str) -> Record:
-    _remove(target)
-    record = Record(identity)
-    record.write(target)
-    return record
-
-
-def _swap(target: str) -> None:
-    system, root = fsspec.core.url_to_fs(target)
-    if system.exists(root):
-        _remove(target + DISCARDED)
-        system.mv(root, root + DISCARDED, recursive=True)
-    system.mv(root + STAGING, root, recursive=True)
-    _remove(target + DISCARDED)
-
-
-def _remove(target: str) -> None:
-    system, root = fsspec.core.url_to_fs(target)
-    if isinstance(system, LocalFileSystem) and system.exists(root):
-        shutil.rmtree(root)  # fsspec would read brackets or stars in the name as a pattern
-    elif system.exists(root):
-        system.rm(root, recursive=True)
-
-
-def _lay_out(dataset: xr.Dataset, lazy: dict[str, da.Array], target: str) -> None:
+def _lay_out(dataset: xr.Dataset, lazy: dict[str, da.Array], target: Location) -> None:
     """Write the coordinates and the empty arrays. A try that was cut short is cleared first."""
-    for name in dataset.variables:
-        _remove(f"{target}/{name}")
+    clear(target)
+    # zarr's own way to make a group would also empty its attributes, which are the record.
+    target.write(f"{GROUP}/.zgroup", b'{"zarr_format": 2}')
     # Stand-ins keep xarray from walking the forecast's whole graph.
     outline = dataset.copy()
     for name, array in lazy.items():
         variable = outline.variables[name]
         variable.data = da.empty(array.shape, dtype=array.dtype, chunks=-1)
         variable.encoding = {"chunks": array.chunksize}
-    outline.to_zarr(
-        target,
+    outline.to_zarr(  # type: ignore[call-overload]
+        target.store,
         mode="a",
         compute=False,
         zarr_format=ZARR_FORMAT,
-        consolidated=True,
+        consolidated=False,
         safe_chunks=False,
     )
+    flags = _open_group(target, GROUP)
     for name, array in lazy.items():
-        open_group(target, "a").create_array(
+        flags.create_array(
             name,
             shape=array.numblocks,
             chunks=(1,) * array.ndim,
             dtype=bool,
             fill_value=False,
             compressors=None,
-            overwrite=True,
         )
+    _consolidate(target)
 
 
 def _missing_writes(array: da.Array, values: Any, flags: Any) -> da.Array:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections import defaultdict
 from importlib.util import find_spec
-from os import PathLike
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -13,23 +12,24 @@ import fsspec
 import numpy as np
 import xarray as xr
 from fsspec.implementations.local import LocalFileSystem
+from zarr.abc.store import Store
+from zarr.storage import StorePath
 
 from xflowcast.errors import InputError, warn
 from xflowcast.labels.axes import find_time
-from xflowcast.storage.completion import Record
+from xflowcast.storage.completion import RECORD, Record
+from xflowcast.storage.locations import Location, LocationLike, StorageOptions, address_of
 
-_ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata")
+_ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata", RECORD)
 _SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".grib", ".grib2", ".grb", ".grb2")
 
 
-def open_dataset(
-    path: str | PathLike[str], *, storage_options: dict[str, Any] | None = None
-) -> xr.Dataset:
+def open_dataset(path: LocationLike, *, storage_options: StorageOptions = None) -> xr.Dataset:
     """Open netCDF, zarr 2 or 3, or GRIB as one dask-backed Dataset.
 
     Parameters
     ----------
-    path : path or str
+    path : path, URL or zarr Store
         A file, a zarr store, a glob, an fsspec URL, or a folder of files such as WeatherBench 1's
         tree. Files are joined along time and merged by variable. A remote netCDF or GRIB file is
         downloaded to a temporary folder first.
@@ -41,12 +41,21 @@ def open_dataset(
     Dataset
         With the files' own names and units. A forecast store that is unfinished gives a warning.
     """
+    if isinstance(path, Store | StorePath | fsspec.FSMap | Location):
+        location = Location.of(path, storage_options)
+        try:
+            return _open_zarr(location.store, location)
+        except (KeyError, OSError) as error:
+            raise InputError(f"Cannot read {location} as zarr: {error}") from error
+    address, options = address_of(path, storage_options)
     try:
-        system, root = fsspec.core.url_to_fs(str(path), **(storage_options or {}))
-    except (ImportError, ValueError) as error:
+        system, root = fsspec.core.url_to_fs(address, **options)
+        system.invalidate_cache()  # it may have listed the bucket before the data was written
+        is_there = system.exists(root) or _is_zarr(system, root)
+        matches = [root] if is_there else sorted(system.glob(root))
+        files = [file for match in matches for file in _data_files(system, match)]
+    except Exception as error:  # every cloud's client has errors of its own
         raise InputError(f"Cannot open {path}: {error}") from error
-    matches = [root] if system.exists(root) or _is_zarr(system, root) else sorted(system.glob(root))
-    files = [file for match in matches for file in _data_files(system, match)]
     if not files:
         raise InputError(
             f"Expected netCDF, zarr or GRIB data at {path}, but found none. Check the path."
@@ -78,7 +87,8 @@ def _open_one(system: Any, path: str) -> xr.Dataset:
     is_local = isinstance(system, LocalFileSystem)
     try:
         if _is_zarr(system, path):
-            return _open_zarr(path if is_local else system.get_mapper(path), path)
+            store = path if is_local else system.get_mapper(path)
+            return _open_zarr(store, Location.of(store))
         local = path if is_local else fsspec.filesystem("simplecache", fs=system).open(path).name
         with Path(local).open("rb") as file:
             start = file.read(1024)
@@ -103,17 +113,15 @@ def _open_one(system: Any, path: str) -> xr.Dataset:
         raise InputError(f"Cannot read {path} as netCDF, zarr or GRIB: {error}") from error
 
 
-def _open_zarr(store: Any, path: str) -> xr.Dataset:
+def _open_zarr(store: Any, location: Location) -> xr.Dataset:
+    record, advice = Record.read(location), "Run the same to_zarr call again to finish it."
+    if record is not None and not record.laid_out:
+        raise InputError(f"{location} is unfinished, and cannot be read yet. {advice}")
+    if record is not None and not record.finished:
+        warn(f"{location} is unfinished: what is not yet written reads as NaN. {advice}")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated metadata")
-        data: xr.Dataset = xr.open_zarr(store)
-    record = Record.read(store)
-    if record is not None and not record.finished:
-        warn(
-            f"{path} is unfinished: what is not yet written reads as NaN. Run the same to_zarr "
-            "call again to finish it."
-        )
-    return data
+        return xr.open_zarr(store)
 
 
 def _combine(parts: list[xr.Dataset], files: list[str]) -> xr.Dataset:
