@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
-from cases import assert_close, autoregression, quick_fit, waves
+from cases import assert_close, autoregression, format1_fit, quick_fit, waves
 
 import xflowcast as xf
 from xflowcast.forecasting import chunk_plan
 from xflowcast.methods import METHODS
 from xflowcast.methods.flow import relaxation
-from xflowcast.methods.flow.networks import Networks
+from xflowcast.methods.flow.correction import Correction
 from xflowcast.methods.parts.method import trajectories
 from xflowcast.methods.parts.solvers import ADAPTIVE, FIXED_STEP, Solver, Solvers
 from xflowcast.methods.parts.step_inputs import Batch, StepInputs
@@ -174,11 +174,11 @@ def test_perturbing_a_gaussian_adds_sigma_times_its_deviation(autoregressive_mod
         assert members.std() == pytest.approx(0.3, rel=0.25)
 
 
-def test_calibration_gives_each_variable_its_own_size():
+def test_format_1_calibration_gives_each_variable_its_own_size():
     """The held-out runs of one variable are half as large again as those that are trained on."""
     data = autoregression(30, 400, 0).assign(y=autoregression(30, 400, 0, seed=1).x)
     data["y"][360:] *= 1.5
-    model = quick_fit(data, sample_dims="run", perturber=False, max_steps=120)
+    model = format1_fit(data, sample_dims="run", perturber=False, max_steps=120)
     held_out = data.isel(run=slice(360, None))
     ratios = held_out.flowcast.forecast(
         1, members=8, init_times=slice(1, 28), model=model
@@ -187,11 +187,9 @@ def test_calibration_gives_each_variable_its_own_size():
 
 
 @pytest.mark.parametrize("method", ["flow", "gaussian"])
-def test_noise_does_not_feed_on_a_rough_state(method, model, ds, times):
+def test_noise_does_not_feed_on_a_rough_state(method, ds, times):
     """Here the network is made to ask for the most noise that it can, everywhere."""
-    model = (
-        model if method == "flow" else quick_fit(ds, method=method, max_steps=30, perturber=False)
-    )
+    model = format1_fit(ds, method=method, max_steps=30, perturber=False)
     eager = deepcopy(model)
     propagator = parts_of(eager).propagator
     with torch.no_grad():
@@ -208,12 +206,14 @@ def test_a_growing_mode_is_held_but_not_in_the_first_steps(checkerboard, monkeyp
     """Here the network's guess is made to amplify the broad anomalies, or the finest, by 5%."""
     data = waves(200, 8, 16)
     model = quick_fit(data, network={"width": 2}, perturber=False, validation=0, max_steps=1)
-    first_guess = Networks.first_guess
+    first_guess = Correction.first_guess
 
-    def amplified(networks, domain, start):
-        guess = first_guess(networks, domain, start)
-        gain = 0.05 * (domain.finest if checkerboard else domain.smooth)(guess.anomaly)
-        return replace(guess, frames=guess.frames + gain, scale=0.05 * guess.scale)
+    def amplified(method, networks, start):
+        guess, latest = first_guess(method, networks, start), method.origin(start).anomaly[:, None]
+        part = (method.static.finest if checkerboard else method.static.smooth)(latest)
+        anomaly = latest + 0.05 * part
+        frames = guess.frames - guess.anomaly + anomaly
+        return replace(guess, frames=frames, anomaly=anomaly, scale=0.05 * guess.scale)
 
     def run():
         return (
@@ -222,7 +222,7 @@ def test_a_growing_mode_is_held_but_not_in_the_first_steps(checkerboard, monkeyp
             .compute()
         )
 
-    monkeypatch.setattr(Networks, "first_guess", amplified)
+    monkeypatch.setattr(Correction, "first_guess", amplified)
     held = run()
     monkeypatch.setattr(relaxation, "GAIN", 0.0)
     free = run()
@@ -237,11 +237,12 @@ def test_an_error_that_feeds_on_the_state_is_held_and_a_plain_one_is_not(monkeyp
     """Here the flow's error is made to overturn the anomaly, and to add a third to its size."""
     data = waves(200, 8, 16)
     model = quick_fit(data, network={"width": 2}, perturber=False, validation=0, max_steps=1)
-    in_two_calls = Networks.in_two_calls
+    sample = Correction.sample
 
-    def overturning(networks, domain, start, noise):
-        guess, error = in_two_calls(networks, domain, start, noise)
-        return guess, error - 2.33 * guess.anomaly / guess.scale
+    def overturning(method, start, source, solver):
+        guess, error = sample(method, start, source, solver)
+        latest = method.origin(start).anomaly[:, None]
+        return guess, error - (guess.anomaly + 1.33 * latest) / guess.scale
 
     def run(slack, steps):
         monkeypatch.setattr(relaxation, "ERROR_SLACK", slack)
@@ -250,7 +251,7 @@ def test_an_error_that_feeds_on_the_state_is_held_and_a_plain_one_is_not(monkeyp
 
     slack = relaxation.ERROR_SLACK
     assert (run(slack, 20) == run(np.inf, 20)).mean() > 0.99
-    monkeypatch.setattr(Networks, "in_two_calls", overturning)
+    monkeypatch.setattr(Correction, "sample", overturning)
     assert run(np.inf, 100)[:, :, -1].std() > 20 * data.t.std()
     assert run(slack, 100)[:, :, -1].std() < 2 * data.t.std()
 

@@ -39,7 +39,7 @@ def test_a_model_is_json_and_safetensors(folder, model):
         manifest["format_version"],
         manifest["method"],
         manifest["layout"]["state"][0]["units"],
-    ) == (1, "flow", "K")
+    ) == (2, "flow", "K")
     loaded = xf.load_model(str(folder))
     assert repr(loaded) == repr(model)
     assert loaded.log.equals(model.log)
@@ -94,7 +94,7 @@ def test_a_truncated_file(folder, pattern, share):
     ("change", "reseal", "message"),
     [
         (lambda m: m["layout"]["state"][0].update(units="degC"), False, "was edited"),
-        (lambda m: m.update(format_version=2), False, "Upgrade"),
+        (lambda m: m.update(format_version=3), False, "Upgrade"),
         (lambda m: m.update(method="os.system"), True, "one of"),
         (lambda m: m.update(weights_sha256="../../elsewhere"), True, "damaged"),
         (lambda m: m.update(sigma="auto"), True, "expected float"),

@@ -20,7 +20,7 @@ from xflowcast.packing.archive import Archive
 from xflowcast.packing.scan import Scan
 from xflowcast.training import budget, loop
 from xflowcast.training.examples import Examples
-from xflowcast.training.hindcast import normal_error
+from xflowcast.training.format1 import normal_error
 from xflowcast.training.windows import Windows
 
 
@@ -70,8 +70,10 @@ def test_log_and_repr_tell_what_happened(model):
         "perturber": 30,
         "flow matching": 30,
         "CRPS tuning": 30,
+        "every frame": 6,
     }
-    assert np.isfinite(log[["training_loss", "validation_loss"]]).all(axis=None)
+    assert np.isfinite(log.training_loss).all()
+    assert (np.isfinite(log.validation_loss) == (log.stage != "every frame")).all()
     for fact in (
         "flow",
         "t (K)",
@@ -111,7 +113,7 @@ def test_max_time_bounds_the_whole_call(ds, monkeypatch):
     monkeypatch.setattr(budget, "time", type("Clock", (), {"monotonic": lambda: clock[0]}))
     model = quick_fit(ds, max_steps=None, max_time="1min")
     assert 50 <= clock[0] <= 60
-    assert model.log.stage.nunique() == 3
+    assert model.log.stage.nunique() == 4
 
 
 def test_with_no_budget_training_ends_when_validation_stalls():
@@ -124,7 +126,7 @@ def test_with_no_budget_training_ends_when_validation_stalls():
 
 
 def test_twenty_frames_are_enough():
-    assert quick_fit(waves(20)).log.validation_loss.notna().all()
+    assert quick_fit(waves(20)).log.validation_loss.notna().sum() == 3
 
 
 def test_validation_is_the_end_and_training_never_sees_it():
@@ -268,7 +270,7 @@ def test_checkpoint_survives_kill_and_ends_at_the_same_weights(ds, tmp_path):
             loop.Optimiser, "update", lambda *arguments: updates.append(1) or update(*arguments)
         )
         resumed = quick_fit(ds, max_steps=60, perturber=False, checkpoint=tmp_path / "progress")
-    assert 0 < len(updates) <= 120 - 25
+    assert 0 < len(updates) <= 132 - 25
     assert weights(resumed) == weights(quick_fit(ds, max_steps=60, perturber=False))
 
 
@@ -285,7 +287,7 @@ def test_checkpoint_of_other_data_is_refused_but_not_for_rounding(ds, tmp_path):
     quick_fit(ds, perturber=False, checkpoint=tmp_path)
     with xf.set_options(memory="100kB"):
         rounded = ds.copy(data={"t": ds.t.values.astype("f8") + 1e-11})
-        assert len(quick_fit(rounded, perturber=False, checkpoint=tmp_path).log) == 2
+        assert len(quick_fit(rounded, perturber=False, checkpoint=tmp_path).log) == 3
     with pytest.raises(xf.ModelFileError, match="other data or arguments"):
         quick_fit(waves(seed=1), perturber=False, checkpoint=tmp_path)
 

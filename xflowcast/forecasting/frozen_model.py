@@ -51,7 +51,7 @@ class FrozenModel:
         self.parts = cloudpickle.loads(b"".join(map(_CODEC.decode, pieces)))
         static = build_static_fields(self.parts.statistics)
         for part in self.parts.learners:
-            part.static = static
+            part.read_from(static)
 
     def __sizeof__(self) -> int:
         """Tell a distributed scheduler that this is worth keeping where it already is."""

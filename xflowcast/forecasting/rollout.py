@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -63,7 +63,8 @@ class MethodRollout(Rollout):
             method = frozen.on(device).propagator
             for batch in frozen.batches(keys.size, device):
                 own = {role: values[owners[batch]] for role, values in scaled.items()}
-                start = restart.step_inputs(statistics, batch, clock[owners[batch]], own).to(device)
+                start = restart.step_inputs(statistics, batch, clock[owners[batch]], own)
+                start = replace(start, lead=first).to(device)
                 noise = partial(keyed_noise, keys.ravel()[batch], method.noise_shape, device)
                 if self.nodes is not None:
                     nodes = as_tensor(np.resize(self.nodes[where[-1]], keys.size)[batch])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from xflowcast.errors import InputError
 from xflowcast.methods.parts import features
@@ -13,11 +12,9 @@ from xflowcast.methods.parts.method import Advance, Noise, require_single_frames
 from xflowcast.methods.parts.solvers import Solver
 from xflowcast.methods.parts.static_fields import StaticFields
 from xflowcast.methods.parts.step_inputs import StepInputs
+from xflowcast.methods.parts.warp import carry
 from xflowcast.methods.regression import Regression
-from xflowcast.networks.layers import wrap
 from xflowcast.packing.layout import Layout
-
-STENCIL = 2  # columns that bicubic interpolation reads on each side
 
 
 class Advection(Regression):
@@ -50,14 +47,3 @@ class Advection(Regression):
 
     def reveal(self, end: StepInputs, fraction: float) -> Tensor:
         return end.memory[0]
-
-
-def carry(fields: Tensor, velocity: Tensor, periodic: bool) -> Tensor:
-    """Give each point of (batch, channel, row, column) the value from where the flow came."""
-    rows, columns = fields.shape[-2:]
-    row = torch.arange(rows, device=fields.device)[:, None] - velocity[:, 0]
-    column = torch.arange(columns, device=fields.device) - velocity[:, 1]
-    if periodic:
-        fields, column = wrap(fields, STENCIL), column % columns + STENCIL
-    places = torch.stack([(column + 0.5) / fields.shape[-1], (row + 0.5) / rows], -1)
-    return functional.grid_sample(fields, 2 * places - 1, "bicubic", "border", align_corners=False)

@@ -65,7 +65,7 @@ class Perturber(Learner):
         self.flow = NoiseFlow(network_config.lighter().build(sizes))
 
     def stages(self) -> list[Stage]:
-        return [Stage("perturber", self, self._loss, 0.1, 0)]
+        return [Stage("perturber", self, self._loss, 0.06, 0)]
 
     def encode(self, start: StepInputs) -> Encoded:
         window = self._window(start)

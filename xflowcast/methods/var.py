@@ -9,7 +9,8 @@ from torch import Tensor
 
 from xflowcast import limits
 from xflowcast.methods.parts import features
-from xflowcast.methods.parts.config import MethodConfig, MethodOptions
+from xflowcast.methods.parts.config import MethodConfig, NormalOptions
+from xflowcast.methods.parts.linear import leading_patterns
 from xflowcast.methods.parts.method import Advance, Method, Noise, Sampler
 from xflowcast.methods.parts.solvers import Solver
 from xflowcast.methods.parts.static_fields import StaticFields
@@ -21,10 +22,11 @@ RIDGES = torch.logspace(-8, 0, 17, dtype=torch.float64, device="cpu")  # of the 
 
 
 @dataclass
-class VarOptions(MethodOptions):
+class VarOptions(NormalOptions):
     modes: int = 256
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self.modes = limits.check_count("modes", self.modes, MOST_MODES)
 
 
@@ -67,7 +69,7 @@ class VectorAutoregression(Method):
         before, coming = features.normals(static, batch.start, 1)
         past = batch.start.past - before
         future = (batch.future - coming) * (batch.weights > 0)
-        self.patterns.copy_(_leading_patterns(self._weighted(past[:, -1]), self.modes))
+        self.patterns.copy_(leading_patterns(self._weighted(past[:, -1]), self.modes))
 
         (known, rest), (target, next_rest) = self._split(past), self._split(future)
         coefficients, covariance = _ridge(
@@ -118,15 +120,6 @@ def _most_complete(static: StaticFields, batch: Batch) -> Batch:
     """Holes would count as normal values, so do without them if a quarter of the examples can."""
     whole = ((batch.weights > 0) == (static.area > 0)).flatten(1).all(1) & batch.start.known.all(1)
     return batch.apply(lambda tensor: tensor[whole]) if whole.float().mean() >= 0.25 else batch
-
-
-def _leading_patterns(values: Tensor, count: int) -> Tensor:
-    """Return EOFs as rows. Those past half the number of examples are 0."""
-    if count == values.shape[1]:
-        return torch.eye(count)
-    kept = min(count, max(len(values) // 2, 1))
-    found = torch.svd_lowrank(values, q=min(kept + 16, *values.shape), niter=3)[2].T[:kept]
-    return torch.cat([found, found.new_zeros(count - kept, values.shape[1])])
 
 
 def _ridge(predictors: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:

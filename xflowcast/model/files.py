@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from xflowcast import limits
 from xflowcast.errors import ModelFileError
 from xflowcast.methods import METHODS
-from xflowcast.methods.parts.config import MethodConfig, Operator, Reference
+from xflowcast.methods.parts.config import ClassicalShape, MethodConfig, Operator, Reference
 from xflowcast.model.parts import ModelParts, Report
 from xflowcast.networks.config import NetworkConfig
 from xflowcast.packing.layout import Layout
@@ -27,7 +27,7 @@ from xflowcast.packing.statistics import Statistics
 from xflowcast.storage.files import PARTIAL, write_atomically
 from xflowcast.storage.json_records import OPTIONAL, from_json, to_json
 
-FORMAT, FORMAT_VERSION = "xflowcast model", 1
+FORMAT, FORMAT_VERSION = "xflowcast model", 2
 MANIFEST = "model.json"
 LARGEST_MANIFEST = 2**28
 _WEIGHTS = re.compile(r"weights-[0-9a-f]{16}\.safetensors")
@@ -47,6 +47,7 @@ class Manifest:
     options: dict[str, Any] | None = field(default=None, metadata=OPTIONAL)
     reference: Reference | None = field(default=None, metadata=OPTIONAL)
     own_operator: bool = field(default=False, metadata=OPTIONAL)
+    classical: ClassicalShape | None = field(default=None, metadata=OPTIONAL)
 
 
 def fingerprint(parts: ModelParts) -> str:
@@ -112,7 +113,9 @@ def load_parts(folder: Path, module: nn.Module | None, operator: Operator | None
         raise _damaged(folder, error) from error
     _check_own_code(folder, "network", described.network.own, module)
     _check_own_code(folder, "observe", described.own_operator, operator)
-    config = MethodConfig(described.network, options, described.reference, module, operator)
+    config = MethodConfig(
+        described.network, options, described.reference, module, operator, described.classical
+    )
     return _assemble(folder, described, Statistics(described.layout, arrays), tensors, config)
 
 
@@ -182,9 +185,9 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
         raise ModelFileError(
             f"{path} does not describe an xflowcast model. Pass a folder made by Model.save."
         )
-    if (version := manifest.get("format_version")) != FORMAT_VERSION:
+    if (version := manifest.get("format_version")) not in range(1, FORMAT_VERSION + 1):
         raise ModelFileError(
-            f"{folder} has format version {version!r:.20}, but this xflowcast reads version "
+            f"{folder} has format version {version!r:.20}, but this xflowcast reads up to version "
             f"{FORMAT_VERSION}. Upgrade xflowcast to open a newer model."
         )
     if manifest.pop("sha256", None) != sha256(_canonical(manifest)).hexdigest():
@@ -201,6 +204,9 @@ def _check_limits(described: Manifest) -> None:
     limits.check_count("horizon", layout.horizon, limits.FRAMES)
     if described.reference is not None:
         limits.check_count("the reference's horizon", described.reference.leads, limits.FRAMES)
+    if (classical := described.classical) is not None:
+        for name in ("leads", "modes", "frames", "errors"):
+            limits.check_count(name, getattr(classical, name), 8 * limits.FRAMES)
     limits.check_count("the size of a state", prod(layout.state_shape), limits.STATE_VALUES)
 
 
@@ -237,9 +243,10 @@ def _describe(parts: ModelParts) -> dict[str, Any]:
             perturber=parts.perturber is not None,
             sigma=parts.sigma,
             training=parts.report,
-            options=vars(parts.config.options) if parts.config.options.changed() else None,
+            options=parts.config.options.stored(),
             reference=parts.config.reference,
             own_operator=parts.config.operator is not None,
+            classical=parts.config.classical,
         )
     )
 

@@ -23,6 +23,7 @@ from xflowcast.methods.parts.config import MethodConfig, MethodOptions, Operator
 from xflowcast.model.carrying import carried_model
 from xflowcast.model.files import load_parts, save_parts
 from xflowcast.model.parts import LogEntry, ModelParts
+from xflowcast.model.verdict import verdict_lines, verdict_table
 from xflowcast.networks.config import NetworkConfig
 from xflowcast.options import OPTIONS, ModelBase, check_model
 from xflowcast.packing.archive import Archive
@@ -157,6 +158,16 @@ class Model(ModelBase):
             {"spread_skill": report.spread_skill, "coverage": report.coverage}, leads
         )
 
+    @property
+    def verdict(self) -> pd.DataFrame:
+        """The default method's skill on held-out blocks, by `variable` and `lead` in steps.
+
+        `crps_over_climatology` is below 1 for as long as the model has skill, and
+        `crps_over_classical` where its networks add any. `spread_skill` should be 1. The table is
+        empty for other methods, and with ``validation=0``.
+        """
+        return verdict_table(self._parts.report.verdict)
+
     def plot(self, ax: Axes | None = None) -> FigureBase:
         """Draw the training and validation loss of each stage.
 
@@ -184,11 +195,12 @@ class Model(ModelBase):
         save_parts(self._parts, Path(path).expanduser())
 
     def __repr__(self) -> str:
-        rows = (f"  {name:10} {text}" for name, text in self._summary().items())
+        summary, indent = self._summary().items(), "\n" + " " * 13
+        rows = (f"  {name:10} {indent.join(text.splitlines())}" for name, text in summary)
         return "\n".join([f"<xflowcast.Model {self.method!r}>", *rows])
 
     def _repr_html_(self) -> str:
-        cell = 'style="text-align: left"'
+        cell = 'style="text-align: left; white-space: pre-line"'
         rows = (
             f"<tr><th {cell}>{name}</th><td {cell}>{escape(text)}</td></tr>"
             for name, text in self._summary().items()
@@ -206,6 +218,12 @@ class Model(ModelBase):
         if layout.sample_dims:
             rows["runs"] = ", ".join(layout.sample_dims)
         rows["step"] = f"{layout.step}, history {layout.history}, horizon {layout.horizon}"
+        if bounded := [f"{f.name}: {f.transform}" for f in layout.state if str(f.transform)]:
+            rows["bounds"] = "; ".join(bounded)
+        rows["normal"] = layout.clock.describe(parts.statistics.arrays["cycle"].any((1, 2, 3)))
+        if shape := parts.config.classical:
+            rows["classical"] = f"regressions on {shape.modes} EOFs, to each of {shape.leads} leads"
+            rows["advection"] = "yes" if shape.advects else "no"
         if parts.propagator.has_network:
             weights = sum(weight.numel() for weight in parts.modules.parameters())
             rows["network"] = f"{parts.network_config}; {weights:,} weights in all"
@@ -231,6 +249,8 @@ class Model(ModelBase):
             f"{report.seconds:.0f} s on {report.device}{stages}"
             + ", interrupted" * report.interrupted
         )
+        if lines := verdict_lines(report.verdict):
+            rows["verdict"] = "\n".join(lines)
         return rows
 
 

@@ -11,6 +11,7 @@ from torch import nn
 
 from xflowcast.labels.calendars import to_ticks
 from xflowcast.methods import METHODS
+from xflowcast.methods.format1 import Format1Flow
 from xflowcast.methods.parts.config import MethodConfig
 from xflowcast.methods.parts.method import Learner, Method, Stage
 from xflowcast.methods.perturber import Perturber
@@ -40,6 +41,16 @@ class LogEntry:
 
 
 @dataclass(frozen=True)
+class Skill:
+    """A variable's held-out scores at each lead. Its CRPS is over that of two other forecasts."""
+
+    variable: str
+    crps_over_climatology: tuple[float, ...]
+    crps_over_classical: tuple[float, ...]
+    spread_skill: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class Report:
     """What happened in a fit. A direct model also has its validation scores at each lead.
 
@@ -54,6 +65,7 @@ class Report:
     log: tuple[LogEntry, ...] = ()
     spread_skill: tuple[float, ...] = field(default=(), metadata=OPTIONAL)
     coverage: tuple[float, ...] = field(default=(), metadata=OPTIONAL)
+    verdict: tuple[Skill, ...] = field(default=(), metadata=OPTIONAL)
     period: tuple[str | float, ...] = field(default=(), metadata=OPTIONAL)
 
 
@@ -95,7 +107,8 @@ class ModelParts:
         cls, method: str, config: MethodConfig, statistics: Statistics, *, perturber: bool
     ) -> ModelParts:
         static = build_static_fields(statistics)
-        propagator = METHODS[method](static, config)
+        is_format_1 = method == "flow" and config.classical is None
+        propagator = (Format1Flow if is_format_1 else METHODS[method])(static, config)
         shaper = Perturber(static, config.network) if perturber else None
         return cls(method, replace(config, module=None), statistics, propagator, shaper)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from xflowcast.methods.parts.holes import fill_holes
-from xflowcast.methods.parts.static_fields import StaticFields, Units
+from xflowcast.methods.parts.static_fields import StaticFields, Units, nearest_turn
 from xflowcast.methods.parts.step_inputs import StepInputs
 from xflowcast.packing.layout import count_channels
 from xflowcast.packing.normaliser import Normaliser
@@ -22,29 +22,40 @@ def as_tensor(values: np.ndarray) -> Tensor:
 
 def build_static_fields(statistics: Statistics) -> StaticFields:
     layout, active = statistics.layout, statistics.active
-    nothing = np.empty((0, 1, *layout.state_shape))
+    nothing, bounds = np.empty((0, 1, *layout.state_shape)), statistics.state.bounds()
+    rooted = [f.transform.function == "sqrt" for f in layout.state for _ in range(f.channels)]
     return StaticFields(
         history=layout.history,
         horizon=layout.horizon,
         forcings=count_channels(layout.forcings),
         conditions=count_channels(layout.statics + layout.inputs),
         inputs=count_channels(layout.inputs),
-        daily_features=1 + 4 * layout.clock.daily,
+        daily_features=layout.clock.daily_size,
         grid=tuple(axis.size for axis in layout.grid),
         periodic=layout.periodic,
         active=as_tensor(active),
         area=as_tensor(statistics.loss_weights),
         maps=as_tensor(statistics.maps()),
-        cycle=as_tensor(statistics.arrays["cycle"] / statistics.state.scale * active),
+        cycle=as_tensor(statistics.scaled_cycle),
         change=as_tensor(statistics.arrays["change"]),
         deviation=as_tensor(
             np.where(active, statistics.state.deviation / statistics.state.scale, 1)
         ),
         departures=as_tensor(statistics.arrays.get("departures", nothing)[:, -1]),
-        bounds=as_tensor(statistics.state.bounds()),
+        bounds=as_tensor(bounds),
         units=_units(statistics.state),
         input_units=_units(statistics.normalisers.get("inputs", statistics.state)),
+        phases=layout.clock.phases,
+        is_bounded=bool(np.isfinite(bounds).any()),
+        rooted=as_tensor(np.array(rooted)[:, None, None]),
+        turns=scaled_turns(statistics),
+        places=None if statistics.places is None else as_tensor(statistics.places),
     )
+
+
+def scaled_turns(statistics: Statistics) -> Tensor | None:
+    has_directions = any(field.transform.circle for field in statistics.layout.state)
+    return as_tensor(statistics.state.turns()) if has_directions else None
 
 
 def _units(normaliser: Normaliser) -> Units:
@@ -55,12 +66,19 @@ def with_stand_ins(statistics: Statistics, scaled: np.ndarray, known: np.ndarray
     """Return (batch, history, *state) in which only the holes of known frames are NaN."""
     scaled = np.where(known[..., None, None, None], scaled, scaled[:, -1:])
     scaled[np.isnan(scaled) & ~statistics.active] = 0
-    return as_tensor(scaled)
+    frames = as_tensor(scaled)
+    return nearest_turn(frames, frames[:, -1:].nan_to_num(), scaled_turns(statistics))
 
 
-def fill_state(statistics: Statistics, scaled: np.ndarray, known: np.ndarray) -> Tensor:
-    """Return the same with its holes filled from around them."""
-    return fill_holes(with_stand_ins(statistics, scaled, known), statistics.layout.is_grid)
+def fill_state(
+    statistics: Statistics, scaled: np.ndarray, known: np.ndarray, clock: np.ndarray
+) -> Tensor:
+    """Return the same with its holes filled: on a grid from around them, else by the normal."""
+    layout, frames = statistics.layout, with_stand_ins(statistics, scaled, known)
+    if layout.is_grid or not frames.isnan().any():
+        return fill_holes(frames, layout.is_grid)
+    normal = np.tensordot(clock[:, : layout.history], statistics.scaled_cycle, 1)
+    return frames.where(~frames.isnan(), as_tensor(normal))
 
 
 def build_step_inputs(

@@ -35,6 +35,7 @@ class NetworkConfig:
     dropout: float = 0.0
     own: bool = False
     depth: int | None = field(default=None, metadata=OPTIONAL)
+    levels: int | None = field(default=None, metadata=OPTIONAL)  # a U-Net's resolutions, at most
 
     def __post_init__(self) -> None:
         limits.check_choice("the network", self.name, FAMILIES)
@@ -46,6 +47,8 @@ class NetworkConfig:
         )
         if self.depth is not None:
             vars(self)["depth"] = limits.check_count("depth", self.depth, limits.DEPTH)
+        if self.levels is not None:
+            limits.check_count("levels", self.levels, limits.DEPTH)
         if self.attention and self.name != "unet":
             raise InputError(f"Only 'unet' takes attention, but got {self.name!r}. Leave it out.")
 
@@ -71,7 +74,7 @@ class NetworkConfig:
     def build(self, sizes: NetworkShape, module: nn.Module | None = None) -> nn.Module:
         if module is not None:
             return Adapter(sizes, module)
-        extras = {"attention": True} if self.attention else {}
+        extras = {"attention": self.attention, "levels": self.levels} if self.name == "unet" else {}
         depth = self.depth or self.family.depth
         return self.family.build(
             sizes, width=self.width, depth=depth, dropout=self.dropout, **extras
@@ -102,7 +105,11 @@ def choose_network(
             "network='mlp', 'tcn' or 'lstm'."
         )
     depth = limits.check_count("depth", given.get("depth", family.depth), limits.DEPTH)
-    each = EXAMPLES_WANTED * family.operations * (prod(grid) if family.on_grid else 1)
+    each = (
+        EXAMPLES_WANTED
+        * family.operations
+        * (prod(grid) if family.on_grid or family.by_point else 1)
+    )
     affordable, supported = operations / each, values / (VALUES_PER_WEIGHT * family.weights)
     room = min(affordable, supported) * family.depth / depth
     width = max((width for width in family.widths if width**2 <= room), default=family.widths[0])

@@ -10,6 +10,7 @@ from typing import Any
 from torch import nn
 
 from xflowcast.networks.feedforward import Feedforward
+from xflowcast.networks.graph import Graph
 from xflowcast.networks.lstm import LSTM, ConvLSTM
 from xflowcast.networks.mlp import MLP
 from xflowcast.networks.resnet import ResNet
@@ -25,7 +26,7 @@ class Family:
     """A network at every size.
 
     `weights`, and the `operations` to train on one example, are per squared width at the default
-    `depth`. On a grid, operations are also per point.
+    `depth`. On a grid, or `by_point`, operations are also per point.
     """
 
     build: Callable[..., nn.Module]
@@ -34,6 +35,7 @@ class Family:
     depth: int
     weights: int
     operations: int
+    by_point: bool = False
 
 
 FAMILIES = {
@@ -42,6 +44,7 @@ FAMILIES = {
     "resnet_no_skip": Family(partial(ResNet, skips=False), True, NARROW, 6, 1900, 1100),
     "convlstm": Family(ConvLSTM, True, NARROW, 2, 150, 3000),
     "vit": Family(ViT, True, (32, *WIDE), 4, 50, 100),
+    "graph": Family(Graph, False, (16, 24, 32, 48, 64, 96, 128), 3, 10, 200, by_point=True),
     "mlp": Family(MLP, False, WIDE, 3, 6, 40),
     "feedforward": Family(Feedforward, False, (32, *WIDE), 3, 3, 20),
     "tcn": Family(TCN, False, (32, *WIDE), 3, 12, 400),

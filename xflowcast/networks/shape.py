@@ -17,6 +17,7 @@ class NetworkShape:
     single series has one row and one column.
 
     The first inputs are frames of `channels` each. `order` lists them from earliest to latest.
+    `places` is (2, rows, columns) of latitude and longitude in degrees, if they are known.
     """
 
     inputs: int
@@ -26,6 +27,7 @@ class NetworkShape:
     periodic: bool
     channels: int = 0
     order: tuple[int, ...] = (0,)
+    places: Tensor | None = None
 
     @property
     def plane(self) -> tuple[int, int]:

@@ -94,9 +94,10 @@ class UNet(nn.Module):
         depth: int,
         dropout: float,
         attention: bool = False,
+        levels: int | None = None,
     ) -> None:
         super().__init__()
-        widths, periodic = level_widths(width, sizes.plane), sizes.periodic
+        widths, periodic = level_widths(width, sizes.plane)[:levels], sizes.periodic
         self.periodic = periodic
         self.sizes = [width, sizes.outputs]
         self.embed = context_embedding(sizes.context)

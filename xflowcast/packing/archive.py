@@ -40,13 +40,14 @@ class Archive:
         return prod(self.shape)
 
     def neighbours(
-        self, offsets: np.ndarray, interpolate: bool = False
+        self, offsets: np.ndarray, interpolate: bool = False, of: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return (time, offset, 2) of the times some steps from each. See `Series.around`."""
-        step = self.layout.step
-        found, share = self.series.around(
-            self.ticks[:, None] + offsets * step.size, step, interpolate
-        )
+        """Return (time, offset, 2) of the times some steps from each, or from those `of` frames.
+
+        See `Series.around`.
+        """
+        step, ticks = self.layout.step, self.ticks if of is None else self.ticks_of(of)
+        found, share = self.series.around(ticks[:, None] + offsets * step.size, step, interpolate)
         return np.where(found == ABSENT, ABSENT, np.argsort(self.order)[found]), share
 
     def ticks_of(self, frames: np.ndarray) -> np.ndarray:

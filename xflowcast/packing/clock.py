@@ -1,13 +1,35 @@
-"""Hour of day and day of year as numbers that a model can use."""
+"""Hour of day, day of year and the passing years, as numbers that a model can use."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from xflowcast.labels.calendars import DAY, calendar_of, year_length
 from xflowcast.labels.step import Step
+from xflowcast.storage.json_records import OPTIONAL
+
+MOST_HARMONICS = 6
+TREND_YEARS = 5  # in a shorter record, a trend cannot be told from a few odd years
+TREND_REACH = 1.5  # record lengths from its middle, past which a trend is held level
+
+
+@dataclass(frozen=True)
+class Trend:
+    """The middle and the length of the training record, in ticks."""
+
+    middle: float
+    length: float
+
+
+@dataclass(frozen=True)
+class Term:
+    """A feature's harmonic of the year and of the day, where 0 is the constant."""
+
+    yearly: int
+    daily: int
+    trend: bool = False
 
 
 @dataclass(frozen=True)
@@ -20,6 +42,9 @@ class Clock:
 
     daily: bool
     yearly: bool
+    daily_harmonics: int = field(default=2, metadata=OPTIONAL)
+    yearly_harmonics: int = field(default=1, metadata=OPTIONAL)
+    trend: Trend | None = field(default=None, metadata=OPTIONAL)
 
     @classmethod
     def covering(cls, times: np.ndarray, step: Step) -> Clock:
@@ -32,20 +57,89 @@ class Clock:
         daily = step.size % DAY != 0 and span >= 2 * DAY
         return cls(daily=bool(daily), yearly=bool(span >= 0.85 * year_length(calendar)))
 
+    def widened(
+        self, times: np.ndarray, step: Step, room: int, harmonics: int | None, trend: bool | None
+    ) -> Clock:
+        """Add every term that the record could show, while there are at most `room` of them."""
+        ticks, calendar = step.ticks(times), calendar_of(times)
+        length = float(np.ptp(ticks) + step.size)
+        is_dated = calendar not in ("number", "elapsed")
+        year = _year(step, calendar) if is_dated else np.inf
+        clock = self
+        if trend or (trend is None and length >= TREND_YEARS * year):
+            clock = replace(clock, trend=Trend(float(ticks.min() + length / 2), length))
+        for most in range(MOST_HARMONICS, 0, -1):
+            yearly = harmonics or max(int(min(most, year / step.size / 2)), 1)
+            daily = max(int(min(most, DAY / step.size / 2)), 2)
+            clock = replace(clock, yearly_harmonics=yearly, daily_harmonics=daily)
+            if clock.size <= room:
+                break
+        return replace(clock, yearly=False) if harmonics == 0 else clock
+
+    @property
+    def terms(self) -> list[Term]:
+        """What each feature is."""
+        day, year = _orders(self._day_harmonics), _orders(self._year_harmonics)
+        trends = [Term(k, 0, trend=True) for k in year[:3]] if self.trend else []
+        return [Term(a, b) for a in year for b in day] + trends
+
     @property
     def size(self) -> int:
-        return (1 + 4 * self.daily) * (1 + 2 * self.yearly)
+        return len(self.terms)
+
+    @property
+    def daily_size(self) -> int:
+        """How many of the first features depend on the hour alone."""
+        return 1 + 2 * self._day_harmonics
+
+    @property
+    def phases(self) -> tuple[int, ...]:
+        """The features that are the sine and cosine of the day, and of the year."""
+        return tuple(n for n, term in enumerate(self.terms) if term in (Term(1, 0), Term(0, 1)))
 
     def features(self, ticks: np.ndarray, step: Step, calendar: str) -> np.ndarray:
-        """Return harmonics of the day times harmonics of the year, as (*ticks.shape, size).
+        """Return the `terms` as (*ticks.shape, size).
 
-        The first feature is the constant 1, and the products let a daily cycle vary by season.
+        The first is the constant 1. The products let a daily cycle and a trend vary by season.
         """
         day, year = [np.ones_like(ticks)], [np.ones_like(ticks)]
         if self.daily:
-            angle = 2 * np.pi * (ticks % DAY) / DAY
-            day += [np.sin(angle), np.cos(angle), np.sin(2 * angle), np.cos(2 * angle)]
+            day += _waves(2 * np.pi * (ticks % DAY) / DAY, self.daily_harmonics)
         if self.yearly:
-            turns = (ticks + 0.5) / 12 if step.unit == "months" else ticks / year_length(calendar)
-            year += [np.sin(2 * np.pi * turns), np.cos(2 * np.pi * turns)]
-        return np.stack([a * b for a in year for b in day], axis=-1).astype("f4")
+            turns = (ticks + 0.5 * (step.unit == "months")) / _year(step, calendar)
+            year += _waves(2 * np.pi * turns, self.yearly_harmonics)
+        features = [a * b for a in year for b in day]
+        if self.trend:
+            along = (ticks - self.trend.middle) / self.trend.length
+            features += [2 * along.clip(-TREND_REACH, TREND_REACH) * a for a in year[:3]]
+        return np.stack(features, axis=-1).astype("f4")
+
+    def describe(self, used: np.ndarray) -> str:
+        """Say what a normal state follows, given which features it uses."""
+        terms = [term for term, is_used in zip(self.terms, used, strict=True) if is_used]
+        parts = [
+            f"{most} {name} harmonic{'s' * (most > 1)}"
+            for name in ("daily", "yearly")
+            if (most := max((getattr(term, name) for term in terms), default=0))
+        ]
+        return ", ".join(["mean", *parts] + ["trend"] * any(term.trend for term in terms))
+
+    @property
+    def _day_harmonics(self) -> int:
+        return self.daily * self.daily_harmonics
+
+    @property
+    def _year_harmonics(self) -> int:
+        return self.yearly * self.yearly_harmonics
+
+
+def _year(step: Step, calendar: str) -> float:
+    return {"months": 12, "years": 1}.get(step.unit) or year_length(calendar)
+
+
+def _orders(harmonics: int) -> list[int]:
+    return [(n + 1) // 2 for n in range(1 + 2 * harmonics)]
+
+
+def _waves(angle: np.ndarray, harmonics: int) -> list[np.ndarray]:
+    return [wave(k * angle) for k in range(1, harmonics + 1) for wave in (np.sin, np.cos)]

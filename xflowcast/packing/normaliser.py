@@ -111,6 +111,11 @@ class Normaliser:
             (np.array(ends).T[..., None, None] - np.nan_to_num(self.centre)) / self.scale
         )
 
+    def turns(self) -> np.ndarray:
+        """Return a state of the scaled size of a full circle, which is 0 but for directions."""
+        circles = [field.transform.circle for field in self.fields for _ in range(field.channels)]
+        return np.array([c.turn if c else 0.0 for c in circles])[:, None, None] / self.scale
+
 
 def transformed(fields: Fields, values: np.ndarray) -> np.ndarray:
     """Apply each field's transform to (..., channel, row, column), in float64."""

@@ -72,6 +72,10 @@ class Statistics:
         return self.state.deviation > 0
 
     @cached_property
+    def scaled_cycle(self) -> np.ndarray:
+        return np.asarray(self.arrays["cycle"] / self.state.scale * self.active, "f4")
+
+    @cached_property
     def loss_weights(self) -> np.ndarray:
         """Cell areas as a state with mean 1, which are 0 where nothing varies."""
         area = self.arrays["area"] * self.active

@@ -57,7 +57,7 @@ class FitArguments:
     perturber: bool
     batch_size: int | None
     learning_rate: float | None
-    validation: float
+    validation: float | None
     seed: int
     device: DeviceLike
     checkpoint: str | PathLike[str] | None
@@ -76,7 +76,8 @@ class FitArguments:
             limits.check_count("batch_size", self.batch_size, limits.BATCH)
         if self.learning_rate is not None:
             limits.check_number("learning_rate", self.learning_rate, below=1, positive=True)
-        if not isinstance(self.validation, Real) or not 0 <= self.validation < 1:
+        share = 0 if self.validation is None else self.validation
+        if not isinstance(share, Real) or not 0 <= share < 1:
             raise InputError(
                 f"Expected validation to be a share from 0 to below 1, but got {self.validation!r}."
             )

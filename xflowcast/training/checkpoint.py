@@ -18,7 +18,7 @@ from torch import Tensor
 from xflowcast.errors import ModelFileError
 from xflowcast.storage.files import write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "checkpoint.safetensors"
 WRITING_SHARE = 0.02  # of the time, at most
 
@@ -30,10 +30,13 @@ class Checkpoint:
     folder: Path
     arguments: str
     digest: list[float]
+    version: int
     _next_due: float = field(default=0.0, init=False)
 
     @classmethod
-    def at(cls, folder: str | PathLike[str], arguments: str, digest: list[float]) -> Checkpoint:
+    def at(
+        cls, folder: str | PathLike[str], arguments: str, digest: list[float], version: int
+    ) -> Checkpoint:
         folder = Path(folder).expanduser()
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -41,7 +44,19 @@ class Checkpoint:
             raise ModelFileError(
                 f"Expected checkpoint= to name a folder that can be written: {error}"
             ) from error
-        return cls(folder, arguments, digest)
+        return cls(folder, arguments, digest, version)
+
+    @staticmethod
+    def version_at(folder: str | PathLike[str] | None) -> int:
+        """Return the format that a fit must keep to. `read` reports any damage."""
+        try:
+            with safe_open(Path(folder or "").expanduser() / FILE_NAME, "pt") as file:
+                is_first = (
+                    folder and json.loads(file.metadata()["xflowcast"])["format_version"] == 1
+                )
+        except (OSError, SafetensorError, KeyError, TypeError, ValueError):
+            is_first = False
+        return 1 if is_first else FORMAT_VERSION
 
     @property
     def is_due(self) -> bool:
@@ -50,7 +65,7 @@ class Checkpoint:
     def write(self, facts: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
         began = time.monotonic()
         header = {
-            "format_version": FORMAT_VERSION,
+            "format_version": self.version,
             "arguments": self.arguments,
             "digest": self.digest,
             "facts": facts,
@@ -72,7 +87,7 @@ class Checkpoint:
             raise ModelFileError(
                 f"{path} is damaged ({error}). Delete it to start again."
             ) from error
-        if version != FORMAT_VERSION:
+        if version != self.version:
             raise ModelFileError(f"{path} has format {version}, from a newer xflowcast. Upgrade.")
         # Another machine's statistics may differ by rounding.
         if header["arguments"] != self.arguments or not np.allclose(

@@ -10,9 +10,11 @@ from itertools import count
 import numpy as np
 
 from xflowcast.labels.matching import ABSENT
+from xflowcast.methods.parts.static_fields import nearest_turn
 from xflowcast.methods.parts.step_inputs import Batch
-from xflowcast.model.tensors import as_tensor, build_step_inputs, fill_state
+from xflowcast.model.tensors import as_tensor, build_step_inputs, fill_state, scaled_turns
 from xflowcast.packing.scan import Scan
+from xflowcast.training.thinning import GOLDEN
 from xflowcast.training.windows import Split, Windows
 
 BLOCKS_IN_POOL = 8
@@ -43,25 +45,31 @@ class Examples:
         self.windows, self.archive, self.layout = windows, archive, archive.layout
         self.statistics, self.memory, self.future_inputs = scan.statistics, memory, future_inputs
         self.training, self.validation = windows.split(usable)
+        self._turns = scaled_turns(self.statistics)
+        self.whole = windows.part(usable)
         fits = len(archive) * archive.frame_bytes <= memory // 2
         self._resident = self._load(np.flatnonzero(usable)) if fits else None
 
     def sample(self, part: Split, size: int, ahead: int) -> Batch:
         """Return windows spread evenly through a part, with repeats if it has too few."""
         # A golden-ratio sequence covers the record without falling in step with the time of day.
-        spread = np.arange(size) * (5**0.5 - 1) / 2 % 1
+        spread = np.arange(size) * GOLDEN % 1
         order = np.argsort(np.argsort(spread))
         chosen = (spread if size < len(part.starts) else (order + 0.5) / size) * len(part.starts)
-        starts = part.starts[chosen.astype(int)]
+        return self.at(part, part.starts[chosen.astype(int)], ahead)
+
+    def at(self, part: Split, starts: np.ndarray, ahead: int) -> Batch:
         return self._batch(self._pool(part, starts, ahead), part, starts, ahead)
 
-    def batches(self, size: int, ahead: int, key: tuple[int, ...], first: int) -> Generator[Batch]:
+    def batches(
+        self, size: int, ahead: int, key: tuple[int, ...], first: int, part: Split | None = None
+    ) -> Generator[Batch]:
         """Yield training batches from number `first` on. Each depends only on `key` and its number.
 
         Data that does not fit in memory is visited a few random blocks at a time, while the next
         few are read.
         """
-        part = self.training
+        part = part or self.training
         blocks = [part.starts] if self._resident else self.archive.blocks(part.starts)
         together = min(BLOCKS_IN_POOL, len(blocks))
         rounds = max(together * len(part.starts) // (len(blocks) * size), 1)
@@ -116,14 +124,13 @@ class Examples:
             if role in pool
         }
         clock = self.archive.clock_at(starts, offsets)
-        start = build_step_inputs(
-            self.statistics, fill_state(self.statistics, past, known), known, clock, drivers
-        )
+        filled = fill_state(self.statistics, past, known, clock)
+        start = build_step_inputs(self.statistics, filled, known, clock, drivers)
         # A change from a filled hole is an artefact of the filling, and teaches nothing.
         missing = np.isnan(future) | np.isnan(past[:, -1:])
         return Batch(
             start if gaps is None else replace(start, gaps=as_tensor(gaps)),
-            as_tensor(np.where(missing, 0, future)),
+            nearest_turn(as_tensor(np.where(missing, 0, future)), start.last, self._turns),
             as_tensor(self.statistics.loss_weights * ~missing),
             as_tensor(pool["inputs"][later]) if self.future_inputs and "inputs" in pool else None,
         )

@@ -38,7 +38,7 @@ def fit(
     max_steps: int | None = None,
     batch_size: int | None = None,
     learning_rate: float | None = None,
-    validation: float = 0.1,
+    validation: float | None = None,
     seed: int = 0,
     device: DeviceLike = None,
     checkpoint: str | PathLike[str] | None = None,

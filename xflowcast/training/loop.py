@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
@@ -19,7 +19,8 @@ from xflowcast.hardware.process_group import ProcessGroup
 from xflowcast.lazy.progress import Bar, progress_bar
 from xflowcast.methods.parts.method import Stage
 from xflowcast.methods.parts.step_inputs import Batch
-from xflowcast.model.parts import LogEntry, ModelParts
+from xflowcast.model.parts import LogEntry, ModelParts, Skill
+from xflowcast.storage.json_records import from_json
 from xflowcast.training.budget import Budget
 from xflowcast.training.checkpoint import Checkpoint
 from xflowcast.training.examples import Examples
@@ -27,9 +28,10 @@ from xflowcast.training.optimiser import Optimiser
 
 BATCH_POINTS, BATCH_SIZES = 2**13, (8, 128)
 VALIDATION_BATCHES = 8
-LEAST_INTERVAL = 25  # updates between validations, which then thin out to a tenth of all so far
+LEAST_INTERVAL = 25  # updates between validations
 LEAST_PATIENCE, PATIENCE_SHARE = 200, 0.35
 LEAST_GAIN = 1e-4
+BRIEF_SHARE = 0.2
 BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 OPEN_BAR = "{desc}: {elapsed}{postfix}"
 
@@ -46,6 +48,8 @@ class Progress:
     seconds: float = 0.0
     passes: int = 0  # examples through the main network, in all stages
     log: list[LogEntry] = field(default_factory=list)
+    useful: int = 0  # the most updates that a finished stage took to reach its best
+    verdict: tuple[Skill, ...] | None = None
 
     @property
     def has_stalled(self) -> bool:
@@ -79,21 +83,41 @@ class Trainer:
     checkpoint: Checkpoint | None = None
     position: Progress = field(default_factory=Progress)
 
-    def run(self, reserved_share: float) -> None:
-        """Train, leaving a share of the time unused. On Ctrl-C the best weights stay in place."""
+    def run(self, review: Callable[[Budget], tuple[Skill, ...]], review_share: float) -> None:
+        """Train, and `review` the model once, before it learns from any held-out frame.
+
+        On Ctrl-C the best weights stay in place.
+        """
         stages, saved = self.parts.stages(), self._resume()
-        for number, stage in list(enumerate(stages))[self.position.stage :]:
-            share = stage.share / (sum(later.share for later in stages[number:]) + reserved_share)
-            spent = self.position.stage_seconds
-            budget = self.budget.resumed(-spent).portion(share).resumed(spent)
-            try:
-                self._train(stage, budget, saved)
-            finally:
-                self.parts.modules.eval()
-                stage.finish()
-            done = self.position
-            self.position, saved = Progress(number + 1, passes=done.passes, log=done.log), {}
-            self._save({})
+        early = sum(not stage.every_frame for stage in stages)
+        shares = [stage.share for stage in stages]
+        for number in range(self.position.stage, len(stages) + 1):
+            ahead = sum(shares[number:]) + review_share * (self.position.verdict is None)
+            if number == early and self.position.verdict is None:
+                verdict = review(self.budget.portion(review_share / ahead))
+                if number == len(stages):
+                    break
+                self.position.verdict, ahead = verdict, ahead - review_share
+                self._save({})
+            if number < len(stages):
+                self._run_stage(stages[number], shares[number] / ahead, saved)
+                saved = {}
+
+    def _run_stage(self, stage: Stage, share: float, saved: Mapping[str, Tensor]) -> None:
+        done, spent = self.position, self.position.stage_seconds
+        budget = self.budget.resumed(-spent).portion(share).resumed(spent)
+        if stage.brief:
+            budget = replace(budget, updates=min(budget.updates, max(BRIEF_SHARE * done.useful, 1)))
+        try:
+            self._train(stage, budget, saved)
+        finally:
+            self.parts.modules.eval()
+            stage.finish()
+        useful = max(done.useful, done.best_updates)
+        self.position = Progress(
+            done.stage + 1, passes=done.passes, log=done.log, useful=useful, verdict=done.verdict
+        )
+        self._save({})
 
     @torch.no_grad()
     def conclude(self) -> None:
@@ -111,8 +135,9 @@ class Trainer:
         objective = self.processes.share_gradients(Objective(stage))
         held_out = self._held_out(stage, size)
         key = (self.seed, position.stage, self.processes.rank)
-        batches = self.examples.batches(size, stage.ahead, key, position.updates)
-        losses, due = [], _next_validation(position.updates)
+        part = self.examples.whole if stage.every_frame else self.examples.training
+        batches = self.examples.batches(size, stage.ahead, key, position.updates, part)
+        losses, due = [], _next_validation(position.updates, budget)
         # Even a budget that is already spent gets one update, so there is always a log.
         progress = self.processes.agree(
             budget.progress(position.updates) if position.updates else 0.0
@@ -133,7 +158,7 @@ class Trainer:
                 if position.updates >= due or progress >= 1:
                     self._review(stage, optimiser, held_out, float(np.mean(losses)), budget)
                     bar.set_postfix_str(position.log[-1].summary(), refresh=False)
-                    losses, due = [], _next_validation(position.updates)
+                    losses, due = [], _next_validation(position.updates, budget)
             bar.update(1 - bar.n)
 
     def _optimiser(self, stage: Stage, saved: Mapping[str, Tensor]) -> Optimiser:
@@ -159,7 +184,7 @@ class Trainer:
 
     def _held_out(self, stage: Stage, size: int) -> list[Batch]:
         part = self.examples.validation
-        if part is None:
+        if part is None or stage.brief:
             return []
         affordable = (
             int(min(VALIDATION_BATCHES, max(self.budget.updates / 4, 1))) * size * stage.cost
@@ -221,6 +246,8 @@ class Trainer:
             return {}
         facts, tensors = found
         log = [LogEntry(**entry) for entry in facts.pop("log")]
+        if facts.get("verdict") is not None:
+            facts["verdict"] = tuple(from_json(Skill, skill) for skill in facts["verdict"])
         self.position = Progress(**facts, log=log)
         self.budget = self.budget.resumed(self.position.seconds)
         self.parts.modules.load_state_dict(
@@ -229,5 +256,7 @@ class Trainer:
         return tensors
 
 
-def _next_validation(updates: int) -> int:
-    return updates + max(LEAST_INTERVAL, updates // 10)
+def _next_validation(updates: int, budget: Budget) -> int:
+    """Validations thin out, and faster if they take their time from the updates."""
+    is_timed = budget.seconds < budget.updates == math.inf
+    return updates + max(LEAST_INTERVAL, updates // (3 if is_timed else 10))

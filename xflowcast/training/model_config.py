@@ -13,32 +13,50 @@ from xflowcast.errors import InputError
 from xflowcast.hardware import devices
 from xflowcast.labels.series import Series
 from xflowcast.methods import METHODS
-from xflowcast.methods.parts.config import MethodConfig, Reference
+from xflowcast.methods.flow.method import Flow
+from xflowcast.methods.parts.config import MethodConfig, NormalOptions, Reference
 from xflowcast.methods.parts.method import Method
 from xflowcast.model.model import choose_model, parts_of
 from xflowcast.model.parts import ModelParts
 from xflowcast.networks.config import choose_network
+from xflowcast.options import OPTIONS
+from xflowcast.packing.archive import Archive
 from xflowcast.packing.layout import Layout
+from xflowcast.packing.packer import Packer
 from xflowcast.training.arguments import FitArguments
 from xflowcast.training.budget import Budget
+from xflowcast.training.classical.fitting import choose_shape
 
 NOMINAL_THREAD_SECONDS = 1200.0
+CYCLE_VALUES = 2**22
+MOST_UNPLACED = 64
+USEFUL_LEVELS = 4
 
 
 @dataclass(frozen=True)
 class ModelConfig:
-    """`base` is a model to fine-tune, and `reference` a direct model to lean on."""
+    """`base` is a model to fine-tune, and `reference` a direct model to lean on.
+
+    With `adapts`, the bounds and the normal state are still to be chosen from the values.
+    """
 
     method: type[Method]
     layout: Layout
     config: MethodConfig
     base: ModelParts | None = None
     reference: ModelParts | None = None
+    adapts: bool = False
 
     @classmethod
     def of(
-        cls, arguments: FitArguments, series: Series, budget: Budget, device: torch.device
+        cls,
+        arguments: FitArguments,
+        series: Series,
+        budget: Budget,
+        device: torch.device,
+        version: int,
     ) -> ModelConfig:
+        """`version` is the format of any checkpoint, whose model must be built as it was then."""
         if arguments.start_from is not None:
             base = parts_of(choose_model(arguments.start_from))
             if base.simulator is not None:
@@ -59,14 +77,16 @@ class ModelConfig:
         )
         frames = len(series.times) * prod(series.sizes_of(layout.sample_dims).values())
         grid, values = tuple(axis.size for axis in layout.grid), frames * prod(layout.state_shape)
+        is_default = method is Flow and version > 1
+        vector_network = "graph" if is_default and _suits_graph(series, layout) else None
         config = MethodConfig(
             choose_network(
                 arguments.network,
                 grid,
                 values,
-                _operations(budget, device),
+                affordable_operations(budget, device),
                 layout.history,
-                method.vector_network,
+                vector_network or method.vector_network,
             ),
             options,
             Reference(reference.layout.horizon, reference.network_config) if reference else None,
@@ -74,16 +94,34 @@ class ModelConfig:
             arguments.observe,
         )
         method.check(config, layout)
-        return cls(
-            method,
-            _like(layout, reference.layout) if reference else layout,
-            config,
-            None,
-            reference,
-        )
+        adapts = isinstance(options, NormalOptions) and version > 1 and reference is None
+        if reference:
+            layout = _like(layout, reference.layout)
+        elif adapts:
+            room = CYCLE_VALUES // prod(layout.state_shape)
+            clock = layout.clock.widened(
+                series.times, layout.step, room, options.harmonics, options.trend
+            )
+            layout = replace(layout, clock=clock)
+        if is_default:
+            shape = choose_shape(Archive(series, layout, OPTIONS.memory), options.modes)
+            # Coarser levels than these hold most of a U-Net's weights, and few points to learn on.
+            levels = max((max(layout.plane) - 1).bit_length() - 3, USEFUL_LEVELS)
+            config = replace(
+                config, classical=shape, network=replace(config.network, levels=levels)
+            )
+        return cls(method, layout, config, None, reference, adapts)
 
 
-def _operations(budget: Budget, device: torch.device) -> float:
+def _suits_graph(series: Series, layout: Layout) -> bool:
+    """A few points of unknown position are better seen all at once."""
+    if len(layout.grid) != 1:
+        return False
+    places = Packer(layout, layout.state, series.labels, (series.dim, *layout.sample_dims)).places()
+    return layout.grid[0].size > (MOST_UNPLACED if places is None else 1)
+
+
+def affordable_operations(budget: Budget, device: torch.device) -> float:
     if budget.seconds == math.inf or budget.updates < math.inf:
         # With max_steps, the size must not depend on the cores, or the weights would.
         return NOMINAL_THREAD_SECONDS * devices.NOMINAL_SPEED[device.type]

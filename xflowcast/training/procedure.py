@@ -4,21 +4,27 @@ from __future__ import annotations
 
 import json
 import math
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from hashlib import sha256
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from xflowcast.errors import InputError, warn
 from xflowcast.hardware import devices
 from xflowcast.hardware.process_group import ProcessGroup
 from xflowcast.labels.axes import Labelled
 from xflowcast.labels.series import Series
+from xflowcast.methods.flow.method import Flow
+from xflowcast.methods.format1 import Format1Flow
 from xflowcast.methods.parts.method import USUAL_RATE
 from xflowcast.model.files import fingerprint
 from xflowcast.model.model import Model
-from xflowcast.model.parts import Report, period_of
+from xflowcast.model.parts import ModelParts, Report, Skill, period_of
 from xflowcast.networks.families import compile_networks
 from xflowcast.options import OPTIONS
 from xflowcast.packing.archive import Archive
@@ -26,42 +32,50 @@ from xflowcast.packing.scan import Scan
 from xflowcast.storage.json_records import to_json
 from xflowcast.training.arguments import FitArguments
 from xflowcast.training.assessment import assess
+from xflowcast.training.blending import blend
 from xflowcast.training.budget import Budget
-from xflowcast.training.calibration import calibrate_spread, choose_sigma
 from xflowcast.training.checkpoint import Checkpoint
+from xflowcast.training.classical.excerpt import Excerpt, read_excerpt
+from xflowcast.training.classical.fitting import fit_classical
+from xflowcast.training.classical.normal_state import scaled_excerpt, with_bounds, with_normal
 from xflowcast.training.examples import Examples, TrainingSampler
-from xflowcast.training.hindcast import Hindcast
+from xflowcast.training.format1 import SpreadHindcast, calibrate_spread, normal_error
+from xflowcast.training.hindcast import Hindcast, choose_sigma
 from xflowcast.training.initialisation import known_statistics, untrained
 from xflowcast.training.loop import Trainer
-from xflowcast.training.model_config import ModelConfig
+from xflowcast.training.model_config import ModelConfig, affordable_operations
 from xflowcast.training.windows import Windows
 
 CALIBRATION_SHARE = 0.1
-STEPS_FOR_A_PASS = 2.0  # forecast steps in the time that training takes on one example
+STEPS_FOR_A_PASS = 3.0  # forecast steps in the time that training takes on one example
 FINE_TUNING_RATE = 0.3
+VALIDATION = (0.1, 0.15)  # the least and the most that is held out unless the user says
+HELD_LEADS, BLOCK_LEADS = 4, 1.25  # held-out frames in all and in a block, in longest leads
+CLASSICAL_SHARE, CLASSICAL_SECONDS, MOST_CLASSICAL_SHARE = 0.05, 4.0, 0.4
+ITERATIONS = 30
+LAST_SECONDS = 3.0  # to calibrate in after Ctrl-C
 
 
 def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
     device, series = devices.choose_device(arguments.device), Series.of(data)
-    model_config = ModelConfig.of(arguments, series, budget, device)
+    version = Checkpoint.version_at(arguments.checkpoint)
+    model_config = ModelConfig.of(arguments, series, budget, device, version)
     method = model_config.method
     if arguments.validation == 0 and budget.is_open and (method.has_network or arguments.perturber):
         raise InputError(
             "With validation=0 nothing tells training when to stop. Pass max_time= or max_steps=."
         )
-    archive = Archive(series, model_config.layout, OPTIONS.memory)
-    windows = Windows(archive, arguments.validation, method.needs_history, method.is_continuous)
-    scan = Scan.of(archive, known_statistics(model_config))
-    examples = Examples(windows, scan, OPTIONS.memory, future_inputs=method.carries_inputs)
-
     with devices.own_settings(device), torch.enable_grad():
         devices.reseed(device, int(arguments.seed))
+        scan, examples, excerpt = _read(series, arguments, model_config)
         parts = (
             deepcopy(model_config.base)
             if model_config.base
             else untrained(arguments, model_config, examples)
         )
         parts.propagator.prepare(TrainingSampler(examples))
+        from_all_frames = _fit_classical(parts, examples, excerpt, budget)
+        del excerpt
         if OPTIONS.compile:
             compile_networks(parts.modules)
         usual = FINE_TUNING_RATE if model_config.base else 1.0
@@ -78,8 +92,8 @@ def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
         )
         if arguments.checkpoint is not None:
             identity = _identity(trainer, arguments, model_config)
-            trainer.checkpoint = Checkpoint.at(arguments.checkpoint, identity, scan.digest)
-        interrupted = _run(trainer)
+            trainer.checkpoint = Checkpoint.at(arguments.checkpoint, identity, scan.digest, version)
+        interrupted = _run(trainer, from_all_frames)
         checked = Report() if interrupted else assess(trainer)
     earlier = [other.report for other in (model_config.base, model_config.reference) if other]
     parts.report = replace(
@@ -91,8 +105,63 @@ def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
         interrupted=interrupted,
         log=tuple(trainer.position.log),
         period=period_of(series.times, *earlier),
+        verdict=trainer.position.verdict or (),
     )
     return Model(parts.move(torch.device("cpu")))
+
+
+def _read(
+    series: Series, arguments: FitArguments, model_config: ModelConfig
+) -> tuple[Scan, Examples, Excerpt | None]:
+    """Measure the record, and split it. Methods that are fitted in closed form get an excerpt."""
+    method, config, memory = model_config.method, model_config.config, OPTIONS.memory
+    archive, leads = (
+        Archive(series, model_config.layout, memory),
+        config.classical and config.classical.leads,
+    )
+    validation = arguments.validation
+    if validation is None:
+        validation = float(np.clip(HELD_LEADS * (leads or 0) / len(archive), *VALIDATION))
+    windows = partial(
+        Windows,
+        validation=validation,
+        needs_history=method.needs_history,
+        irregular=method.is_continuous,
+        block=int(BLOCK_LEADS * (leads or 0)),
+    )
+    windows(archive)  # refuses a record that is too short, before any of it is read
+    read = read_excerpt(archive, memory) if model_config.adapts or leads else None
+    if read and model_config.adapts:
+        archive = Archive(series, with_bounds(archive, read[1], arguments.transforms), memory)
+    scan = Scan.of(archive, known_statistics(model_config))
+    split = windows(archive)
+    split.split(scan.usable)
+    excerpt = read and scaled_excerpt(archive, scan, *read, leads or 1)
+    del read
+    if excerpt and model_config.adapts:
+        statistics, excerpt = with_normal(scan, excerpt, config.options)
+        scan = replace(scan, statistics=statistics)
+    return scan, Examples(split, scan, memory, future_inputs=method.carries_inputs), excerpt
+
+
+def _fit_classical(
+    parts: ModelParts, examples: Examples, excerpt: Excerpt | None, budget: Budget
+) -> dict[str, Tensor]:
+    """Fit any classical forecast without the held-out frames. Return its weights with them."""
+    if not isinstance(parts.propagator, Flow):
+        return {}
+    assert excerpt is not None
+    classical = parts.propagator.classical
+    held_out = examples.validation.starts if examples.validation else np.empty(0, int)
+    # It is what a short fit has to show, so it gets more of a short budget.
+    share = min(max(CLASSICAL_SHARE, CLASSICAL_SECONDS / budget.seconds), MOST_CLASSICAL_SHARE)
+    operations = share * affordable_operations(budget, torch.device("cpu"))
+    terms = parts.layout.clock.terms
+    return fit_classical(classical, excerpt, terms, held_out, operations, _iterations(budget))
+
+
+def _iterations(budget: Budget) -> int:
+    return int(min(ITERATIONS, budget.updates))
 
 
 def _identity(trainer: Trainer, arguments: FitArguments, model_config: ModelConfig) -> str:
@@ -117,38 +186,47 @@ def _identity(trainer: Trainer, arguments: FitArguments, model_config: ModelConf
     return sha256(json.dumps(facts).encode() + starts.astype("<i8").tobytes()).hexdigest()
 
 
-def _run(trainer: Trainer) -> bool:
+def _run(trainer: Trainer, from_all_frames: Mapping[str, Tensor]) -> bool:
     """Train and calibrate, and say whether that was interrupted."""
+    method, interrupted = trainer.parts.propagator, False
     try:
-        try:
-            trainer.run(CALIBRATION_SHARE)
-        finally:
-            trainer.conclude()
-        _calibrate(trainer)
+        trainer.run(partial(_calibrate, trainer), CALIBRATION_SHARE)
     except KeyboardInterrupt:
-        warn(
-            "Training was interrupted. This is the best model so far, and its spread is not "
-            "calibrated."
-        )
-        return True
-    return False
+        interrupted = True
+        trainer.conclude()
+        if isinstance(method, Flow) and trainer.position.verdict is None:
+            trainer.position.verdict = _calibrate(trainer, Budget.start(LAST_SECONDS, None))
+        caveat = "" if isinstance(method, Flow) else ", and its spread is not calibrated"
+        warn(f"Training was interrupted. This is the best model so far{caveat}.")
+    if isinstance(method, Flow):
+        method.classical.load_state_dict(from_all_frames, strict=False)
+    return interrupted
 
 
-def _calibrate(trainer: Trainer) -> None:
-    parts, examples, budget = trainer.parts, trainer.examples, trainer.budget
-    spread_parameters = parts.propagator.spread_parameters if examples.validation else None
-    if spread_parameters is None and parts.perturber is None:
-        return
+def _calibrate(trainer: Trainer, budget: Budget) -> tuple[Skill, ...]:
+    """Fit what the held-out frames decide: a blend, a spread, or sigma."""
+    trainer.conclude()
+    parts, examples, method = trainer.parts, trainer.examples, trainer.parts.propagator
     # The work done in training measures the speed of the machine without reading a clock.
     passes = trainer.position.passes
     steps = CALIBRATION_SHARE * passes
-    if budget.updates == math.inf:
-        steps = max(steps, STEPS_FOR_A_PASS * budget.left * passes / budget.spent)
-    hindcast = Hindcast.sized(
-        parts, examples, steps / parts.propagator.cheap_cost, trainer.device, trainer.seed
-    )
-    if spread_parameters is not None:
-        calibrate_spread(hindcast, spread_parameters, budget.portion(0.8))
-        for values in (spread_parameters.shared, spread_parameters.by_channel):
-            values.copy_(trainer.processes.agree(values.cpu()))
-    parts.sigma = trainer.processes.agree(choose_sigma(hindcast, budget))
+    if budget.updates == math.inf and passes:
+        steps = max(steps, STEPS_FOR_A_PASS * budget.left * passes / trainer.budget.spent)
+    verdict: tuple[Skill, ...] = ()
+    if isinstance(method, Flow):
+        devices.reseed(trainer.device, trainer.seed)
+        if examples.validation:
+            verdict = blend(method, examples, steps, budget.portion(0.8), _iterations(budget))
+        else:
+            method.trust.fill_(1)
+            method.error_share.zero_()
+    elif parts.perturber is not None or (isinstance(method, Format1Flow) and examples.validation):
+        cheap = steps / method.cheap_cost
+        hindcast = Hindcast.sized(parts, examples, cheap, trainer.device, trainer.seed)
+        if isinstance(method, Format1Flow) and examples.validation:
+            spread = SpreadHindcast(hindcast, normal_error(parts, examples, trainer.device))
+            calibrate_spread(spread, method, budget.portion(0.8))
+        parts.sigma = trainer.processes.agree(choose_sigma(hindcast, budget))
+    for values in method.buffers(recurse=False):
+        values.copy_(trainer.processes.agree(values.cpu()))
+    return trainer.processes.agree(verdict)

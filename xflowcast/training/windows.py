@@ -9,6 +9,9 @@ import numpy as np
 from xflowcast.errors import InputError
 from xflowcast.labels.matching import ABSENT
 from xflowcast.packing.archive import Archive
+from xflowcast.training.thinning import spread_blocks
+
+MOST_BLOCKS = 16
 
 
 @dataclass(frozen=True)
@@ -33,14 +36,21 @@ class Split:
 class Windows:
     """Runs of frames a step apart. Making one checks that the archive is long enough.
 
-    With `irregular`, a future frame may come at any time, and history is interpolated.
+    With `irregular`, a future frame may come at any time, and history is interpolated. With
+    `block`, validation is spread over the record in blocks of about that many frames. Otherwise it
+    is the end.
     """
 
     def __init__(
-        self, archive: Archive, validation: float, needs_history: bool, irregular: bool = False
+        self,
+        archive: Archive,
+        validation: float,
+        needs_history: bool,
+        irregular: bool = False,
+        block: int = 0,
     ) -> None:
         self.archive, self.layout, self.validation = archive, archive.layout, validation
-        self.needs_history, self.irregular = needs_history, irregular
+        self.needs_history, self.irregular, self.block = needs_history, irregular, block
         self._earlier, self._blend = archive.neighbours(self.layout.offsets(), irregular)
         self._later = archive.neighbours(np.ones(1))[0][:, 0, 0]
         self.split(np.ones(archive.shape, bool))
@@ -55,7 +65,7 @@ class Windows:
     def split(self, usable: np.ndarray) -> tuple[Split, Split | None]:
         """Return training and validation, given (run, time) of which frames can be used."""
         share = self.validation
-        whole, (runs, length) = self._part(usable), usable.shape
+        whole, (runs, length) = self.part(usable), usable.shape
         training, validation = whole, None
         if share > 0 and len(whole.starts):
             run, time = np.divmod(whole.starts, length)
@@ -63,10 +73,14 @@ class Windows:
             position = run if by_run else time
             places = np.unique(position)
             held = max(round(share * len(places)), 1 if by_run else 2 * self.layout.horizon)
-            cut = places[-min(held, max(len(places) - 1, 1))]
-            early = np.arange(runs)[:, None] < cut if by_run else np.arange(length) <= cut
-            training = self._part(usable & early)
-            validation = Split(whole.starts[position >= cut], usable, whole.following)
+            held = min(held, max(len(places) - 1, 1))
+            if self.block and not (by_run and len(places) >= MOST_BLOCKS):
+                training, validation = self._in_blocks(whole, share)
+            else:
+                cut = places[-held]
+                early = np.arange(runs)[:, None] < cut if by_run else np.arange(length) <= cut
+                training = self.part(usable & early)
+                validation = Split(whole.starts[position >= cut], usable, whole.following)
         if not self._has_history(training.allowed, training.starts).any():
             window = self.layout.history + self.layout.horizon
             raise InputError(
@@ -77,10 +91,22 @@ class Windows:
             )
         return training, validation
 
+    def _in_blocks(self, whole: Split, share: float) -> tuple[Split, Split]:
+        horizon, size = self.layout.horizon, len(whole.starts)
+        held = max(round(share * size), 2 * horizon)
+        count = int(np.clip(round(held / self.block), 1 + (held >= 8 * horizon), MOST_BLOCKS))
+        starts = whole.starts[spread_blocks(size, count, held // count)]
+        targets = np.zeros(whole.allowed.shape, bool)
+        targets.ravel()[whole.future(starts, horizon)] = True
+        return self.part(whole.allowed & ~targets), Split(
+            starts, whole.allowed, self._following(targets)
+        )
+
     def _has_history(self, allowed: np.ndarray, starts: np.ndarray) -> np.ndarray:
         return np.asarray((self.past(allowed, starts)[0] != ABSENT).all((1, 2)))
 
-    def _part(self, allowed: np.ndarray) -> Split:
+    def part(self, allowed: np.ndarray) -> Split:
+        """Return the windows that lie within (run, time) of some frames."""
         following, starts = self._following(allowed), np.flatnonzero(allowed)
         # By doubling, since a table of every start's future can be far larger than the data.
         ends, jump = starts, following

@@ -1,4 +1,4 @@
-"""The networks of the default method."""
+"""The networks of a flow's step."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from xflowcast.methods.parts import features
 from xflowcast.methods.parts.config import MethodConfig
+from xflowcast.methods.parts.features import NetworkInputs
 from xflowcast.methods.parts.losses import softly_within
 from xflowcast.methods.parts.noise_flow import TIME_FEATURES, NoiseFlow
-from xflowcast.methods.parts.noise_limit import capped, set_noise_limit
 from xflowcast.methods.parts.static_fields import StaticFields, Tensors
-from xflowcast.methods.parts.step_inputs import Batch, StepInputs
+from xflowcast.networks.config import NetworkConfig
 
 LOCAL_RANGE = 3.0  # of the log of the error's size at a point, about that of its channel
 LOG_SCALE_GAIN = 4.0  # lets the error's size, which falls a hundredfold, keep up with training
@@ -43,60 +43,45 @@ class Networks(nn.Module):
     can then take over the flow's job without first having to learn its own again.
     """
 
-    ceiling: Tensor
-
-    def __init__(self, static: StaticFields, config: MethodConfig) -> None:
+    def __init__(
+        self, static: StaticFields, config: MethodConfig, shaper: NetworkConfig, extra_inputs: int
+    ) -> None:
         super().__init__()
         made = static.horizon * static.channels
         self.spare = made * config.options.distil
         self.guess = config.build(
-            features.inputs_shape(static, 2 * made + self.spare, inputs=self.spare)
+            features.inputs_shape(static, 2 * made + self.spare, inputs=extra_inputs + self.spare)
         )
-        sizes = features.inputs_shape(static, made, inputs=2 * made, context=TIME_FEATURES)
+        sizes = features.inputs_shape(
+            static, made, inputs=extra_inputs + 2 * made, context=TIME_FEATURES
+        )
         sizes = replace(sizes, order=tuple(range(static.horizon)))  # the noise comes first
-        self.flow = NoiseFlow(config.network.lighter().build(sizes))
+        self.flow = NoiseFlow(shaper.build(sizes))
         # One size for starts that lack some history, and one for those that have it all.
         self.log_scale = nn.Parameter(torch.zeros(2, *static.change.shape))
-        self.register_buffer("ceiling", torch.full(static.block, torch.inf))
-
-    def conclude(self, static: StaticFields, batches: list[Batch]) -> None:
-        set_noise_limit(self.ceiling, lambda start: self.first_guess(static, start).scale, batches)
 
     def first_guess(
-        self, static: StaticFields, start: StepInputs, noise: Tensor | None = None
+        self, static: StaticFields, seen: NetworkInputs, known: Tensor, noise: Tensor | None = None
     ) -> Guess:
-        seen = features.view(static, start)
+        """Correct `seen.anomaly`. Untrained, the guess is just that."""
         fields = seen.fields
         if self.spare:
             shown = torch.zeros_like(seen.coming) if noise is None else NOISE_GAIN * noise
             fields = torch.cat([fields, features.stack(shown)], 1)
         output = self.guess(fields, seen.context).float().unflatten(1, (-1, *static.block[:2]))
         change, local = output[:, 0], output[:, 1]
-        log_scale = LOG_SCALE_GAIN * self.log_scale[start.known.amin(1).long()]
-        scale = (log_scale + softly_within(local, LOCAL_RANGE)).exp() * static.change
-        if not self.training:
-            scale = capped(scale, self.ceiling, start)
+        log_scale = LOG_SCALE_GAIN * self.log_scale[known.amin(1).long()]
         anomaly = seen.anomaly + change * static.change
         return Guess(
             frames=seen.coming + anomaly,
             anomaly=anomaly,
-            scale=scale,
+            scale=(log_scale + softly_within(local, LOCAL_RANGE)).exp() * static.change,
             given=torch.cat([seen.fields, features.stack(change.detach() * static.active)], 1),
             context=seen.context,
             correction=output[:, 2:].sum(1),
         )
 
-    def in_two_calls(
-        self, static: StaticFields, start: StepInputs, noise: Tensor
-    ) -> tuple[Guess, Tensor]:
-        """Return a guess and its error. Half the flow is in closed form, and half is one step."""
-        guess = start.shared(lambda distinct: self.first_guess(static, distinct))
+    def error_in_one_step(self, guess: Guess, noise: Tensor) -> Tensor:
+        """Half the flow is in closed form, and half is one call of its network."""
         halfway = noise.new_full((len(noise),), 0.5)
-        correction = self.flow.correction(noise, halfway, guess.given, guess.context)
-        return guess, 0.5**0.5 * (noise + correction)
-
-    def in_one_call(
-        self, static: StaticFields, start: StepInputs, noise: Tensor
-    ) -> tuple[Guess, Tensor]:
-        guess = self.first_guess(static, start, noise)
-        return guess, 0.5**0.5 * noise + guess.correction
+        return 0.5**0.5 * (noise + self.flow.correction(noise, halfway, guess.given, guess.context))

@@ -8,11 +8,14 @@ from typing import Any, Self
 
 from torch import Tensor, nn
 
+from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.networks.config import NetworkConfig
 from xflowcast.networks.shape import NetworkShape
 
 Operator = Callable[[Tensor], Tensor]
+
+MOST_ASKED = 24  # yearly harmonics
 
 
 @dataclass
@@ -32,10 +35,30 @@ class MethodOptions:
             )
         return cls(**given)
 
+    def stored(self) -> dict[str, Any] | None:
+        """Leave out what is None, so that a new option keeps the hashes of older models."""
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        return given if self.changed() else None
+
     def changed(self) -> dict[str, Any]:
         """Return the options that differ from their defaults."""
         defaults = vars(type(self)())
         return {name: value for name, value in vars(self).items() if value != defaults[name]}
+
+
+@dataclass
+class NormalOptions(MethodOptions):
+    """The normal state's yearly harmonics and trend. None leaves each to cross-validation."""
+
+    harmonics: int | None = None
+    trend: bool | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.harmonics is not None:
+            self.harmonics = limits.check_count("harmonics", self.harmonics, MOST_ASKED, least=0)
+        if self.trend is not None:
+            self.trend = limits.check_flag("trend", self.trend)
 
 
 @dataclass(frozen=True)
@@ -47,12 +70,39 @@ class Reference:
 
 
 @dataclass(frozen=True)
+class ClassicalShape:
+    """The sizes of the classical forecast that the default method starts from.
+
+    Attributes
+    ----------
+    leads
+        How many frames ahead it has a regression for.
+    modes
+        EOFs.
+    frames, errors
+        How many real anomalies, and real errors of one step, it keeps to make noise from.
+    by_point
+        Whether each point has its own coefficients. Otherwise each channel has.
+    advects
+        Whether the networks are shown where the motion of a field takes it.
+    """
+
+    leads: int
+    modes: int
+    frames: int
+    errors: int
+    by_point: bool
+    advects: bool = False
+
+
+@dataclass(frozen=True)
 class MethodConfig:
     network: NetworkConfig
     options: Any
     reference: Reference | None = None
     module: nn.Module | None = None
     operator: Operator | None = None
+    classical: ClassicalShape | None = None
 
     def build(self, sizes: NetworkShape) -> nn.Module:
         """Return the main network."""

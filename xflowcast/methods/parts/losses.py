@@ -46,6 +46,18 @@ def gaussian_crps(errors: Tensor) -> Tensor:
     return errors * (errors * 0.5**0.5).erf() + density - torch.pi**-0.5
 
 
+def mass_beyond(bound: Tensor) -> Tensor:
+    """Return what a standard normal's CRPS loses when its values below a bound are moved to it."""
+    bound = bound.clamp(min=-8.0)
+    below, density = (
+        torch.special.ndtr(bound),
+        (-0.5 * bound.square()).exp() / (2 * torch.pi) ** 0.5,
+    )
+    return (
+        below * (bound * below + 2 * density) - torch.special.ndtr(2**0.5 * bound) / torch.pi**0.5
+    )
+
+
 @dataclass(frozen=True)
 class Normal(Tensors):
     """Independent normal distributions, one for each value."""

@@ -46,6 +46,10 @@ class Stage:
         The work for one example, relative to one pass through the main network.
     finish
         Called once the stage's best weights are in place.
+    every_frame
+        Whether it comes after calibration, and learns from the held-out frames too.
+    brief
+        Whether to keep it far shorter than the stages before it, since nothing tells it to stop.
     """
 
     name: str
@@ -56,18 +60,8 @@ class Stage:
     rate: float = USUAL_RATE
     cost: int = 1
     finish: Callable[[], object] = lambda: None
-
-
-@dataclass(frozen=True)
-class SpreadParameters:
-    """A method's own numbers, neutral at 0, that are turned in place to calibrate its spread.
-
-    `shared` act on all channels, each within its range. `by_channel` are logs of the noise's size.
-    """
-
-    shared: Tensor
-    ranges: tuple[tuple[float, float], ...]
-    by_channel: Tensor
+    every_frame: bool = False
+    brief: bool = False
 
 
 class Learner(nn.Module):
@@ -80,8 +74,14 @@ class Learner(nn.Module):
     def stages(self) -> list[Stage]:
         return []
 
+    def read_from(self, static: StaticFields) -> None:
+        """Give it, and the learners inside it, other static fields."""
+        for part in self.modules():
+            if isinstance(part, Learner):
+                part.static = static
+
     def move(self, device: torch.device) -> Self:
-        self.static = self.static.to(device)
+        self.read_from(self.static.to(device))
         return self.to(device)
 
 
@@ -94,7 +94,7 @@ class Method(Learner):
         The options that `fit` passes on.
     solvers
         What ``forecast(solver=)`` may name.
-    trial_solver
+    cheap_solver
         A cheap sampler for the hindcasts that choose sigma, if the default one is dear.
     vector_network
         The default network for data that is not on a grid, if not the usual one.
@@ -104,6 +104,8 @@ class Method(Learner):
         Whether it has a state between its steps. It then gives `between`.
     is_gaussian
         Whether each value of a step is its mean plus its own noise times a deviation.
+    is_calibrated
+        Whether `fit` matches its spread to its errors, so that starts need no perturbing.
     carries_inputs
         Whether the variables that are read at the start live on in its memory.
     """
@@ -117,6 +119,7 @@ class Method(Learner):
     needs_history: ClassVar[bool] = False
     is_continuous: ClassVar[bool] = False
     is_gaussian: ClassVar[bool] = False
+    is_calibrated: ClassVar[bool] = False
     carries_inputs: ClassVar[bool] = False
 
     reads_inputs = True
@@ -147,10 +150,6 @@ class Method(Learner):
     @property
     def is_stochastic(self) -> bool:
         return self.noise_shape != (0,)
-
-    @property
-    def spread_parameters(self) -> SpreadParameters | None:
-        return None
 
     @property
     def cheap_cost(self) -> int:

@@ -30,6 +30,7 @@ class Regularisation(MethodOptions):
     noisy_share: float = 0.3
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for name in ("penalty", "noise_growth", "noise_floor"):
             setattr(self, name, limits.check_number(name, getattr(self, name)))
         self.noisy_share = limits.check_number("noisy_share", self.noisy_share, most=1)

@@ -30,6 +30,9 @@ class Tensors:
         names = [field.name for field in fields(self)]  # type: ignore[arg-type]
         return replace(self, **{name: visit(getattr(self, name)) for name in names})  # type: ignore[type-var]
 
+    def take(self, rows: slice | Tensor) -> Self:
+        return self.apply(lambda tensor: tensor[rows])
+
     def to(self, device: torch.device) -> Self:
         return self.apply(lambda tensor: tensor.to(device))
 
@@ -72,6 +75,16 @@ class StaticFields(Tensors):
         Two states: the lowest and highest values allowed.
     inputs
         How many of the last `conditions` are read at the start, and are not static.
+    phases
+        The clock features that are the sine and cosine of the day and of the year.
+    is_bounded
+        Whether any of `bounds` is finite.
+    rooted
+        (channel, 1, 1): 1 where the state holds the square root of a variable.
+    turns
+        The size of a full circle, which is 0 but for directions. None if there are none.
+    places
+        (2, row, column) of latitude and longitude in degrees, if they are known.
     """
 
     history: int
@@ -92,6 +105,11 @@ class StaticFields(Tensors):
     bounds: Tensor
     units: Units
     input_units: Units
+    phases: tuple[int, ...]
+    is_bounded: bool
+    rooted: Tensor
+    turns: Tensor | None
+    places: Tensor | None
 
     @property
     def channels(self) -> int:
@@ -110,9 +128,8 @@ class StaticFields(Tensors):
         self, inputs: int, outputs: int, context: int, order: Iterable[int] = (0,)
     ) -> NetworkShape:
         """`order` is that of the states at the head of the inputs, from earliest to latest."""
-        return NetworkShape(
-            inputs, outputs, context, self.grid, self.periodic, self.channels, tuple(order)
-        )
+        shape = (inputs, outputs, context, self.grid, self.periodic, self.channels, tuple(order))
+        return NetworkShape(*shape, self.places)
 
     def normal(self, clock: Tensor) -> Tensor:
         """Turn (..., clock feature) into (..., *state)."""
@@ -124,6 +141,10 @@ class StaticFields(Tensors):
     def settle(self, frames: Tensor, last: Tensor) -> Tensor:
         """Keep new frames in bounds, and inactive points at their last value."""
         return torch.where(self.active > 0, frames.clamp(*self.bounds), last)
+
+    def near(self, frames: Tensor, reference: Tensor) -> Tensor:
+        """Turn directions by whole circles, to within half of one from a reference."""
+        return nearest_turn(frames, reference, self.turns)
 
     def smooth(self, values: Tensor) -> Tensor:
         """Damp the shortest waves of (..., *state) on a grid. Points have no neighbours."""
@@ -152,3 +173,9 @@ class StaticFields(Tensors):
             return values.roll(1, -1) + 2 * values + values.roll(-1, -1)
         columns = functional.pad(values, (1, 1))
         return columns[..., :-2] + 2 * values + columns[..., 2:]
+
+
+def nearest_turn(frames: Tensor, reference: Tensor, turns: Tensor | None) -> Tensor:
+    if turns is None:
+        return frames
+    return frames - turns * ((frames - reference) / turns.where(turns > 0, torch.inf)).round()

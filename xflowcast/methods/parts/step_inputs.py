@@ -39,6 +39,8 @@ class StepInputs(Tensors):
         (batch, frames ahead): the steps that lead to each frame, if they are not all 1.
     copies
         The lengths of the runs of rows that are known to be equal, as members are at first.
+    lead
+        The frames made since the forecast began.
     """
 
     past: Tensor
@@ -49,6 +51,7 @@ class StepInputs(Tensors):
     memory: Memory = ()
     gaps: Tensor | None = None
     copies: tuple[int, ...] = ()
+    lead: int = 0
 
     def __len__(self) -> int:
         return len(self.past)
@@ -68,6 +71,7 @@ class StepInputs(Tensors):
             self.conditions,
             memory,
             None if self.gaps is None else self.gaps[:, count:],
+            lead=self.lead + count,
         )
 
     def repeat(self, members: int) -> StepInputs:
@@ -117,9 +121,6 @@ class Batch(Tensors):
     def split(self, size: int) -> list[Batch]:
         """Return the examples in smaller batches."""
         return [self.take(slice(first, first + size)) for first in range(0, len(self.start), size)]
-
-    def take(self, rows: slice) -> Batch:
-        return self.apply(lambda tensor: tensor[rows])
 
     def hide_history(self) -> Batch:
         return replace(self, start=self.start.hide_history())

@@ -1,0 +1,71 @@
+"""What the values of a record say before any model is built: its bounds and its normal state."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from xflowcast.methods.parts.config import NormalOptions
+from xflowcast.model.tensors import as_tensor, build_static_fields
+from xflowcast.packing.archive import Archive
+from xflowcast.packing.bounds import infer_transform
+from xflowcast.packing.clock import Term
+from xflowcast.packing.layout import Layout, channel_slices
+from xflowcast.packing.scan import Scan
+from xflowcast.packing.statistics import Statistics
+from xflowcast.training.classical.cycles import fit_cycles
+from xflowcast.training.classical.excerpt import FOLDS, PIECE_VALUES, Excerpt
+from xflowcast.training.thinning import evenly
+
+BOUND_VALUES, LEAST_FRAMES = 2**21, 32
+
+
+def with_bounds(archive: Archive, values: np.ndarray, given: Mapping[str, object]) -> Layout:
+    """Infer the transform of each variable that the user gave none for."""
+    count = max(BOUND_VALUES // values[0].size, LEAST_FRAMES)
+    sample, data = values[evenly(np.arange(len(values)), count)], archive.series.data
+    state = tuple(
+        field
+        if field.name in given
+        else replace(field, transform=infer_transform(data[field.name], sample[:, channels]))
+        for field, channels in channel_slices(archive.layout.state)
+    )
+    return replace(archive.layout, state=state)
+
+
+def scaled_excerpt(
+    archive: Archive, scan: Scan, frames: np.ndarray, physical: np.ndarray, leads: int
+) -> Excerpt:
+    """Keep the frames that can be used, with the scan's own normal state."""
+    statistics, rows = scan.statistics, np.flatnonzero(scan.usable.ravel()[frames])
+    frames, static = frames[rows], build_static_fields(statistics)
+    values = np.full((len(rows) + 1, *physical.shape[1:]), np.nan, "f4")
+    for piece in np.array_split(np.arange(len(rows)), max(values.size // PIECE_VALUES, 1)):
+        values[piece] = statistics.state.encode(physical[rows[piece]])
+    clock = archive.clock_at(np.append(frames, 0), np.zeros(1))[:, 0]
+    around = Excerpt.rows_around(archive, frames, leads)
+    cycles = static.cycle.expand(FOLDS, *static.cycle.shape)
+    return Excerpt(static, frames, as_tensor(values), as_tensor(clock), around, cycles)
+
+
+def with_normal(scan: Scan, excerpt: Excerpt, options: NormalOptions) -> tuple[Statistics, Excerpt]:
+    """Keep of each term of the normal state what cross-validation, or the user, asks for."""
+
+    def forced(term: Term) -> bool | None:
+        if term.trend:
+            return None if term.yearly else options.trend
+        return True if options.harmonics and term.yearly and not term.daily else None
+
+    statistics, static = scan.statistics, excerpt.static
+    terms = statistics.layout.clock.terms
+    fitted = fit_cycles(excerpt.values[:-1], excerpt.clock[:-1], terms, static.area, forced)
+    cycle, by_fold = fitted.whole * static.active, fitted.by_fold * static.active
+    if len(excerpt.frames) < scan.usable.sum() / 2:
+        # The scan has seen far more frames, so the excerpt only says which terms are real.
+        cycle = static.cycle * fitted.shares[..., None, None]
+        by_fold = cycle.expand(FOLDS, *cycle.shape)
+    physical = (cycle.numpy() * np.nan_to_num(statistics.state.scale)).astype("f4")
+    statistics = statistics.adding(cycle=physical)
+    return statistics, replace(excerpt, static=build_static_fields(statistics), cycles=by_fold)
