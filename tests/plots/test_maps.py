@@ -137,3 +137,23 @@ def test_coastlines_come_only_from_what_cartopy_has_on_disk(tmp_path, monkeypatc
 def test_bad_requests_are_refused(call, message):
     with pytest.raises(xf.InputError, match=message):
         call(*pair())
+
+
+def test_the_likeliest_tercile_takes_its_colour_and_an_unclear_place_stays_white():
+    chances = [[0.8, 0.1, 0.1], [0.2, 0.25, 0.55], [0.35, 0.35, 0.3], [np.nan] * 3]
+    coords = {"lat": [10, 20], "lon": [30, 40], "category": ["below", "near", "above"]}
+    terciles = xr.DataArray(np.reshape(chances, (2, 2, 3)), coords, name="t")
+    figure = terciles.flowcast.plot_maps(smooth=False)
+    mesh = figure.axes[0].collections[0]
+    cold, warm, unclear, missing = mesh.to_rgba(mesh.get_array()).reshape(4, 4)
+    assert (cold[:3].argmax(), warm[:3].argmax()) == (2, 0)
+    assert (list(unclear), missing[3]) == ([1, 1, 1, 1], 0)
+    assert "likeliest tercile" in figure.axes[0].get_title()
+    assert_nothing_is_clipped(figure)
+
+
+def test_a_plain_threshold_is_named_in_the_datas_units():
+    forecast = pair()[0].assign_attrs(standard_name="air_temperature", units="degC")
+    chance = forecast.flowcast.probability
+    title = chance(above=[1, 2]).flowcast.plot_maps(threshold=2).axes[0].get_title()
+    assert title.split("\n")[0].endswith("emperature above 2 °C")

@@ -95,6 +95,24 @@ def test_each_variable_gets_a_panel_and_alike_ones_are_told_apart():
     assert_close(panels[1].lines[1].get_ydata()[:7], 2 * record[-7:, 1].values)
 
 
+@pytest.mark.parametrize("record_states_units", [True, False])
+def test_other_units_apply_to_forecast_observations_and_normal(record_states_units):
+    forecast, record = (x.assign_attrs(units="degC") for x in stations())
+    given = record if record_states_units else record.drop_attrs(deep=False)
+    (panel,) = forecast.flowcast.plot_meteogram(given, units={"u": "degF"}).axes
+    assert panel.get_ylabel().endswith("(°F)")
+    assert_close(panel.lines[0].get_ydata(), 1.8 * np.median(forecast[0, :, :, 1], 0) + 32)
+    assert_close(panel.lines[1].get_ydata()[:7], 1.8 * record[-7:, 1].values + 32)
+    assert np.abs(band(panel.collections[-1]).mean(1) - [50.18, 51.62]).max() < 0.09
+
+
+def test_a_standard_deviation_takes_no_offset_in_other_units():
+    two = stations()[0][:, :2].assign_attrs(units="K").rename(member="moment")
+    moments = two.copy(data=np.ones(two.shape)).assign_coords(moment=["mean", "std"])
+    panel = moments.flowcast.plot_plume(units="degC")
+    assert_close(band(panel.collections[0])[:, 0], -272.15 + np.array([-1.2815516, 1.2815516]))
+
+
 def test_period_works_as_the_error_advises():
     forecast, record = stations(start="2001-11-01")
     early = forecast.assign_coords(init_time=record.time.values[[30]])
@@ -132,6 +150,9 @@ def test_a_plume_of_a_series_ignores_other_variables_dimensions():
         (lambda: stations()[0].flowcast.plot_meteogram(station=21), "Expected one station"),
         (lambda: stations()[0][..., :1].flowcast.plot_plume(lat=59.9, lon=-10.7), "signs"),
         (lambda: stations()[0].flowcast.plot_meteogram(variables="v"), "variable among"),
+        (lambda: stations()[0].flowcast.plot_meteogram(units={"v": "K"}), "variable among"),
+        (lambda: stations()[0].flowcast.plot_meteogram(units="K"), "Cannot convert"),
+        (lambda: stations()[0].drop_attrs(deep=False).flowcast.plot_plume(units="K"), "Add one"),
     ],
 )
 def test_bad_requests_are_refused(call, message):

@@ -47,6 +47,16 @@ def test_lines_show_each_model_by_name_with_bands_units_and_round_ticks(card):
     assert_nothing_is_clipped(figure)
 
 
+def test_a_forecast_made_here_is_called_by_its_method_and_regions_in_words():
+    forecast, truth = (array.to_dataset() for array in pair())
+    forecast.attrs["source"] = "xflowcast 0.1.0, flow model 0123456789ab"
+    regions = {"north-america": {"lat": (0, 90)}, "my-box": {"lat": (-90, 0)}}
+    card = forecast.flowcast.score(truth, baselines="persistence", regions=regions)
+    panel = card.flowcast.plot("crps", kind="heatmap").axes[0]
+    assert "xflowcast flow against" in panel.get_title().replace("\n", " ")
+    assert list(ticks(panel.yaxis).values()) == ["North America", "my-box"]
+
+
 def test_differences_and_skill_have_a_zero_line(card):
     forecast, truth = pair()
     difference = card["z"].sel(level=500, source="forecast - IFS", metric="crps")
@@ -61,7 +71,8 @@ def test_a_large_scorecard_is_a_heat_map_of_percent_change_with_significance(car
     marked = {c.get_gid(): set(c.get_offsets()[:, 1]) for c in panel.collections[1:]}
     assert marked == {"better": {0, 3}, "worse": {1, 4}}
     assert [text.get_text() for text in panel.texts[:9:3]] == ["\N{MINUS SIGN}50", "+100", "0"]
-    assert ticks(panel.yaxis)[1] == "Geopotential, 700 hPa"
+    assert ticks(panel.yaxis)[1] == "700 hPa"
+    assert ticks(panel.child_axes[0].yaxis)[1] == "Geopotential"
     assert list(ticks(panel.xaxis).values()) == ["6", "12", "18"]
     assert [p.get_title() for p in figure.axes[:2]] == ["CRPS", "RMSE"]
     assert figure.get_suptitle() == "Ours against IFS"
@@ -74,7 +85,7 @@ def test_a_scorecard_with_no_lead_shows_each_model_as_a_point():
     valid = forecast.isel(lead_time=0, drop=True).rename(init_time="time")
     card = valid.flowcast.score(truth, baselines={"wide": 2 * valid}, bootstrap=50)
     panel, crps = card.flowcast.plot().axes[0], card.sel(metric="crps", source=["forecast", "wide"])
-    assert list(ticks(panel.xaxis).values()) == ["forecast", "wide"]
+    assert list(ticks(panel.xaxis).values()) == ["Forecast", "wide"]
     assert_close([line.get_ydata()[0] for line in panel.lines], crps.sel(bound="value").values)
     assert_close(panel.collections[1].get_segments()[0][:, 1], crps[1, 1:].values)
 
@@ -85,7 +96,7 @@ def test_reliability_has_a_few_leads_on_one_panel_with_sharpness_and_base_rate()
     figure = table.flowcast.plot()
     (panel,) = figure.axes
     assert legend(panel)[:4] == ["1 day", "2 days", "3 days", "5 days"]
-    assert panel.get_title().endswith("above 0.5")
+    assert panel.get_title().endswith("above 0.5 K")
     last = table.sel(lead_time="5D")
     assert_close(panel.lines[3].get_ydata(), last.sel(statistic="observed_frequency").values)
     heights = [bar.get_height() for bar in panel.child_axes[0].patches[-3:]]
@@ -115,6 +126,14 @@ def test_ranks_spectra_and_single_scores():
     )
     crps = forecast.flowcast.crps(truth)
     assert_close(crps.flowcast.plot().axes[0].lines[0].get_ydata(), crps.values)
+
+
+def test_the_panels_of_a_variable_share_one_scale():
+    forecast, truth = pair()
+    drifting = forecast + xr.DataArray([0, 0, 9], dims="lead_time")
+    panels = drifting.flowcast.rank_histogram(truth).flowcast.plot().axes
+    ((low, high),) = {panel.get_ylim() for panel in panels}
+    assert low == 0 < 1 <= high
 
 
 def test_a_scorecard_turns_into_a_dataframe_with_every_value(card):

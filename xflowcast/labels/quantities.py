@@ -58,3 +58,10 @@ def _wording(variable: xr.DataArray, *more: str) -> str:
     keys = ("standard_name", "long_name", *more)
     texts = (variable.name, *(variable.attrs.get(key, "") for key in keys))
     return " ; ".join(map(str, texts)).casefold().replace("_", " ")
+
+
+def subject_of(array: xr.DataArray) -> dict[str, str]:
+    """Return attributes that say what a result is about, since its name and units are its own."""
+    quantity = array.attrs.get("long_name") or array.attrs.get("standard_name")
+    stated = {"quantity": quantity, "quantity_units": array.attrs.get("units")}
+    return {key: str(value) for key, value in stated.items() if value}

@@ -122,7 +122,8 @@ def _draw(
             style = "--" if is_baseline else "o-" if len(x) <= MOST_MARKERS else "-"
             (entries[label],) = panel.plot(x, middle, style, color=colour(n), markersize=3)
             if ends is not None:
-                panel.fill_between(x, *ends, color=colour(n), alpha=0.18, linewidth=0)
+                alpha = 0.09 if is_baseline else 0.22
+                panel.fill_between(x, *ends, color=colour(n), alpha=alpha, linewidth=0)
         else:
             beside = x + (n - (len(curves) - 1) / 2) * (0.6 / len(curves) if across else 1)
             (entries[label],) = panel.plot(beside, middle, "o", color=colour(n), markersize=5)
@@ -144,7 +145,7 @@ def _draw(
 
 def _line_name(curve: xr.DataArray, dim: Any, name: str | None) -> str:
     if dim == "source":
-        return cards.model_name(curve, str(curve[dim].item()), name)
+        return cards.model_label(curve, str(curve[dim].item()), name)
     if dim == "statistic":
         return cards.metric_name(str(curve[dim].item()))
     return text.label_of(curve[dim])

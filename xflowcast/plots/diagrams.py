@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,15 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, ScalarForm
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.units import units_of
 from xflowcast.plots.parts import cards, text
-from xflowcast.plots.parts.panels import GUIDE, add_legend, colour, make_panels, set_title, tidy
+from xflowcast.plots.parts.panels import (
+    BELOW,
+    GUIDE,
+    add_legend,
+    colour,
+    make_panels,
+    set_title,
+    tidy,
+)
 from xflowcast.plots.parts.selection import split
 
 Curves = dict[str, xr.DataArray]
@@ -40,7 +48,7 @@ def find_diagram(data: xr.Dataset) -> Diagram | None:
         return Diagram(_spectrum, ("wavenumber", "source"), (3.2, 2.7), False)
     if {"probability", "statistic"} <= set(data.dims):
         is_roc = "hit_rate" in data["statistic"]
-        size = (4.0, 3.9) if is_roc else (4.0, 4.7)
+        size = (4.0, 3.9) if is_roc else (4.0, 5.1)
         return Diagram(_roc if is_roc else _reliability, ("probability", "statistic"), size, True)
     return None
 
@@ -54,6 +62,7 @@ def draw_diagram(
     ]
     figure, panels = make_panels(len(parts), 4, diagram.size, ax, figure)
     captions = []
+    alike: dict[Hashable, list[Axes]] = {}
     for panel, (part, caption) in zip(panels, parts, strict=True):
         curves = {"": part}
         if leads:
@@ -61,9 +70,14 @@ def draw_diagram(
             curves = {text.lead_text(curve[labels.naming.lead_time]): curve for curve in each}
         diagram.draw(panel, curves, name)
         tidy(panel)
+        alike.setdefault(part.name, []).append(panel)
         subject = text.quantity(part, is_result=True)
         event = text.joined(subject, text.event_of(part), by=" ")
         captions.append(text.joined(event, caption.removeprefix(subject).removeprefix(", ")))
+    for group in alike.values():  # one scale for each variable, so that its panels compare
+        limits = np.array([panel.get_ylim() for panel in group])
+        for panel in group:
+            panel.set_ylim(limits.min(), limits.max())
     common, own = text.split_common(captions) if len(panels) > 1 else ("", captions)
     for panel, caption in zip(panels, own, strict=True):
         set_title(panel, caption)
@@ -89,14 +103,14 @@ def _reliability(panel: Axes, curves: Curves, name: str | None) -> None:
     """Sharpness, the share of the forecasts in each bin, is in a strip under the diagram."""
     strip = panel.inset_axes((0, -STRIP, 1, 0.8 * STRIP), transform=panel.transData)
     entries: dict[str, Any] = {}
-    rates = []
+    rates, middles = [], _bin_middles(curves)
     for n, (label, curve) in enumerate(curves.items()):
         x, y, share = _statistics(curve, "mean_probability", "observed_frequency", "share")
         used, width = share > 0, 0.8 / (len(x) * len(curves))
         (entries[label],) = panel.plot(
             x[used], y[used], "o-", color=colour(n), markersize=4, clip_on=False
         )
-        centres = curve["probability"].values + (n - (len(curves) - 1) / 2) * width
+        centres = middles + (n - (len(curves) - 1) / 2) * width
         strip.bar(centres, share, width, color=colour(n))
         rates.append(np.nansum(y * share))
     rate = float(np.mean(rates))
@@ -108,7 +122,7 @@ def _reliability(panel: Axes, curves: Curves, name: str | None) -> None:
         x, (x + rate) / 2, [0, 0, 1, 1], color="0.94", linewidth=0, zorder=0
     )
     entries.pop("", None)
-    add_legend(panel, entries, loc="upper left", frameon=False)
+    add_legend(panel, entries, ncols=3, columnspacing=1.0, handlelength=1.6, **BELOW)
     panel.set(xlim=(0, 1), ylim=(-STRIP, 1), xticks=FIFTHS, yticks=FIFTHS, aspect="equal")
     panel.set_xlabel("Forecast probability")
     panel.set_ylabel("Observed frequency", y=(0.5 + STRIP) / (1 + STRIP))
@@ -119,6 +133,13 @@ def _reliability(panel: Axes, curves: Curves, name: str | None) -> None:
     strip.minorticks_off()
     strip.tick_params(labelsize="x-small")
     tidy(strip)
+
+
+def _bin_middles(curves: Curves) -> np.ndarray:
+    """Return where each bin's bars go: under its points, but whole inside the strip."""
+    x, share = np.stack([_statistics(c, "mean_probability", "share") for c in curves.values()], 1)
+    used, margin = np.nansum(share, 0), 0.4 / x.shape[1]
+    return (np.nansum(x * share, 0) / np.where(used > 0, used, 1)).clip(margin, 1 - margin)
 
 
 def _roc(panel: Axes, curves: Curves, name: str | None) -> None:
@@ -139,7 +160,7 @@ def _spectrum(panel: Axes, curves: Curves, name: str | None) -> None:
     (values,) = curves.values()
     waves = values.isel(wavenumber=values["wavenumber"].values > 0)
     sources = {
-        cards.model_name(waves, row, name): waves.sel(source=row) for row in cards.models(waves)
+        cards.model_label(waves, row, name): waves.sel(source=row) for row in cards.models(waves)
     }
     lines = {
         source: panel.loglog(

@@ -18,7 +18,7 @@ from xflowcast.plots.parts.colours import Scale, finite
 from xflowcast.plots.parts.maps import Map
 from xflowcast.plots.parts.panels import MOST_PANELS, add_legend, colour, set_title
 from xflowcast.plots.parts.text import split_common, with_units
-from xflowcast.plots.parts.view import View, is_result, only, read
+from xflowcast.plots.parts.view import Units, View, is_result, only, read
 from xflowcast.plots.result_maps import map_result
 from xflowcast.scores.engine.keywords import Period, RoleNames
 
@@ -31,6 +31,7 @@ def plot_stamps(
     *,
     members: int = 7,
     variable: str | None = None,
+    units: Units = None,
     coastlines: bool = True,
     smooth: bool = True,
     figure: FigureBase | None = None,
@@ -51,6 +52,8 @@ def plot_stamps(
         The most to draw.
     variable : str, optional
         The default is the first.
+    units : str or dict, optional
+        To show the values in, such as "degC" or "mm/day". A dict has them by variable.
     coastlines : bool
         Draw them where there are latitudes and longitudes, if cartopy is installed.
     smooth : bool
@@ -67,7 +70,7 @@ def plot_stamps(
     Figure
     """
     count = limits.check_count("members", members, MOST_PANELS - 1)
-    view = only(_views(read(forecast, truth, names, period), variable, where))
+    view = only(_views(read(forecast, truth, names, period), variable, where, units))
     fields = ({} if truth is None else {"Truth": view.truth(truth)}) | view.first(count)
     chart = Map.of(view.members, view.whole.plane, coastlines, smooth)
     is_given = figure is not None
@@ -88,6 +91,7 @@ def plot_maps(
     truth: Labelled | None = None,
     *,
     variable: str | None = None,
+    units: Units = None,
     coastlines: bool = True,
     smooth: bool = True,
     figure: FigureBase | None = None,
@@ -104,7 +108,7 @@ def plot_maps(
         of a score that kept its places. Stations are drawn as points.
     truth : Dataset or DataArray, optional
         Adds the error of an ensemble's mean.
-    variable, coastlines, smooth, figure, names, period
+    variable, units, coastlines, smooth, figure, names, period
         As for `plot_stamps`.
     **where
         As for `plot_stamps`. A list, as in ``lead_time=["1D", "5D"]``, gives maps for each.
@@ -115,13 +119,13 @@ def plot_maps(
     """
     labels = read(forecast, truth, names, period)
     if is_result(labels):
-        if truth is not None:
+        if truth is not None or units is not None:
             raise InputError(
-                "A map of probabilities or scores takes no truth. Leave it out, or call "
+                "A map of probabilities or scores takes no truth or units. Leave them out, or call "
                 "plot_maps on the ensemble itself."
             )
         return map_result(labels, variable, where, coastlines, smooth, figure=figure)
-    views = _views(labels, variable, where)
+    views = _views(labels, variable, where, units)
     first, means = views[0], [view.mean for view in views]
     is_ensemble = len(first.members) > 1
     title = "Ensemble mean" if is_ensemble else "Forecast" * (truth is not None)
@@ -152,6 +156,7 @@ def plot_spaghetti(
     *,
     contours: float | list[float] | None = None,
     variable: str | None = None,
+    units: Units = None,
     coastlines: bool = True,
     ax: Axes | None = None,
     names: RoleNames = None,
@@ -162,17 +167,17 @@ def plot_spaghetti(
 
     Parameters
     ----------
-    forecast, truth, variable, coastlines, names, period, **where
+    forecast, truth, variable, units, coastlines, names, period, **where
         As for `plot_stamps`.
     contours : float or list of float, optional
-        In the variable's units. The default is the median of the ensemble mean, rounded.
+        In the units shown. The default is the median of the ensemble mean, rounded.
     ax : matplotlib Axes, optional
 
     Returns
     -------
     Axes
     """
-    view = only(_views(read(forecast, truth, names, period), variable, where))
+    view = only(_views(read(forecast, truth, names, period), variable, where, units))
     members, spanned = view.first(MOST_CONTOURS), np.ptp(finite([view.members]))
     if contours is None:
         contours = round(float(view.mean.median()), 1 - int(np.floor(np.log10(spanned or 1))))
@@ -195,5 +200,7 @@ def plot_spaghetti(
     return panel
 
 
-def _views(labels: Labels, variable: str | None, where: dict[str, Any]) -> list[View]:
-    return View.each(labels, [labels.variables[0] if variable is None else variable], where, "map")
+def _views(labels: Labels, variable: str | None, where: dict[str, Any], units: Units) -> list[View]:
+    return View.each(
+        labels, [labels.variables[0] if variable is None else variable], where, "map", units
+    )

@@ -20,6 +20,7 @@ from xflowcast.plots.parts import cards, text
 from xflowcast.plots.parts.cards import SKILL
 from xflowcast.plots.parts.colours import Scale
 from xflowcast.plots.parts.panels import add_legend, check_panels, make_panels, set_title
+from xflowcast.plots.parts.row_names import RowNames
 from xflowcast.plots.parts.selection import caption
 from xflowcast.plots.parts.ticks import lead_numbers, lead_step
 
@@ -35,7 +36,6 @@ MARKS = {"v": "better", "^": "worse"}
 class Row:
     """Percent changes along the columns, and whether each is significant."""
 
-    group: str
     label: str
     change: np.ndarray
     is_significant: np.ndarray
@@ -84,7 +84,7 @@ def draw_heat_map(
     columns = min(columns, len(blocks))
     width = max(min(count * CELL[0], WIDEST / columns), 1.0)
     common, names = _row_names([rows for _, rows in blocks])
-    margins = 1.5 + 0.075 * max(len(label) for own in names for label in own), 1.35
+    margins = 1.5 + max(own.inches for own in names), 1.35
     size = (width + 0.15, max(height * CELL[1], 0.5) + 0.35)
     figure, panels = make_panels(len(blocks), columns, size, ax, figure, margins)
     scale = Scale.mirrored(PERCENTS, "RdBu_r", 0, True)
@@ -97,10 +97,7 @@ def draw_heat_map(
             width / count >= 0.9 * CELL[0] and count <= MOST_NUMBERED,
             width / count,
         )
-        is_repeat = n % columns and names[n] == names[n - 1]
-        panel.set_yticks(
-            np.arange(len(rows)), [text.literal(label) * (not is_repeat) for label in names[n]]
-        )
+        names[n].draw(panel, with_text=not (n % columns and names[n] == names[n - 1]))
         _label_columns(panel, labels, across, width / count, n + columns >= len(panels))
         set_title(panel, titles[n])
     ours, theirs = (cards.model_name(card, row, name) for row in (first, baseline))
@@ -111,9 +108,7 @@ def draw_heat_map(
         pad=0.02,
         aspect=max(min(8 * size[1] * -(-len(panels) // columns), 40), 12),
     )
-    bar.set_ticks(
-        scale.edges[::1].tolist() if height > 5 or len(panels) > columns else [-50, -5, 5, 50]
-    )
+    bar.set_ticks(scale.edges.tolist() if height > 5 or len(panels) > columns else [-50, -5, 5, 50])
     heading = text.joined(common_title, f"{ours} against {theirs}", by=" of "), common
     set_title(panels[0] if len(panels) == 1 else figure, *heading)
     if "bound" in card.dims:
@@ -196,23 +191,19 @@ def _rows(
     for index in np.ndindex(*sizes.values()):
         at = dict(zip(sizes, index, strict=True))
         part = values.isel(at).drop_vars(facets)
-        group = text.joined(
+        subject = text.joined(
             text.quantity(part, is_result=True), cards.Measure.of(part).event, by=" "
         )
-        label = text.joined(group, caption(labels, part, at))
-        rows.append(
-            Row(
-                str(values.name), label, *(np.atleast_1d(v.isel(at).values) for v in (change, sure))
-            )
-        )
+        label = text.joined(subject, caption(labels, part, at, is_brief=True))
+        rows.append(Row(label, *(np.atleast_1d(v.isel(at).values) for v in (change, sure))))
     return rows
 
 
-def _row_names(blocks: list[list[Row]]) -> tuple[str, list[list[str]]]:
+def _row_names(blocks: list[list[Row]]) -> tuple[str, list[RowNames]]:
     """Return what holds for every row, and what tells the rows of each panel apart."""
     common, own = text.split_common([row.label for rows in blocks for row in rows])
     rest = iter(own)
-    return common, [[next(rest) for _ in rows] for rows in blocks]
+    return common, [RowNames.of([next(rest) for _ in rows]) for rows in blocks]
 
 
 def _draw(panel: Axes, rows: list[Row], scale: Scale, with_numbers: bool, inches: float) -> None:
@@ -229,17 +220,15 @@ def _draw(panel: Axes, rows: list[Row], scale: Scale, with_numbers: bool, inches
         where = column - 0.3 * aside * sure.any(), row
         style = {"ha": "center", "va": "center_baseline", "color": ink[row, column]}
         panel.text(*where, _percent(change[row, column]), fontsize="x-small", **style)
-    groups = [row.group for row in rows]
-    if len(set(groups)) < len(groups):
-        for n in (n for n in range(1, len(rows)) if groups[n] != groups[n - 1]):
-            panel.axhline(n - 0.5, color="w", linewidth=3)
     panel.set(xlim=edges[0][[0, -1]], ylim=edges[1][[-1, 0]])
     panel.spines[:].set_visible(False)
     panel.tick_params(length=0)
 
 
 def _percent(change: float) -> str:
-    number = f"{change:+.1f}" if abs(change) < 0.95 else f"{min(change, 999):+.0f}"
+    if change > 999:
+        return ">999"
+    number = f"{change:+.1f}" if abs(change) < 0.95 else f"{change:+.0f}"
     return "0" if float(number) == 0 else number.replace("-", "\N{MINUS SIGN}")
 
 

@@ -21,6 +21,7 @@ from xflowcast.labels.naming import read_leads
 from xflowcast.labels.reading import Labels
 from xflowcast.limits import Names, as_names
 from xflowcast.plots.parts.panels import (
+    BELOW,
     COLOURS,
     GUIDE,
     add_legend,
@@ -30,7 +31,7 @@ from xflowcast.plots.parts.panels import (
 )
 from xflowcast.plots.parts.text import lead_scale, split_common, with_units, wrapped
 from xflowcast.plots.parts.ticks import date_ticks, lead_numbers, lead_ticks
-from xflowcast.plots.parts.view import View, only, read
+from xflowcast.plots.parts.view import Units, View, only, read
 from xflowcast.scores.engine.alignment import Aligned, align_record
 from xflowcast.scores.engine.keywords import Period, RoleNames
 from xflowcast.scores.engine.operands import choose_chunks
@@ -39,7 +40,7 @@ from xflowcast.scores.engine.seasons import category_edges
 OUTER, INNER = (0.1, 0.9), (0.25, 0.75)
 PAST = 0.6  # of the forecast's length
 MOST_LINES, MOST_MARKERS, MOST_VARIABLES = 50, 60, 6
-BLUE, NORMAL = COLOURS[0], "#EBE3D3"
+BLUE, NORMAL = COLOURS[0], "#F1EBDD"
 
 
 def plot_meteogram(
@@ -47,6 +48,7 @@ def plot_meteogram(
     record: Labelled | None = None,
     *,
     variables: Names = None,
+    units: Units = None,
     normal: bool = True,
     figure: FigureBase | None = None,
     names: RoleNames = None,
@@ -63,6 +65,8 @@ def plot_meteogram(
         Observations. They may end at the forecast's start, or go on through it.
     variables : str or list of str, optional
         A panel for each. The default is the first six.
+    units : str or dict, optional
+        To show the values in, such as "degC", or by variable, as in ``{"pr": "mm/day"}``.
     normal : bool
         Shade the record's 10 to 90% range for the season and hour, if it is long enough for that.
     figure : matplotlib Figure or SubFigure, optional
@@ -82,7 +86,7 @@ def plot_meteogram(
     if start in labels.data.dims and not {start, "init_time"} & where.keys():
         where = where | {str(start): labels.data[start].values.max()}
     views = View.each(
-        labels, as_names(variables) or labels.variables[:MOST_VARIABLES], where, "lead"
+        labels, as_names(variables) or labels.variables[:MOST_VARIABLES], where, "lead", units
     )
     figure, panels = make_panels(len(views), 1, (7.2, 1.75), figure=figure, margins=(0, 1.3))
     common, own = split_common([view.caption for view in views])
@@ -90,15 +94,8 @@ def plot_meteogram(
     for panel, view, caption in zip(panels, views, own, strict=True):
         entries |= _draw(panel, view, record, normal, with_members=False)
         set_title(panel, caption)
-    if (
-        len(
-            {
-                (view.at.get(str(start)), panel.get_xlim())
-                for view, panel in zip(views, panels, strict=True)
-            }
-        )
-        == 1
-    ):
+    starts = {view.at.get(str(start)) for view in views}
+    if len(starts) == len({panel.get_xlim() for panel in panels}) == 1:
         for panel in panels[:-1]:
             panel.tick_params(labelbottom=False)
             panel.set_xlabel("")
@@ -113,6 +110,7 @@ def plot_plume(
     truth: Labelled | None = None,
     *,
     variable: str | None = None,
+    units: Units = None,
     normal: bool = True,
     ax: Axes | None = None,
     names: RoleNames = None,
@@ -123,7 +121,7 @@ def plot_plume(
 
     Parameters
     ----------
-    forecast, truth, normal, names, period
+    forecast, truth, units, normal, names, period
         As for `plot_meteogram`, where the truth is called the record.
     variable : str, optional
         The default is the first.
@@ -138,7 +136,9 @@ def plot_plume(
     """
     labels = read(forecast, truth, names, period)
     view = only(
-        View.each(labels, [labels.variables[0] if variable is None else variable], where, "lead")
+        View.each(
+            labels, [labels.variables[0] if variable is None else variable], where, "lead", units
+        )
     )
     (panel,) = make_panels(1, 1, (7.2, 3.2), ax)[1]
     entries = _draw(panel, view, truth, normal, with_members=True)
@@ -156,7 +156,7 @@ def _draw(
     if len(view.members) > 1:
         if with_members and not view.is_moments:
             lines = view.members.values[:MOST_LINES].T
-            entries["Members"] = panel.plot(leads, lines, color=BLUE, alpha=0.25, linewidth=0.5)[0]
+            entries["Members"] = panel.plot(leads, lines, color=BLUE, alpha=0.35, linewidth=0.5)[0]
         for band, alpha in ((OUTER, 0.2), (INNER, 0.35)):
             entries[_range_text(band)] = _band(panel, leads, _quantiles(view, band), BLUE, alpha)
     is_mean = with_members or len(view.members) == 1
@@ -210,8 +210,7 @@ def _range_text(band: tuple[float, float]) -> str:
 def _legend_below(panel: Axes, entries: dict[str, Any]) -> None:
     inches = panel.figure.bbox.width / panel.figure.dpi  # type: ignore[attr-defined]
     columns = len(entries) if inches * panel.get_position().width > 5 else 3
-    placing = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3.4}
-    add_legend(panel, entries, ncols=columns, columnspacing=1.2, handlelength=1.5, **placing)
+    add_legend(panel, entries, ncols=columns, columnspacing=1.2, handlelength=1.5, **BELOW)
 
 
 def _time_axis(panel: Axes, view: View, lead: xr.DataArray) -> None:
@@ -254,7 +253,8 @@ class _Observed:
         earliest = min(both[np.isfinite(values)].min(), leads.min())
         shown = order[both[order] >= max(-PAST * leads.max(), earliest)]
         ends = _normal(twice, record, view.name) if normal else None
-        return cls(both[shown], values[shown], None if ends is None else ends[:, shown])
+        ends = None if ends is None else view.convert.apply(ends[:, shown])
+        return cls(both[shown], view.convert.apply(values[shown]), ends)
 
 
 def _with_earlier_start(view: View) -> tuple[Labels, float]:

@@ -40,11 +40,12 @@ def map_result(
     fields = [view.members[0] for view in views]
     chart = Map.of(fields[0], views[0].whole.plane, coastlines, smooth)
     columns = 2 if len(views) == 4 else min(len(views), 3)
+    width, is_categories = (5.6, 4.0, 3.2)[columns - 1], CATEGORY in fields[0].dims
     figure, panels = chart.panels(
-        len(views), columns, (5.6, 4.0, 3.2)[columns - 1], ax=ax, figure=figure
+        len(views), columns, width, bar_below=is_categories, ax=ax, figure=figure
     )
     measures = [Measure.of(field) for field in fields]
-    if CATEGORY in fields[0].dims:
+    if is_categories:
         heading = _shade_categories(chart, panels, fields)
     else:
         scale, label = _scale(fields, measures[0])
@@ -100,10 +101,10 @@ def _shade_categories(chart: Map, panels: list[Axes], fields: list[xr.DataArray]
     host.clear()
     host.set_axis_off()
     for n, (name, scale) in enumerate(zip(names, scales, strict=True)):
-        place = host.inset_axes(((n + 0.08) / len(names), 0, 0.84 / len(names), 1))
-        bar = scale.add_bar(panels, capitalised(name), cax=place, orientation="horizontal")
+        place = host.inset_axes(((n + 0.1) / len(names), 0, 0.8 / len(names), 1))
+        bar = scale.add_bar(panels, f"{capitalised(name)} (%)", cax=place, orientation="horizontal")
         bar.set_ticks(scale.edges[:: 1 + (len(names) > 3)].tolist())
-        bar.formatter = PercentFormatter(1, decimals=0)
+        bar.formatter = PercentFormatter(1, decimals=0, symbol=None)
     return (
         "likeliest tercile"
         if len(names) == 3 and np.allclose(usual, 1 / 3)

@@ -13,6 +13,7 @@ from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.labels.decoding import UNNAMED
 from xflowcast.labels.names import ENSEMBLE
+from xflowcast.labels.quantities import subject_of
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.thresholds import THRESHOLD, Threshold
 from xflowcast.products import ensembles
@@ -178,5 +179,8 @@ def _attrs(forecast: Labels, name: str, wording: str) -> dict[str, str]:
     attrs = forecast.data[name].attrs
     subject = attrs.get("long_name") or ("a value" if name == UNNAMED else name)
     kept = {key: attrs[key] for key in ("grid_mapping", "cell_measures") if key in attrs}
-    kept |= {"quantity": attrs["long_name"]} if "long_name" in attrs else {}
-    return kept | {"long_name": wording.replace("{}", str(subject), 1), "units": "1"}
+    return (
+        kept
+        | subject_of(forecast.data[name])
+        | {"long_name": wording.replace("{}", str(subject), 1), "units": "1"}
+    )

@@ -12,6 +12,7 @@ from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.labels.decoding import as_dataset, same_kind
+from xflowcast.labels.quantities import subject_of
 from xflowcast.labels.thresholds import Threshold
 from xflowcast.scores.catalogue import METRICS, WITHOUT_SKILL, Settings
 from xflowcast.scores.engine.alignment import align
@@ -191,7 +192,9 @@ def skill(
     for name, array in result.data_vars.items():
         event = definitions[0](sources[FORECAST].scored(str(name))).attrs.get("event")
         array.attrs = {"long_name": f"skill in {metric}", "units": "1"}
-        array.attrs |= evaluation.subject(str(name)) | ({"event": event} if event else {})
+        array.attrs |= subject_of(evaluation.forecast.data[name]) | (
+            {"event": event} if event else {}
+        )
     return same_kind(result, forecast)
 
 

@@ -34,6 +34,7 @@ _NAMES = {
 }
 # Scores that can err either way, or that can be worse than no skill, are drawn about these.
 _NEUTRAL = {"bias": 0.0, "spread_skill": 1.0, "frequency_bias": 1.0, "roc": 0.5}
+_COMMON_NOUNS = (FORECAST, "truth", "persistence", "climatology", "strict climatology")
 _CORRELATIONS = ("acc", "correlation", "ets")
 
 
@@ -120,6 +121,12 @@ def model_name(card: xr.Dataset | xr.DataArray, row: str, name: str | None = Non
         stated = card["source"].attrs.get("forecast_name") if "source" in card.coords else None
         return name or str(stated or row)
     return "strict climatology" if row == "strict_climatology" else row
+
+
+def model_label(card: xr.Dataset | xr.DataArray, row: str, name: str | None = None) -> str:
+    """Name a model in a legend. A user's own names keep their spelling."""
+    words = model_name(card, row, name)
+    return words.capitalize() if words in _COMMON_NOUNS else words
 
 
 def central(values: xr.DataArray) -> xr.DataArray:

@@ -22,7 +22,7 @@ from xflowcast.plots.parts.text import wrapped
 Extend = Literal["neither", "min", "max", "both"]
 Fields = Iterable[xr.DataArray]
 
-STEPS, MOST_TICKS = 12, 9
+STEPS, MOST_TICKS = 16, 9
 OUTLYING = 0.005  # the share at each end that may lie beyond a scale, in its arrows
 MISSING = "0.85"
 WET = ("precip", "rain", "snow", "humid", "moisture", "runoff", "discharge", "cloud", "ice")
@@ -37,6 +37,7 @@ class Scale:
     colours: np.ndarray
     extend: Extend = "neither"
     is_share: bool = False
+    missing: str = MISSING
 
     @classmethod
     def of(cls, edges: np.ndarray, palette: str, extend: Extend) -> Scale:
@@ -57,7 +58,7 @@ class Scale:
     ) -> Scale:
         away = np.abs(finite(fields) - centre)
         reach = min(np.quantile(away, 1 - 4 * OUTLYING) or away.max(), widest)
-        half = _round_edges(0, reach, 2 * STEPS // 3)
+        half = _round_edges(0, reach, STEPS // 2)
         return cls.mirrored(half[1:], palette, centre, bool(away.max() > half[-1]))
 
     @classmethod
@@ -80,18 +81,19 @@ class Scale:
 
     @classmethod
     def for_chances(cls) -> Scale:
-        colours = colormaps["YlGnBu"](np.linspace(0, 0.8, len(CHANCES) - 1))
+        colours = colormaps["YlGnBu"](np.linspace(0, 0.68, len(CHANCES) - 1))
         colours[0] = 1.0
         return cls(CHANCES, colours, is_share=True)
 
     @property
     def style(self) -> dict[str, Any]:
-        palette = ListedColormap(self.colours).with_extremes(bad=MISSING)
+        palette = ListedColormap(self.colours).with_extremes(bad=self.missing)
         return {"cmap": palette, "norm": BoundaryNorm(self.edges, palette.N, extend=self.extend)}
 
     def add_bar(self, panels: list[Axes], label: str, **placing: Any) -> Colorbar:
         placing = placing or {"ax": panels, "pad": 0.02, "aspect": 18}
-        bar = panels[0].figure.colorbar(ScalarMappable(**self.style), **placing)
+        spacing = "proportional" if self.is_share else "uniform"
+        bar = panels[0].figure.colorbar(ScalarMappable(**self.style), spacing=spacing, **placing)
         bar.set_label(wrapped(label, 30 if bar.orientation == "vertical" else 70))
         bar.ax.tick_params(labelsize="small")
         bar.minorticks_off()

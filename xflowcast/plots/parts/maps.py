@@ -82,13 +82,17 @@ class Map:
         width: float,
         *,
         own_bars: bool = False,
+        bar_below: bool = False,
         ax: Axes | None = None,
         figure: FigureBase | None = None,
     ) -> tuple[FigureBase, list[Axes]]:
         """Make room for some maps, each `width` inches wide unless it is tall."""
         width /= max(self.shape / 0.8, 1)
         size = (width + (0.85 if own_bars else 0.15), width * self.shape + 0.45)
-        margins = (0.6 if own_bars else 1.5, 0.75 + 0.2 * bool(self.axis_labels))
+        margins = (
+            0.6 if own_bars or bar_below else 1.5,
+            0.75 + 0.2 * bool(self.axis_labels) + 0.75 * bar_below,
+        )
         figure, panels = make_panels(count, columns, size, ax, figure, margins)
         for n, panel in enumerate(panels):
             self._frame(panel, width)
@@ -107,7 +111,8 @@ class Map:
     ) -> None:
         """Show, of several fields with a scale each, the one that ranks highest at each place.
 
-        It is white where none reaches its scale, or where two are level.
+        It is white where none reaches its scale, or where two are level. Grey may be one of
+        the scales, so missing values are hatched.
         """
         values, ranked = (np.stack([x.values[self.order] for x in y]) for y in (fields, ranks))
         chart = self
@@ -125,7 +130,9 @@ class Map:
         is_clear = (step > 0) & ((winner - runner_up > 1e-6) | (chart is not self))
         shades = np.where(is_clear, best * len(scales[0].colours) + step, 0)
         colours = np.concatenate([np.ones((1, 4)), *(scale.colours for scale in scales)])
-        listed = Scale(np.arange(len(colours) + 1) - 0.5, colours)
+        listed = Scale(np.arange(len(colours) + 1) - 0.5, colours, missing="none")
+        if not self.is_points:
+            panel.patch.set(hatch="////", edgecolor="0.6", linewidth=0)
         chart._fill(panel, np.where(np.isnan(chance), np.nan, shades), listed)
 
     def _is_smoothed(self, values: np.ndarray) -> bool:

@@ -8,13 +8,17 @@ from typing import Any
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from xflowcast.errors import InputError
 from xflowcast.plots.parts.text import capitalised, literal, wrapped
 
 MOST_PANELS = 96
+PAD = 0.06  # inches round each panel
 CHARACTERS_PER_INCH = 12  # of a title or a label, with a margin
 GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "zorder": 0.5}
+# Where a legend goes to be under a panel's ticks and label.
+BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3.9}
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "0.3")
 
@@ -43,7 +47,8 @@ def make_panels(
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     inches = (columns * size[0] + margins[0], rows * size[1] + margins[1])
-    figure = figure or plt.figure(figsize=inches, layout="compressed")
+    layout = ConstrainedLayoutEngine(w_pad=PAD, h_pad=PAD, compress=True)
+    figure = figure or plt.figure(figsize=inches, layout=layout)
     panels = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
     for panel in panels:
         panel.tick_params(labelsize="small")

@@ -175,10 +175,19 @@ def split(
     return parts
 
 
-def caption(labels: Labels, part: xr.DataArray, at: Mapping[str, int]) -> str:
-    """Describe the place, the level and the times of a part, which is `at` some positions."""
+def caption(
+    labels: Labels, part: xr.DataArray, at: Mapping[str, int], is_brief: bool = False
+) -> str:
+    """Describe the place, the level and the times of a part, which is `at` some positions.
+
+    A brief caption leaves out the position of a place that has a name.
+    """
     dims = [dim for dim in at if dim not in (*labels.time_dims, THRESHOLD, "metric", "bound")]
     chosen = [name for dim in dims for name in names_along(labels.data, dim) or [dim]]
+    if is_brief:
+        named = [dim for dim in dims if names_along(labels.data, dim)]
+        position = [name for role in _POSITION for name in candidates(labels.data, role)]
+        part = part.drop_vars([n for n in position if set(labels.data[n].dims) & set(named)])
     times = text.when(labels.with_data(labels.data.isel(at)))
     return text.joined(
         text.where(part.assign_coords({d: at[d] for d in dims if d not in part.coords}), chosen),

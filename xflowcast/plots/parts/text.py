@@ -21,6 +21,7 @@ from xflowcast.labels.names import canonical
 from xflowcast.labels.naming import read_leads
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.units import units_of
+from xflowcast.scores.tables.regions import STANDARD
 
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 LONGEST_NAME = 40  # characters; past this a long name gives way to a standard name
@@ -39,6 +40,7 @@ _EXPONENT = re.compile(
     r" ?(?:\*\*|\^) ?\{?(-?\d+)\}?|(?<=[A-Za-z])(?<!\d[eE])(?<![A-Z]O)(-?\d)(?![\dA-Za-z])"
 )
 _LENGTHS = {"days": DAY, "hours": 3600.0, "minutes": 60.0, "seconds": 1.0}
+_REGIONS = {"ausnz": "Australia and New Zealand", "extra-tropics": "Extratropics"}
 _REDUCTIONS = {"mean": "mean", "sum": "total", "min": "minimum", "max": "maximum"}
 
 
@@ -108,6 +110,8 @@ def event_of(array: xr.DataArray, key: str = "event") -> str:
     event = str(array.attrs.get(key, ""))
     if "threshold" in array.coords and not array["threshold"].ndim:
         event = event.replace("the threshold", label_of(array["threshold"]))
+    if re.search(r" -?[\d.]+(e[-+]\d+)?$", event):  # a plain number is in the data's units
+        event = f"{event} {array.attrs.get('quantity_units', '')}"
     return re.sub(r"(?<=\d) (.+)", lambda units: f" {typeset(units[1])}", event).strip()
 
 
@@ -169,6 +173,8 @@ def label_of(coordinate: xr.DataArray) -> str:
         return date_text(value)
     if value.dtype.kind not in "iuf":
         text = as_text(value.ravel())[0].strip()
+        if name == "region" and text in STANDARD:
+            return _REGIONS.get(text, text.replace("-", " ").title())
         return f"{name} {text}" if text.isdigit() else text
     for role, hemispheres in (("latitude", "NS"), ("longitude", "EW")):
         if name in candidates(coordinate, role):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 from math import prod
 from typing import Any, Literal
@@ -15,7 +15,7 @@ from xflowcast.errors import InputError
 from xflowcast.labels.axes import Labelled
 from xflowcast.labels.names import ENSEMBLE
 from xflowcast.labels.reading import Labels
-from xflowcast.labels.units import units_of
+from xflowcast.labels.units import Conversion, conversion, units_of
 from xflowcast.plots.parts import text
 from xflowcast.plots.parts.panels import check_panels
 from xflowcast.plots.parts.selection import caption, choose
@@ -24,18 +24,21 @@ from xflowcast.scores.engine.evaluation import Evaluation
 from xflowcast.scores.engine.keywords import Options, Period, RoleNames
 
 CATEGORY = "category"
+Units = str | Mapping[str, str] | None
 
 
 @dataclass(frozen=True)
 class View:
     """One variable of `whole`, `at` one position along each dimension that is not drawn.
 
-    `members` has members or moments first, then the dimensions that are drawn.
+    `members` has members or moments first, then the dimensions that are drawn. It has been through
+    `convert`, as observations must be before they are drawn beside it.
     """
 
     whole: Labels
     at: dict[str, int]
     members: xr.DataArray
+    convert: Conversion = field(default_factory=Conversion)
 
     @classmethod
     def each(
@@ -44,9 +47,11 @@ class View:
         variables: Sequence[str],
         where: Mapping[str, Any],
         along: Literal["map", "lead"],
+        units: Units = None,
     ) -> list[View]:
         """Return a view for each variable and each label asked for, computed together."""
-        if unknown := [name for name in variables if name not in forecast.variables]:
+        wanted = dict.fromkeys(variables, units) if isinstance(units, str) else dict(units or {})
+        if unknown := [name for name in (*variables, *wanted) if name not in forecast.variables]:
             raise InputError(
                 f"Expected variable among {forecast.variables}, but got {unknown[0]!r}."
             )
@@ -56,6 +61,7 @@ class View:
             absent = dims - set(forecast.data[name].dims)  # such as levels, for a surface field
             own = {key: label for key, label in where.items() if key not in absent}
             views += cls._of(_alone(forecast, name), name, own, along)
+        views = [view._in(wanted[view.name]) if view.name in wanted else view for view in views]
         loaded = dask.compute(*(view.members for view in views))
         return [replace(view, members=array) for view, array in zip(views, loaded, strict=True)]
 
@@ -75,6 +81,24 @@ class View:
             array = array.expand_dims(ENSEMBLE)
         places = (dict(zip(chosen, index, strict=True)) for index in product(*chosen.values()))
         return [cls(whole, at, array.isel(at).transpose(ENSEMBLE, *drawn)) for at in places]
+
+    def _in(self, units: str) -> View:
+        own, window = units_of(self.members), self.whole.window
+        if own is None:
+            raise InputError(
+                f"Cannot show {self.name!r} in {units!r}, as it has no 'units' attribute. Add one."
+            )
+        convert = conversion(own, units, self.name, self.members)
+        if convert.offset and window and window.how == "sum":
+            raise InputError(
+                f"Cannot show a sum of {own!r} in {units!r}, whose zero differs. Convert the "
+                "values before taking the sum."
+            )
+        # A standard deviation is a difference, and takes no offset.
+        offset = xr.Variable(ENSEMBLE, [convert.offset, 0]) if self.is_moments else convert.offset
+        values = self.members.variable.astype("f8") * convert.factor + offset
+        members = self.members.copy(data=values.data).assign_attrs(units=units)
+        return replace(self, members=members, convert=convert)
 
     @property
     def name(self) -> str:
@@ -117,12 +141,13 @@ class View:
         return {f"Member {label}": self.members[n] for n, label in enumerate(labels)}
 
     def truth(self, given: Labelled) -> xr.DataArray:
-        """Return the truth in the forecast's units. It is matched on the whole grid, then cut."""
+        """Return the truth in the members' units. It is matched on the whole grid, then cut."""
         times = [dim for dim in self.whole.time_dims if dim in self.at]
         some = self.whole.with_data(self.whole.data.isel({dim: [self.at[dim]] for dim in times}))
         matched = align(some, given, "the truth").as_forecast().members(self.name)
         matched = matched.isel(self.at | dict.fromkeys([*times, ENSEMBLE], 0))
-        return self.members[0].copy(data=matched.transpose(*self.members.dims[1:]).values)
+        values = matched.transpose(*self.members.dims[1:]).values
+        return self.members[0].copy(data=self.convert.apply(values))
 
 
 def read(forecast: Labelled, truth: Labelled | None, names: RoleNames, period: Period) -> Labels:

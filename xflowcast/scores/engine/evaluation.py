@@ -20,7 +20,7 @@ from xflowcast.labels.names import FILLED
 from xflowcast.labels.naming import ROLES, check_names
 from xflowcast.labels.pairing.cautions import warn_of_sample
 from xflowcast.labels.pairing.timing import PERIODS
-from xflowcast.labels.quantities import full_turn
+from xflowcast.labels.quantities import full_turn, subject_of
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.units import units_of
 from xflowcast.scores.engine.alignment import Aligned, align, read_forecast
@@ -275,15 +275,9 @@ class Evaluation(Generic[Data]):
             "long_name": metric.long_name,
             **({"units": units} if units else {}),
             **metric.attrs,
-            **self.subject(name),
+            **subject_of(self.forecast.data[name]),
         }
         return xr.Variable((*sums.dims[:-1], *extra), values, attrs)
-
-    def subject(self, name: str) -> dict[str, str]:
-        """Return an attribute that says what was scored, since a score's long name is its own."""
-        attrs = self.forecast.data[name].attrs
-        quantity = attrs.get("long_name") or attrs.get("standard_name")
-        return {"quantity": str(quantity)} if quantity else {}
 
     def labelled(
         self, variables: Mapping[str, xr.Variable], coords: Mapping[str, xr.Variable]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,6 +14,7 @@ import xarray as xr
 
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data
+from xflowcast.labels.quantities import subject_of
 from xflowcast.labels.units import units_of
 from xflowcast.lazy.progress import compute
 from xflowcast.scores.engine.evaluation import Definition, Evaluation, fold
@@ -103,7 +105,7 @@ class Table:
             Metric.voice_doubts((m, tallies[first, m.name, None].sums.values) for m in metrics)
             columns = [self._column(m, tallies, list(sources), main, name) for m in metrics]
             variables[name] = self._laid_out(columns, metrics)
-            variables[name].attrs |= main.subject(name)
+            variables[name].attrs |= subject_of(main.forecast.data[name])
             units = [m.units_from(units_of(main.forecast.data[name])) or "" for m in metrics]
             coords[f"{name}_units"] = xr.Variable("metric", units)
         return main.labelled(variables, self._coords(metrics, list(sources), main) | coords)
@@ -227,6 +229,8 @@ class Table:
             differences = [f"{first} - {source}" for source in others if self.resampling]
             described = main.forecast.data.attrs
             model = described.get("model") or described.get("source_id")
+            if ours := re.match(r"(xflowcast) \S+,( \w+) model ", str(described.get("source"))):
+                model = "".join(ours.groups())
             attrs = {"skill_against": self.skill, "forecast_name": model}
             coords["source"] = xr.Variable(
                 "source",
