@@ -10,7 +10,9 @@ from xflowcast.errors import InputError
 from xflowcast.lazy.chunks import cut
 from xflowcast.packing.layout import Layout
 
-CHUNKS_IN_MEMORY = 16
+Chunks = tuple[tuple[int, ...], ...]
+
+CHUNKS_IN_MEMORY, TASKS_IN_MEMORY = 16, 2
 # Enough work to hide a task's overhead, and little enough that a selection wastes little.
 TASK_VALUES, TASK_MEMBERS = 2**18, 4096
 
@@ -19,7 +21,7 @@ TASK_VALUES, TASK_MEMBERS = 2**18, 4096
 class ChunkPlan:
     """Chunk sizes along (*runs, start, member), and along the frames of a forecast."""
 
-    chunks: tuple[tuple[int, ...], ...]
+    chunks: Chunks
     frames: tuple[int, ...]
 
     @classmethod
@@ -54,6 +56,20 @@ class ChunkPlan:
                 "xf.set_options(memory=)."
             )
         return cls(tuple(map(cut, shape, sizes)), cut(steps, frames))
+
+    def tasks(self, memory: int, members: int, member_bytes: int) -> Chunks:
+        """Join neighbouring chunks into tasks of about `members`, as far as memory allows.
+
+        The chunks stay as they are, so that a store can be finished on any other device.
+        """
+        size = prod(sizes[0] for sizes in self.chunks)
+        room = min(round(members / size), memory // (TASKS_IN_MEMORY * size * member_bytes))
+        joined: list[tuple[int, ...]] = []
+        for sizes in self.chunks[::-1]:
+            count = _even(len(sizes), max(room, 1))
+            joined.insert(0, cut(sum(sizes), sizes[0] * count))
+            room //= count
+        return tuple(joined)
 
     @property
     def starts(self) -> int:

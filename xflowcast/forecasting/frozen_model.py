@@ -18,7 +18,7 @@ from xflowcast.model.tensors import build_static_fields
 from xflowcast.networks.families import compile_networks
 from xflowcast.options import OPTIONS
 
-LARGEST_BATCH = 2048
+LEAST_POINTS = 16  # a smaller state costs as much as one of this size
 # Shuffling groups the floats' exponents, which are all that compresses in trained weights.
 _CODEC = Blosc("zstd", clevel=1, shuffle=Blosc.SHUFFLE, typesize=4)
 _PIECE = 2**30  # the codec takes under 2 GiB at a time
@@ -66,8 +66,11 @@ class FrozenModel:
             self._placed[device] = placed
         return self._placed[device]
 
+    def best_batch(self, kind: str) -> float:
+        """Return the number of members at which a kind of device is fastest."""
+        return devices.BATCH_POINTS[kind] / max(prod(self.parts.layout.plane), LEAST_POINTS)
+
     def batches(self, count: int, device: torch.device) -> list[slice]:
-        """Split members into near-equal batches of the size at which the device is fastest."""
-        best = min(devices.BATCH_POINTS[device.type] / prod(self.parts.layout.plane), LARGEST_BATCH)
-        pieces = min(max(round(count / best), 1), count)
+        """Split members into near-equal batches of about the best size."""
+        pieces = min(max(round(count / self.best_batch(device.type)), 1), count)
         return [slice(n * count // pieces, (n + 1) * count // pieces) for n in range(pieces)]

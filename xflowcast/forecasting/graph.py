@@ -5,19 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
-from operator import getitem
+from math import prod
+from operator import add, getitem
 from typing import Any
 
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
-from xflowcast.forecasting.chunk_plan import ChunkPlan
+from xflowcast.forecasting.chunk_plan import ChunkPlan, Chunks
 from xflowcast.forecasting.frozen_model import FrozenModel
 from xflowcast.forecasting.leads import Segment, segments
 from xflowcast.forecasting.starts import NoiseKeys
-from xflowcast.lazy.chunks import Where, blocks
+from xflowcast.lazy.chunks import Index, Where, blocks, cut
 from xflowcast.lazy.graphs import Source, Tasks, deferred_array
+from xflowcast.options import OPTIONS
 
 
 @dataclass(frozen=True)
@@ -48,14 +50,22 @@ class Rollout(EnsembleTask):
     ) -> da.Array:
         """Turn `Starts.past` into (*runs, start, member, lead, channel, row, column)."""
         inputs = [past, *drivers.values()]
-        sources = [Source.of(array) for array in inputs]
-        token = tokenize(frozen.name, repr((sources, plan)), self.token)
+        token = tokenize(frozen.name, repr(([*map(Source.of, inputs)], plan)), self.token)
         shared = {frozen.name: frozen, f"job-{token}": self}
         cuts = partial(segments, self.leads, plan.frames, frozen.parts.layout.horizon)
-        write = partial(_tasks, token, tuple(shared), sources, list(drivers), plan, cuts)
         leads = tuple(len(segment.leads) for segment in cuts())
+
+        member_bytes = max(leads) * self.channels * prod(past.shape[-2:]) * past.dtype.itemsize
+        joined = plan.tasks(OPTIONS.memory, self.members_wanted(frozen), member_bytes)
+        inputs = [_rechunked(past, joined), *(_rechunked(x, joined[:-1]) for x in inputs[1:])]
+        sources = [Source.of(array) for array in inputs]
+        write = partial(_tasks, token, tuple(shared), sources, list(drivers), plan, joined, cuts)
         chunks = (*plan.chunks, leads, (self.channels,), *past.chunks[-2:])
         return deferred_array(f"forecast-{token}", write, inputs, chunks, past.dtype, shared)
+
+    def members_wanted(self, frozen: FrozenModel) -> int:
+        """How many members a task needs to keep its device busy, if one chunk may not do."""
+        return 1
 
     def advance(
         self,
@@ -72,28 +82,47 @@ class Rollout(EnsembleTask):
         raise NotImplementedError
 
 
+def _rechunked(array: da.Array, leading: Chunks) -> da.Array:
+    return array.rechunk({n: sizes for n, sizes in enumerate(leading) if array.shape[n] > 1})
+
+
 def _tasks(
     token: str,
     shared: tuple[str, ...],
     sources: list[Source],
     roles: list[str],
     plan: ChunkPlan,
+    joined: Chunks,
     cut_up: Callable[[], list[Segment]],
 ) -> Tasks:
     tasks: Tasks = {}
     (past, *drivers), cuts = sources, cut_up()
-    forecast, made, restart = (f"{kind}-{token}" for kind in ("forecast", "segment", "carry"))
-    for index, where in blocks(plan.chunks):
+    made, restart = (f"{kind}-{tokenize(token, joined)}" for kind in ("segment", "carry"))
+    for index, where in blocks(joined):
         held, given = past.key(*index), [driver.key(*index) for driver in drivers]
+        chunks = _chunks_within(where, plan)
         for n, segment in enumerate(cuts):
             both = (made, *index, n)
             tasks[both] = (partial(_advance, where, segment, roles), *shared, held, *given)
             # Apart, the frames can be freed while the chain goes on.
-            tasks[forecast, *index, n, 0, 0, 0] = (getitem, both, 0)
+            for chunk, pick in chunks:
+                tasks[f"forecast-{token}", *chunk, n, 0, 0, 0] = (pick, both)
             if n + 1 < len(cuts):
                 held = (restart, *index, n)
                 tasks[held] = (getitem, both, 1)
     return tasks
+
+
+def _chunks_within(task: Where, plan: ChunkPlan) -> list[tuple[Index, Callable[[Any], np.ndarray]]]:
+    """Return each chunk of the plan that a task makes, and how to pick it from the result."""
+    sizes = [chunks[0] for chunks in plan.chunks]
+    firsts = [part.start // size for part, size in zip(task, sizes, strict=True)]
+    own = [cut(part.stop - part.start, size) for part, size in zip(task, sizes, strict=True)]
+    return [(tuple(map(add, firsts, index)), partial(_pick, where)) for index, where in blocks(own)]
+
+
+def _pick(where: Where, made: tuple[np.ndarray, Any]) -> np.ndarray:
+    return made[0][where]
 
 
 def _advance(

@@ -6,11 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from xflowcast.forecasting import noise
 from xflowcast.methods.parts.holes import fill_holes, imagine_holes
-from xflowcast.methods.parts.method import Noise
 from xflowcast.methods.parts.step_inputs import StepInputs
 from xflowcast.model.parts import ModelParts
 from xflowcast.model.tensors import as_tensor, build_step_inputs, with_stand_ins
@@ -48,14 +47,21 @@ class Restart:
         start = build_step_inputs(
             statistics, as_tensor(self.past[rows]), self.known[rows], clock, drivers
         )
-        copies = [] if self.source is None else np.unique_counts(self.source[rows]).counts.tolist()
         memory = tuple(as_tensor(values[rows]) for values in self.memory)
-        return replace(start, memory=memory, copies=tuple(copies))
+        return replace(start, memory=memory, copies=self.copies(rows))
 
-    def after(self, ends: Sequence[StepInputs]) -> Restart:
-        """Join the inputs with which the batches of a segment ended."""
-        columns = zip(*((end.past, end.known, *end.memory) for end in ends), strict=True)
-        past, known, *memory = (torch.cat(column).cpu().numpy() for column in columns)
+    def copies(self, rows: slice | np.ndarray) -> tuple[int, ...]:
+        if self.source is None:
+            return ()
+        return tuple(np.unique_counts(self.source[rows]).counts.tolist())
+
+    def tensors(self) -> list[Tensor]:
+        """Return `past`, `known` and each of `memory`."""
+        return [as_tensor(values) for values in (self.past, self.known, *self.memory)]
+
+    def after(self, tensors: Sequence[Tensor]) -> Restart:
+        """Go on from the `tensors` with which a segment ended."""
+        past, known, *memory = (tensor.numpy() for tensor in tensors)
         return Restart(self.original, self.usable, past, known, memory=tuple(memory))
 
 
@@ -88,9 +94,3 @@ def with_imagined_holes(
     imagined = imagine_holes(static, given, as_tensor(clock[rows]), as_tensor(likeness))
     past[rows] = imagined.clamp(*static.bounds).numpy()
     return replace(restart, past=past, source=None)
-
-
-def keyed_noise(keys: np.ndarray, shape: tuple[int, ...], device: torch.device, call: int) -> Noise:
-    """Return the draws of one numbered step, for members with these keys."""
-    own = noise.combine(keys, call)
-    return lambda n: as_tensor(noise.draw(noise.combine(own, n) if n else own, shape)).to(device)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 import torch
@@ -14,17 +15,61 @@ from xflowcast.forecasting.drivers import scale_drivers
 from xflowcast.forecasting.frozen_model import FrozenModel
 from xflowcast.forecasting.graph import Rollout
 from xflowcast.forecasting.leads import Segment
-from xflowcast.forecasting.restart import Restart, cold_start, keyed_noise, with_imagined_holes
+from xflowcast.forecasting.noise import as_key_tensor, step_noise
+from xflowcast.forecasting.restart import Restart, cold_start, with_imagined_holes
 from xflowcast.hardware import devices
+from xflowcast.hardware.transfers import download, upload
 from xflowcast.labels import calendars
 from xflowcast.lazy.chunks import Where, cut, spans
 from xflowcast.methods.parts.method import Method, Noise, rollout
 from xflowcast.methods.parts.solvers import Solver
+from xflowcast.methods.parts.static_fields import Tensors
 from xflowcast.methods.parts.step_inputs import StepInputs
 from xflowcast.model.tensors import as_tensor
 from xflowcast.packing.statistics import Statistics, present_channels
 
 CACHED_VALUES = 2**16  # decoding makes several passes, so it takes this many at a time
+
+
+@dataclass(frozen=True)
+class SegmentInputs(Tensors):
+    """All that a segment reads, which goes to the device at once.
+
+    Attributes
+    ----------
+    clock, forcings, conditions, lead_clock
+        One row for each start. `lead_clock` is the clock at each lead that is kept.
+    owners, keys, nodes
+        For each member: the row of its start, and its noise key or the number that replaces it.
+    carried
+        `Restart.tensors`, with one row for each member.
+    """
+
+    clock: Tensor
+    forcings: Tensor
+    conditions: Tensor
+    lead_clock: Tensor
+    owners: Tensor
+    keys: Tensor
+    nodes: Tensor | None
+    carried: tuple[Tensor, ...]
+
+    def to(self, device: torch.device) -> Self:
+        tensors: list[Tensor] = []
+        self.apply(tensors.append)  # type: ignore[arg-type]
+        moved = iter(upload(tensors, device))
+        return self.apply(lambda _: next(moved))
+
+    def step_inputs(self, members: slice) -> StepInputs:
+        past, known, *memory = (tensor[members] for tensor in self.carried)
+        shared = (x[self.owners[members]] for x in (self.clock, self.forcings, self.conditions))
+        clock, forcings, conditions = shared
+        return StepInputs(past, known, clock, forcings, conditions, tuple(memory))
+
+    def noise(self, members: slice, shape: tuple[int, ...], call: int) -> Noise:
+        if (nodes := self.nodes) is None:
+            return step_noise(self.keys[members], shape, call)
+        return lambda _: nodes[members].view(-1, *[1] * len(shape)).expand(-1, *shape)
 
 
 @dataclass(frozen=True)
@@ -35,6 +80,10 @@ class MethodRollout(Rollout):
     nodes: np.ndarray | None
     device: torch.device | None
 
+    def members_wanted(self, frozen: FrozenModel) -> int:
+        kind = devices.likely_kind(self.device)
+        return 1 if kind == "cpu" else round(frozen.best_batch(kind))
+
     def advance(
         self,
         frozen: FrozenModel,
@@ -42,43 +91,65 @@ class MethodRollout(Rollout):
         segment: Segment,
         held: np.ndarray | Restart,
         drivers: Mapping[str, np.ndarray],
-    ) -> tuple[np.ndarray, Restart]:
+    ) -> tuple[np.ndarray, Restart | None]:
+        device = devices.choose_device(self.device)
+        with devices.inference(device):
+            restart, inputs = self._prepare(frozen, where, segment, held, drivers)
+            made, *carried = download(self._run(frozen, segment, restart, inputs.to(device)))
+        frames = _physical(frozen.parts.statistics, made.numpy(), restart)
+        return frames, restart.after(carried) if carried else None
+
+    def _prepare(
+        self,
+        frozen: FrozenModel,
+        where: Where,
+        segment: Segment,
+        held: np.ndarray | Restart,
+        drivers: Mapping[str, np.ndarray],
+    ) -> tuple[Restart, SegmentInputs]:
         statistics, layout = frozen.parts.statistics, frozen.parts.layout
-        calendar = self.noise_keys.calendar
         keys, ticks = self.noise_keys.keys(where), self.noise_keys.ticks_of(where)
         first, ahead = segment.calls.start * layout.horizon, len(segment.calls) * layout.horizon
-        owners = np.arange(keys.size) // keys.shape[-1]
+        owners, calendar = np.arange(keys.size) // keys.shape[-1], self.noise_keys.calendar
         clock = layout.clock_at(ticks, first + layout.offsets(ahead), calendar)
-        lead_clock = layout.clock_at(ticks, segment.leads, calendar)
-        restart = (
-            held
-            if isinstance(held, Restart)
-            else self._cold_start(frozen, held, keys, clock[owners])
-        )
+        if not isinstance(held, Restart):
+            held = self._cold_start(frozen, held, keys, clock[owners])
         scaled = scale_drivers(statistics, drivers, first, ahead)
+        starts = held.step_inputs(statistics, slice(None, None, keys.shape[-1]), clock, scaled)
+        nodes = self.nodes
+        return held, SegmentInputs(
+            starts.clock,
+            starts.forcings,
+            starts.conditions,
+            as_tensor(layout.clock_at(ticks, segment.leads, calendar)),
+            torch.from_numpy(owners),
+            as_key_tensor(keys),
+            None if nodes is None else as_tensor(np.resize(nodes[where[-1]], keys.size)),
+            tuple(held.tensors()),
+        )
 
-        made = np.empty((keys.size, len(segment.leads), self.channels, *layout.plane), "f4")
-        device, ends = devices.choose_device(self.device), []
-        with devices.inference():
-            method = frozen.on(device).propagator
-            for batch in frozen.batches(keys.size, device):
-                own = {role: values[owners[batch]] for role, values in scaled.items()}
-                start = restart.step_inputs(statistics, batch, clock[owners[batch]], own)
-                start = replace(start, lead=first).to(device)
-                noise = partial(keyed_noise, keys.ravel()[batch], method.noise_shape, device)
-                if self.nodes is not None:
-                    nodes = as_tensor(np.resize(self.nodes[where[-1]], keys.size)[batch])
-                    noise = partial(_constant_noise, nodes.to(device), method.noise_shape)
-                when = as_tensor(lead_clock[owners[batch]]).to(device)
-                steps = rollout(method, start, segment.calls, noise, self.solver)
-                for call, (frames, start) in zip(segment.calls, steps, strict=True):
-                    offsets = segment.leads - call * layout.horizon
-                    for n in np.flatnonzero((offsets > 0) & (offsets <= layout.horizon)):
-                        made[batch, n] = self._read(
-                            method, frames, start, float(offsets[n]), when[:, n]
-                        )
-                ends.append(start)
-        return _physical(statistics, made, restart), restart.after(ends)
+    def _run(
+        self, frozen: FrozenModel, segment: Segment, restart: Restart, inputs: SegmentInputs
+    ) -> list[Tensor]:
+        """Return the frames, then any tensors for a later segment. Nothing waits for the device."""
+        count, device, layout = len(inputs.keys), inputs.keys.device, frozen.parts.layout
+        method, first = frozen.on(device).propagator, segment.calls.start * layout.horizon
+        made = inputs.clock.new_empty(count, len(segment.leads), self.channels, *layout.plane)
+        ends = []
+        for batch in frozen.batches(count, device):
+            start = replace(inputs.step_inputs(batch), copies=restart.copies(batch), lead=first)
+            noise = partial(inputs.noise, batch, method.noise_shape)
+            when = inputs.lead_clock[inputs.owners[batch]]
+            steps = rollout(method, start, segment.calls, noise, self.solver)
+            for call, (frames, start) in zip(segment.calls, steps, strict=True):
+                offsets = segment.leads - call * layout.horizon
+                for n in np.flatnonzero((offsets > 0) & (offsets <= layout.horizon)).tolist():
+                    made[batch, n] = self._read(
+                        method, frames, start, float(offsets[n]), when[:, n]
+                    )
+            if segment.leads[-1] < self.leads[-1]:
+                ends.append((start.past, start.known, *start.memory))
+        return [made, *map(torch.cat, zip(*ends, strict=True))]
 
     def _cold_start(
         self, frozen: FrozenModel, block: np.ndarray, keys: np.ndarray, clock: np.ndarray
@@ -91,7 +162,7 @@ class MethodRollout(Rollout):
 
     def _read(
         self, method: Method, frames: Tensor, end: StepInputs, offset: float, clock: Tensor
-    ) -> np.ndarray:
+    ) -> Tensor:
         """Return the fields at some number of frames into the step that made `frames`."""
         if offset.is_integer():
             fields = frames[:, int(offset) - 1]
@@ -99,7 +170,7 @@ class MethodRollout(Rollout):
             fields = method.static.settle(method.between(end, offset, clock), frames[:, -1])
         if self.channels > method.static.channels:
             fields = torch.cat([fields, method.reveal(end, offset)], 1)
-        return fields.cpu().numpy()
+        return fields
 
 
 @dataclass(frozen=True)
@@ -130,10 +201,6 @@ class FunctionRollout(Rollout):
                 states[live] = simulator(states[live], now[live])
             made[:, segment.leads == call + 1] = states[:, None]
         return made, states
-
-
-def _constant_noise(nodes: Tensor, shape: tuple[int, ...], call: int) -> Noise:
-    return lambda _: nodes.view(-1, *[1] * len(shape)).expand(-1, *shape)
 
 
 def _physical(statistics: Statistics, made: np.ndarray, restart: Restart) -> np.ndarray:

@@ -20,6 +20,8 @@ DeviceLike = str | torch.device | None
 NOMINAL_SPEED = {"cpu": 60e9, "mps": 1.5e12, "cuda": 10e12}
 # Grid points in a batch of inference: within a CPU's cache, and enough to fill a GPU.
 BATCH_POINTS = {"cpu": 2**15, "mps": 2**18, "cuda": 2**20}
+# A second task prepares its copy while the first computes. MPS takes one thread at a time.
+TASKS_AT_ONCE = {"mps": 1, "cuda": 2}
 TRAINING_BATCH_FACTOR = {"cuda": 4}  # over the batch that a CPU trains on
 
 
@@ -54,6 +56,11 @@ def choose_device(device: DeviceLike) -> torch.device:
             return torch.device(kind)
         warn(f"'{kind}' is not used: {fault}. Pass device='cpu' to go without it in silence.")
     return torch.device("cpu")
+
+
+def likely_kind(device: torch.device | None) -> str:
+    """Guess what `choose_device` will give, without starting it in a process that only plans."""
+    return device.type if device else next(filter(count_of, ("cuda", "mps")), "cpu")
 
 
 def count_of(kind: str) -> int:
@@ -136,13 +143,18 @@ def reseed(device: torch.device, seed: int) -> None:
 
 
 @contextmanager
-def inference() -> Iterator[None]:
-    """Run networks from a dask thread, taking turns so that the cores are not oversubscribed."""
-    turn = _turns(max(CPU_COUNT // torch.get_num_threads(), 1))
-    with turn, on_host(), FULL_PRECISION, torch.inference_mode():
+def inference(device: torch.device) -> Iterator[None]:
+    """Run networks from a dask thread, taking turns so that the device is not oversubscribed."""
+    count = TASKS_AT_ONCE.get(device.type) or max(CPU_COUNT // torch.get_num_threads(), 1)
+    with (
+        _turns(device.type, device.index or 0, count),
+        on_host(),
+        FULL_PRECISION,
+        torch.inference_mode(),
+    ):
         yield
 
 
 @cache
-def _turns(count: int) -> Semaphore:
+def _turns(kind: str, index: int, count: int) -> Semaphore:
     return Semaphore(count)

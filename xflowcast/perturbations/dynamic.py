@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,11 +13,11 @@ from torch import Tensor
 from xflowcast.forecasting import noise
 from xflowcast.forecasting.drivers import scale_drivers
 from xflowcast.forecasting.frozen_model import FrozenModel
-from xflowcast.forecasting.restart import Restart, cold_start, keyed_noise
+from xflowcast.forecasting.restart import Restart, cold_start
 from xflowcast.hardware import devices
 from xflowcast.lazy.chunks import Where
 from xflowcast.methods.parts.losses import weighted_mean
-from xflowcast.methods.parts.method import Method, rollout
+from xflowcast.methods.parts.method import Method, Noise, rollout
 from xflowcast.methods.parts.step_inputs import StepInputs, per_example
 from xflowcast.model.tensors import as_tensor
 from xflowcast.perturbations.graph import Perturbation, as_windows
@@ -82,7 +82,7 @@ class Bred(FromEarlier):
         ]
         original = np.repeat(as_windows(blocks[0])[:, self.earlier :], keys.shape[-1], axis=0)
         moved = normaliser.encode(original)
-        with devices.inference():
+        with devices.inference(device):
             method = frozen.on(device).propagator
             for batch in frozen.batches(keys.size, device):
                 rows = np.arange(batch.start, batch.stop) // keys.shape[-1]
@@ -100,7 +100,7 @@ class Bred(FromEarlier):
         device: torch.device,
     ) -> Tensor:
         """Both runs of a cycle get the same noise, so only the disturbance parts them."""
-        static, draws = method.static, partial(keyed_noise, keys, method.noise_shape, device)
+        static, draws = method.static, _draws(method, keys, device)
         seed = as_tensor(noise.draw(keys, (1, *static.active.shape))).to(device)
         shift = self._rescaled(method, seed.expand(-1, static.history, -1, -1, -1))
         for call, (start, usable) in enumerate(starts):
@@ -131,14 +131,14 @@ class Lagged(FromEarlier):
         windows, device = as_windows(blocks[0]), devices.choose_device(self.device)
         keys = self.noise_keys.keys(where).reshape(len(windows), -1)
         result = np.repeat(windows[:, None, self.earlier :], keys.shape[1], axis=1)
-        with devices.inference():
+        with devices.inference(device):
             method = frozen.on(device).propagator
             for member, lag in ((n, int(lag)) for n, lag in enumerate(self.lags[where[-1]]) if lag):
                 calls = range(-(-lag // layout.horizon))
                 then = self.rewind(where, frozen, blocks, lag, len(calls) * layout.horizon)
                 for batch in frozen.batches(len(windows), device):
                     start = then.step_inputs(np.arange(batch.start, batch.stop)).to(device)
-                    draws = partial(keyed_noise, keys[batch, member], method.noise_shape, device)
+                    draws = _draws(method, keys[batch, member], device)
                     frames = [start.past, *(new for new, _ in rollout(method, start, calls, draws))]
                     kept = torch.cat(frames, 1)[:, lag : lag + layout.history].cpu().numpy()
                     result[batch, member] = normaliser.decode(
@@ -146,3 +146,7 @@ class Lagged(FromEarlier):
                     )
                 result[~then.restart.usable, member] = np.nan
         return result
+
+
+def _draws(method: Method, keys: np.ndarray, device: torch.device) -> Callable[[int], Noise]:
+    return partial(noise.step_noise, noise.as_key_tensor(keys).to(device), method.noise_shape)

@@ -39,7 +39,7 @@ class LatentNoise(Perturbation):
         usable = (restart.known & restart.known[:, -1:])[..., None, None, None]
         real = ~np.isnan(original + statistics.state.mean) & usable
         clock = layout.clock_at(noise_keys.ticks_of(where), layout.offsets(), noise_keys.calendar)
-        with devices.inference():
+        with devices.inference(device):
             perturber = frozen.on(device).perturber
             assert perturber is not None
             encoded = perturber.encode(

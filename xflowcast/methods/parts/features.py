@@ -84,7 +84,7 @@ def tendencies(static: StaticFields, anomalies: Tensor, known: Tensor) -> Tensor
 
 
 def tendency_scale(static: StaticFields) -> Tensor:
-    steps_back = torch.arange(static.history - 1, 0, -1).to(static.change)
+    steps_back = torch.arange(static.history - 1, 0, -1, device=static.change.device).float()
     return static.change[0] * steps_back.sqrt()[:, None, None, None]
 
 

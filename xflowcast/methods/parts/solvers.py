@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ FIXED_STEP = ("euler", "midpoint", "heun2", "heun3", "rk4")
 ADAPTIVE = ("dopri5", "dopri8", "bosh3", "adaptive_heun")
 TOLERANCE = 1e-4
 DEFAULT_STEPS = 8
+MOST_STAGES = 4
 
 Velocity = Callable[[Tensor, Tensor], Tensor]
 
@@ -49,6 +51,9 @@ class Solver:
         kept: list[int] | slice,
         adjoint: Sequence[Tensor] | None,
     ) -> Tensor:
+        if self.name in FIXED_STEP and adjoint is None and not start.is_cpu:
+            states = self._without_waiting(velocity, start)
+            return torch.stack([start, *deque(states, 1)] if kept == [0, -1] else [start, *states])
         grid = torch.linspace(0, 1, self.steps + 1, dtype=start.dtype, device=start.device)
         options: dict[str, Any] = {}
         if self.name in ADAPTIVE:
@@ -67,6 +72,38 @@ class Solver:
             atol=TOLERANCE,
             options=options,
         )
+
+    def _without_waiting(self, velocity: Velocity, x: Tensor) -> Iterator[Tensor]:
+        """Take torchdiffeq's steps. Its own loop reads the time back from the device in each."""
+        *stages, last = _tableau(self.name)
+        for step in range(self.steps):
+            slopes: list[Tensor] = []
+            for weights in stages:
+                flow_time = x.new_full((len(x),), min((step + sum(weights)) / self.steps, 1))
+                slopes.append(velocity(flow_time, self._along(x, slopes, weights)))
+            x = self._along(x, slopes, last)
+            yield x
+
+    def _along(self, x: Tensor, slopes: list[Tensor], weights: list[float]) -> Tensor:
+        for slope, weight in zip(slopes, weights, strict=False):
+            x = x.add(slope, alpha=weight / self.steps) if weight else x
+        return x
+
+
+@cache
+def _tableau(method: str) -> list[list[float]]:
+    """Return the weights of the slopes at each stage of a step, and at its end.
+
+    They are read off one step of torchdiffeq's in which the nth slope is the nth unit vector.
+    """
+    units, stages = torch.eye(MOST_STAGES, dtype=torch.float64, device="cpu"), []
+
+    def slope(_: Tensor, x: Tensor) -> Tensor:
+        stages.append(x.tolist())
+        return units[len(stages) - 1]
+
+    end = torchdiffeq.odeint(slope, 0 * units[0], units[1, :2], method=method)[-1]
+    return [*stages, end.tolist()]
 
 
 @dataclass(frozen=True)
