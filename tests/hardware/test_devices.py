@@ -5,6 +5,7 @@ import torch
 
 import xflowcast as xf
 from xflowcast.hardware import devices
+from xflowcast.methods.parts import warp
 
 
 @pytest.fixture
@@ -57,3 +58,19 @@ def test_the_card_in_use_is_the_one_that_is_seeded(monkeypatch):
     with torch.random.fork_rng([]):
         devices.reseed(torch.device("cuda:1"), 7)
     assert (seeded, current) == ([(1, 7)], [0])
+
+
+def test_a_device_without_grid_sample_advects_on_the_cpu(monkeypatch):
+    """The meta device stands in for MPS. It has no values, so the way down is given some."""
+    sampled, sample = [], torch.nn.functional.grid_sample
+
+    def watched(fields, places, *arguments, **options):
+        sampled.append((fields.device.type, places.device.type))
+        return sample(fields, places, *arguments, **options)
+
+    monkeypatch.setattr(warp, "LACK_GRID_SAMPLE", {"meta"})
+    monkeypatch.setattr(torch.Tensor, "cpu", lambda values: torch.zeros(values.shape))
+    monkeypatch.setattr(torch.nn.functional, "grid_sample", watched)
+    fields = torch.zeros(1, 2, 8, 8, device="meta")
+    assert warp.carry(fields, fields, periodic=True).is_meta
+    assert sampled == [("cpu", "cpu")]

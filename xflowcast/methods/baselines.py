@@ -53,9 +53,8 @@ class Climatology(Method):
         clock = start.clock[:, static.history :][:, : static.horizon]
         distance = (clock[:, :, None] - self.clocks).square().sum(-1)
         # All frames that tie count as near, so with no seasons the whole bank is drawn from.
-        near = (
-            distance <= distance.sort().values[..., NEAREST - 1, None] + 1e-4
-        )  # MPS lacks kthvalue
+        farthest = distance.sort().values[..., NEAREST - 1, None]  # MPS lacks kthvalue
+        near = distance <= farthest + 1e-4
         counts = near.cumsum(-1)
         rank = (torch.special.ndtr(noise(0))[..., None] * counts[..., -1:]).ceil().clamp(min=1)
         drawn = (counts < rank).sum(-1)

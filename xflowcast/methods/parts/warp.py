@@ -9,6 +9,7 @@ from torch.nn import functional
 from xflowcast.networks.layers import wrap
 
 STENCIL = 2  # columns that bicubic interpolation reads on each side
+LACK_GRID_SAMPLE = {"mps"}  # with these modes, or its gradient
 
 
 def carry(fields: Tensor, velocity: Tensor, periodic: bool, mode: str = "bicubic") -> Tensor:
@@ -19,4 +20,8 @@ def carry(fields: Tensor, velocity: Tensor, periodic: bool, mode: str = "bicubic
     if periodic:
         fields, column = wrap(fields, STENCIL), column % columns + STENCIL
     places = torch.stack([(column + 0.5) / fields.shape[-1], (row + 0.5) / rows], -1)
-    return functional.grid_sample(fields, 2 * places - 1, mode, "border", align_corners=False)
+    device = fields.device
+    if device.type in LACK_GRID_SAMPLE:
+        fields, places = fields.cpu(), places.cpu()
+    carried = functional.grid_sample(fields, 2 * places - 1, mode, "border", align_corners=False)
+    return carried.to(device)

@@ -12,7 +12,8 @@ from xflowcast.training.classical.excerpt import FOLDS, Excerpt
 from xflowcast.training.thinning import evenly
 
 PATTERN_VALUES, PATTERN_FRAMES = 2**23, (32, 2048)
-PENALTIES = torch.cat([torch.logspace(-5.5, 1, 14), torch.tensor([1e6])])  # of the largest variance
+with torch.device("cpu"):  # whatever the user's default is on import
+    PENALTIES = torch.cat([torch.logspace(-5.5, 1, 14), torch.tensor([1e6])])  # of the top variance
 CAUTION = 1.5  # standard errors taken off a gain
 BAND_GROWTH = 4  # modes 0 to 3 share a penalty, then 4 to 15, and so on
 JUDGED_GROWTH = 1.5  # the penalties of leads between those that are judged are the nearest's
