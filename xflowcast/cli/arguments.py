@@ -15,6 +15,7 @@ import xflowcast as xf
 from xflowcast.cli import commands
 from xflowcast.cli.buckets import storage_option, using_storage_options
 from xflowcast.cli.demo import demo
+from xflowcast.cli.doctor import doctor
 from xflowcast.errors import InputError, XflowcastError
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -109,20 +110,23 @@ def build_parser() -> Parser:
     parser.add_argument("--version", action="version", version=xf.__version__)
     choices = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(run: Callable[..., None], computes: bool = True) -> Callable[..., Any]:
+    def command(
+        run: Callable[..., None], computes: bool = True, reads: bool = True
+    ) -> Callable[..., Any]:
         # An option that is not given is not passed on, so the functions' defaults hold.
         summary = str(run.__doc__).splitlines()[0]
         sub = choices.add_parser(
             run.__name__, help=summary, description=summary, argument_default=SUPPRESS
         )
         sub.set_defaults(run=run)
-        sub.add_argument(
-            "--storage-options",
-            nargs="+",
-            type=storage_option,
-            metavar="NAME=VALUE",
-            help="for URLs, such as anon=true, or gs.token=anon for one kind of them",
-        )
+        if reads:
+            sub.add_argument(
+                "--storage-options",
+                nargs="+",
+                type=storage_option,
+                metavar="NAME=VALUE",
+                help="for URLs, such as anon=true, or gs.token=anon for one kind of them",
+            )
         if computes:
             shared = sub.add_argument_group("computing")
             shared.add_argument(
@@ -140,7 +144,7 @@ def build_parser() -> Parser:
 
     add = command(commands.fit)
     add("data", help=_DATA)
-    add("model", type=Path, help="folder to save the model in")
+    add("model", help="folder or URL to save the model in")
     add("--no-perturber", dest="perturber", action="store_false", help="train the propagator alone")
     _add_training(add)
 
@@ -215,6 +219,10 @@ def build_parser() -> Parser:
     add("--variables", nargs="+", metavar="NAME", help="what to predict")
     add("--max-time", type=number_or_text, help="time for training (default 2min)")
     add("--figure", type=Path, metavar="FILE", help="where to save (default xflowcast-demo.png)")
+
+    command(doctor, computes=False, reads=False)(
+        "--device", help="the one to check (default: the best here)"
+    )
     return parser
 
 

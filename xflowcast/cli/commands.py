@@ -26,11 +26,11 @@ Pairs = Iterable[tuple[str, Any]]
 _ONE_OR_SEVERAL = {"threshold", "below", "sizes", "interval"}  # only several add a dimension
 
 
-def fit(data: str, model: Path, **options: Any) -> None:
+def fit(data: str, model: str, **options: Any) -> None:
     """Train a model and save it."""
     from xflowcast.model.files import check_destination
 
-    check_destination(model)  # before the training, not after it
+    check_destination(Location.of(model))  # before the training, not after it
     record, arguments = _training(data, **options)
     fitted = xf.fit(record, **arguments)
     if os.environ.get("RANK", "0") == "0":  # under torchrun, every process has the same model
@@ -157,7 +157,7 @@ def _regions(given: dict[str, Any]) -> Any:
 
 def info(path: str) -> None:
     """Describe a model, a forecast or a data set."""
-    if (Path(path) / "model.json").exists():
+    if "model.json" in _names_in(path):
         print(xf.load_model(path))
         return
     data = xf.open_dataset(path)
@@ -170,6 +170,13 @@ def info(path: str) -> None:
         )
     else:
         print(data.flowcast.describe())
+
+
+def _names_in(path: str) -> set[str]:
+    try:
+        return Location.of(path).names()
+    except OSError:  # such as a web server, which lists nothing
+        return set()
 
 
 def _frames_between(series: Series, start: str | None, end: str | None) -> np.ndarray:

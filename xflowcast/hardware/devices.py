@@ -63,6 +63,25 @@ def likely_kind(device: torch.device | None) -> str:
     return device.type if device else next(filter(count_of, ("cuda", "mps")), "cpu")
 
 
+def inventory() -> list[tuple[str, str]]:
+    """Return the name of each device, and what it is or why it cannot be used."""
+    kernels = torch.backends.cpu.get_cpu_capability()
+    found = [("cpu", f"{CPU_COUNT} cores, {torch.get_num_threads()} threads in torch, {kernels}")]
+    build = f"torch is built for CUDA {torch.version.cuda}"
+    if not count_of("cuda"):
+        unstarted = f"{build}, and can start none of the {torch.cuda.device_count()} cards here"
+        found.append(("cuda", unstarted if torch.version.cuda else "torch is built without it"))
+    for device in (torch.device("cuda", index) for index in range(count_of("cuda"))):
+        if (text := fault_of(device)) is None:
+            card = torch.cuda.get_device_properties(device)
+            size = f"{card.total_memory / 1e9:.0f} GB"
+            text = f"{card.name}, {size}, capability {card.major}.{card.minor}"
+        found.append((str(device), f"{text}; {build}"))
+    if count_of("mps"):
+        found.append(("mps", fault_of(torch.device("mps")) or "present"))
+    return found
+
+
 def count_of(kind: str) -> int:
     if kind == "cuda":  # under a driver that is too old for torch, cards are counted all the same
         return torch.cuda.device_count() if torch.cuda.is_available() else 0

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import json
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from hashlib import sha256
 from math import prod
-from pathlib import Path
 from typing import Any
 
 import safetensors.torch
@@ -24,11 +24,11 @@ from xflowcast.model.parts import ModelParts, Report
 from xflowcast.networks.config import NetworkConfig
 from xflowcast.packing.layout import Layout
 from xflowcast.packing.statistics import Statistics
-from xflowcast.storage.files import PARTIAL, write_atomically
 from xflowcast.storage.json_records import OPTIONAL, from_json, to_json
+from xflowcast.storage.locations import PARTIAL, Location
 
 FORMAT, FORMAT_VERSION = "xflowcast model", 2
-MANIFEST = "model.json"
+MANIFEST, CHECKPOINT = "model.json", "checkpoint.safetensors"
 LARGEST_MANIFEST = 2**28
 _WEIGHTS = re.compile(r"weights-[0-9a-f]{16}\.safetensors")
 _CLIMATE = "climate."
@@ -63,7 +63,7 @@ def fingerprint(parts: ModelParts) -> str:
     return sha256(_canonical(described) + _serialise(parts)).hexdigest()
 
 
-def save_parts(parts: ModelParts, folder: Path) -> None:
+def save_parts(parts: ModelParts, folder: Location) -> None:
     """Write new weights beside any old ones, then switch to them by replacing the manifest."""
     if parts.simulator is not None:
         raise ModelFileError(
@@ -77,19 +77,16 @@ def save_parts(parts: ModelParts, folder: Path) -> None:
     manifest["sha256"] = sha256(_canonical(manifest)).hexdigest()
     name = _weights_name(manifest["weights_sha256"])
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        write_atomically(folder / name, weights)
-        write_atomically(folder / MANIFEST, json.dumps(manifest, indent=1).encode())
+        folder.write(name, weights)
+        folder.write(MANIFEST, json.dumps(manifest, indent=1).encode())
     except OSError as error:
-        raise ModelFileError(
-            f"Could not save to {folder}: {error}. Any model that was there is unchanged."
-        ) from error
-    for path in folder.iterdir():
-        if path.name != name and _is_ours(path):
-            path.unlink(missing_ok=True)
+        raise _unwritable(folder, error) from error
+    with suppress(OSError):  # the model is saved, and the next save tidies up
+        folder.delete(*(old for old in folder.names() if _WEIGHTS.fullmatch(old) and old != name))
+        folder.sweep()
 
 
-def load_parts(folder: Path, module: nn.Module | None, operator: Operator | None) -> ModelParts:
+def load_parts(folder: Location, module: nn.Module | None, operator: Operator | None) -> ModelParts:
     manifest = _read_manifest(folder)
     try:
         digest = str(manifest.pop("weights_sha256"))
@@ -97,9 +94,9 @@ def load_parts(folder: Path, module: nn.Module | None, operator: Operator | None
         _check_limits(described)
         options = METHODS[described.method].takes.parse(described.method, described.options or {})
         name = _weights_name(digest)
-        weights = (folder / name).read_bytes() if _WEIGHTS.fullmatch(name) else b""
-        if sha256(weights).hexdigest() != digest:
-            raise ValueError(f"{name} is truncated or changed")
+        weights = _read(folder, name) if _WEIGHTS.fullmatch(name) else None
+        if weights is None or sha256(weights).hexdigest() != digest:
+            raise ValueError(f"{name} is missing, truncated or changed")
         tensors = safetensors.torch.load(weights)
         arrays = {
             key.removeprefix(_CLIMATE): tensors.pop(key).numpy()
@@ -109,7 +106,9 @@ def load_parts(folder: Path, module: nn.Module | None, operator: Operator | None
         shapes = Statistics.shapes(described.layout, len(arrays.get("departures", ())))
         if {key: array.shape for key, array in arrays.items()} != shapes:
             raise ValueError("the sizes that it declares are not those of its arrays")
-    except (KeyError, OSError, SafetensorError, TypeError, ValueError) as error:
+    except ModelFileError:
+        raise
+    except (KeyError, SafetensorError, TypeError, ValueError) as error:
         raise _damaged(folder, error) from error
     _check_own_code(folder, "network", described.network.own, module)
     _check_own_code(folder, "observe", described.own_operator, operator)
@@ -119,7 +118,7 @@ def load_parts(folder: Path, module: nn.Module | None, operator: Operator | None
     return _assemble(folder, described, Statistics(described.layout, arrays), tensors, config)
 
 
-def _check_own_code(folder: Path, argument: str, needed: bool, given: object) -> None:
+def _check_own_code(folder: Location, argument: str, needed: bool, given: object) -> None:
     if needed and given is None:
         raise ModelFileError(
             f"{folder} was fitted with your own {argument}=, whose code is not stored. Pass it "
@@ -132,7 +131,7 @@ def _check_own_code(folder: Path, argument: str, needed: bool, given: object) ->
 
 
 def _assemble(
-    folder: Path,
+    folder: Location,
     described: Manifest,
     statistics: Statistics,
     tensors: dict[str, Tensor],
@@ -168,22 +167,20 @@ def _assemble(
     return parts
 
 
-def _read_manifest(folder: Path) -> dict[str, Any]:
-    path = folder / MANIFEST
-    if not path.is_file():
+def _read_manifest(folder: Location) -> dict[str, Any]:
+    if (content := _read(folder, MANIFEST, LARGEST_MANIFEST)) is None:
         raise ModelFileError(
             f"Expected a saved model in {folder}, but it has no {MANIFEST}. Pass the folder given "
             "to Model.save."
         )
     try:
-        if path.stat().st_size > LARGEST_MANIFEST:
-            raise ValueError(f"{MANIFEST} is past the limit of {LARGEST_MANIFEST:,} bytes")
-        manifest = json.loads(path.read_bytes())
-    except (OSError, RecursionError, ValueError) as error:
+        manifest = json.loads(content)
+    except (RecursionError, ValueError) as error:
         raise _damaged(folder, error) from error
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise ModelFileError(
-            f"{path} does not describe an xflowcast model. Pass a folder made by Model.save."
+            f"{folder / MANIFEST} does not describe an xflowcast model. Pass a folder made by "
+            "Model.save."
         )
     if (version := manifest.get("format_version")) not in range(1, FORMAT_VERSION + 1):
         raise ModelFileError(
@@ -195,6 +192,15 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     return {
         key: value for key, value in manifest.items() if key not in ("format", "format_version")
     }
+
+
+def _read(folder: Location, name: str, limit: int | None = None) -> bytes | None:
+    try:
+        if limit is not None and (folder.size(name) or 0) > limit:
+            raise _damaged(folder, f"{name} is past the limit of {limit:,} bytes")
+        return folder.read(name)
+    except OSError as error:
+        raise ModelFileError(f"Cannot read {folder / name}: {error}. {folder.advice}") from error
 
 
 def _check_limits(described: Manifest) -> None:
@@ -210,25 +216,39 @@ def _check_limits(described: Manifest) -> None:
     limits.check_count("the size of a state", prod(layout.state_shape), limits.STATE_VALUES)
 
 
-def check_destination(folder: Path) -> None:
-    if not folder.exists() or (folder.is_dir() and all(map(_is_ours, folder.iterdir()))):
-        return
+def check_destination(folder: Location) -> None:
+    """Refuse a folder that cannot be written, or holds more than a model and its checkpoint."""
     try:
-        is_model = json.loads((folder / MANIFEST).read_bytes())["format"] == FORMAT
-    except (KeyError, OSError, TypeError, ValueError):
-        is_model = False
-    if not is_model:
-        raise ModelFileError(
-            f"{folder} exists and is not a model, so it was left alone. Save to a new or empty "
-            "folder."
-        )
+        if not (all(map(_is_ours, folder.names())) or _holds_model(folder)):
+            raise ModelFileError(
+                f"{folder} exists and is not a model, so it was left alone. Save to a new or empty "
+                "folder."
+            )
+        folder.prepare()
+    except OSError as error:
+        raise _unwritable(folder, error) from error
 
 
-def _is_ours(path: Path) -> bool:
-    return bool(_WEIGHTS.fullmatch(path.name)) or path.name.endswith(PARTIAL)
+def _holds_model(folder: Location) -> bool:
+    content = _read(folder, MANIFEST, LARGEST_MANIFEST)
+    try:
+        return bool(json.loads(content or b"")["format"] == FORMAT)
+    except (KeyError, RecursionError, TypeError, ValueError):
+        return False
 
 
-def _damaged(folder: Path, cause: object) -> ModelFileError:
+def _is_ours(name: str) -> bool:
+    return bool(_WEIGHTS.fullmatch(name)) or name.endswith(PARTIAL) or name == CHECKPOINT
+
+
+def _unwritable(folder: Location, cause: OSError) -> ModelFileError:
+    return ModelFileError(
+        f"Could not save to {folder}: {cause}. Any model that was there is unchanged. "
+        f"{folder.advice}"
+    )
+
+
+def _damaged(folder: Location, cause: object) -> ModelFileError:
     return ModelFileError(
         f"The model in {folder} is damaged: {cause}. Restore a copy, or save it again."
     )

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import asdict, fields, replace
 from html import escape
-from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 import pandas as pd
@@ -30,6 +28,7 @@ from xflowcast.packing.archive import Archive
 from xflowcast.packing.roles import plain_layout
 from xflowcast.packing.scan import Scan
 from xflowcast.packing.simulator import Simulator
+from xflowcast.storage.locations import Location, LocationLike, StorageOptions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -184,15 +183,17 @@ class Model(ModelBase):
 
         return training_curves(self.log, ax)
 
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: LocationLike, *, storage_options: StorageOptions = None) -> None:
         """Write the model to a folder, atomically.
 
         Parameters
         ----------
-        path : path
-            A new or empty folder, or one that holds a model to replace.
+        path : path, URL or zarr Store
+            A new or empty folder, or one that holds a checkpoint, or a model to replace.
+        storage_options : dict, optional
+            For fsspec to reach a URL with, such as ``{"profile": "research"}``.
         """
-        save_parts(self._parts, Path(path).expanduser())
+        save_parts(self._parts, Location.of(path, storage_options))
 
     def __repr__(self) -> str:
         summary, indent = self._summary().items(), "\n" + " " * 13
@@ -255,25 +256,31 @@ class Model(ModelBase):
 
 
 def load_model(
-    path: str | PathLike[str], *, network: nn.Module | None = None, observe: Operator | None = None
+    path: LocationLike,
+    *,
+    network: nn.Module | None = None,
+    observe: Operator | None = None,
+    storage_options: StorageOptions = None,
 ) -> Model:
     """Open a saved model. Nothing is unpickled, and no code that the files name is run.
 
     Parameters
     ----------
-    path : path
+    path : path, URL or zarr Store
         The folder given to `Model.save`.
     network : torch.nn.Module, optional
         For a model fitted with your own module: one built in the same way. It is copied.
     observe : callable, optional
         For a model fitted with your own observation operator: the same function.
+    storage_options : dict, optional
+        For fsspec to reach a URL with, such as ``{"profile": "research"}``.
 
     Returns
     -------
     Model
     """
     with on_host():
-        return Model(load_parts(Path(path).expanduser(), network, observe))
+        return Model(load_parts(Location.of(path, storage_options), network, observe))
 
 
 def parts_of(model: Model) -> ModelParts:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from itertools import count
 from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from xflowcast.labels.decoding import same_kind
 from xflowcast.labels.names import INIT_TIME
 from xflowcast.labels.series import Series
 from xflowcast.labels.step import Step, StepLike, choose_step, infer_step, parse_duration
+from xflowcast.storage.locations import Location
 from xflowcast.training.budget import Budget
 from xflowcast.training.fit import fit as fit_model
 
@@ -85,7 +85,9 @@ def backtest(
         if budget.seconds < math.inf:
             own["max_time"] = budget.portion(1 / (folds - fold)).seconds
         if fit.get("checkpoint") is not None:
-            own["checkpoint"] = Path(fit["checkpoint"]) / f"fold-{fold}"
+            own["checkpoint"] = (
+                Location.of(fit["checkpoint"], fit.get("storage_options")) / f"fold-{fold}"
+            )
         model = fit_model(series.data.isel({series.dim: ticks < ticks[starts[0]]}), **own)
         if parts_of(model).report.interrupted:
             raise KeyboardInterrupt  # `fit` keeps it to itself, and the next fold would begin

@@ -133,9 +133,9 @@ class Folder(Location):
         return Folder(self.path / name)
 
     def prepare(self) -> None:
-        self.path.mkdir(parents=True, exist_ok=True)
-        if not os.access(self.path, os.W_OK):
-            raise PermissionError("permission denied")
+        nearest = next(path for path in (self.path, *self.path.parents) if path.exists())
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise OSError(f"{nearest} is not a folder that you may write in")
 
     def names(self) -> set[str]:
         if not self.path.is_dir():

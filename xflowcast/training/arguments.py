@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from xflowcast import limits
@@ -16,6 +15,7 @@ from xflowcast.packing.clock import Clock
 from xflowcast.packing.layout import Layout
 from xflowcast.packing.roles import assign_roles, build_layout
 from xflowcast.packing.transforms import TransformLike
+from xflowcast.storage.locations import Location
 
 if TYPE_CHECKING:
     from xflowcast.hardware.devices import DeviceLike
@@ -60,7 +60,7 @@ class FitArguments:
     validation: float | None
     seed: int
     device: DeviceLike
-    checkpoint: str | PathLike[str] | None
+    checkpoint: Location | None
     start_from: Model | None
     reference: Model | None
     observe: Operator | None

@@ -6,20 +6,18 @@ import json
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
+from safetensors import SafetensorError
+from safetensors.torch import load, save
 from torch import Tensor
 
-from xflowcast.errors import ModelFileError
-from xflowcast.storage.files import write_atomically
+from xflowcast.errors import ModelFileError, warn
+from xflowcast.model.files import CHECKPOINT
+from xflowcast.storage.locations import Location
 
 FORMAT_VERSION = 2
-FILE_NAME = "checkpoint.safetensors"
 WRITING_SHARE = 0.02  # of the time, at most
 
 
@@ -27,36 +25,26 @@ WRITING_SHARE = 0.02  # of the time, at most
 class Checkpoint:
     """A folder's checkpoint. It belongs to the fit with these `arguments` and data `digest`."""
 
-    folder: Path
+    folder: Location
     arguments: str
     digest: list[float]
     version: int
     _next_due: float = field(default=0.0, init=False)
 
-    @classmethod
-    def at(
-        cls, folder: str | PathLike[str], arguments: str, digest: list[float], version: int
-    ) -> Checkpoint:
-        folder = Path(folder).expanduser()
+    @staticmethod
+    def version_at(folder: Location | None) -> int:
+        """Return the format that a fit must keep to, once it is known that it can write there."""
+        if folder is None:
+            return FORMAT_VERSION
         try:
-            folder.mkdir(parents=True, exist_ok=True)
+            folder.prepare()
         except OSError as error:
             raise ModelFileError(
-                f"Expected checkpoint= to name a folder that can be written: {error}"
+                f"Expected checkpoint= to name a folder that can be written, but {folder} is not: "
+                f"{error}. {folder.advice}"
             ) from error
-        return cls(folder, arguments, digest, version)
-
-    @staticmethod
-    def version_at(folder: str | PathLike[str] | None) -> int:
-        """Return the format that a fit must keep to. `read` reports any damage."""
-        try:
-            with safe_open(Path(folder or "").expanduser() / FILE_NAME, "pt") as file:
-                is_first = (
-                    folder and json.loads(file.metadata()["xflowcast"])["format_version"] == 1
-                )
-        except (OSError, SafetensorError, KeyError, TypeError, ValueError):
-            is_first = False
-        return 1 if is_first else FORMAT_VERSION
+        found = _read(folder)
+        return 1 if found and found[0]["format_version"] == 1 else FORMAT_VERSION
 
     @property
     def is_due(self) -> bool:
@@ -71,22 +59,18 @@ class Checkpoint:
             "facts": facts,
         }
         plain = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
-        write_atomically(self.folder / FILE_NAME, save(plain, {"xflowcast": json.dumps(header)}))
+        try:
+            self.folder.write(CHECKPOINT, save(plain, {"xflowcast": json.dumps(header)}))
+            self.folder.sweep()
+        except OSError as error:  # a bucket that is out of reach for a while must not end a fit
+            warn(f"Training goes on, but {self.folder} has an older checkpoint or none: {error}")
         self._next_due = began + (time.monotonic() - began) / WRITING_SHARE
 
     def read(self) -> tuple[dict[str, Any], dict[str, Tensor]] | None:
-        path = self.folder / FILE_NAME
-        if not path.exists():
+        if (found := _read(self.folder)) is None:
             return None
-        try:
-            with safe_open(path, "pt") as file:
-                header = json.loads(file.metadata()["xflowcast"])
-                tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-            version = header["format_version"]
-        except (SafetensorError, KeyError, TypeError, ValueError) as error:
-            raise ModelFileError(
-                f"{path} is damaged ({error}). Delete it to start again."
-            ) from error
+        (header, tensors), path = found, self.folder / CHECKPOINT
+        version = header["format_version"]
         if version != self.version:
             raise ModelFileError(f"{path} has format {version}, from a newer xflowcast. Upgrade.")
         # Another machine's statistics may differ by rounding.
@@ -98,3 +82,21 @@ class Checkpoint:
                 "continue it, or name another folder in checkpoint=."
             )
         return header["facts"], tensors
+
+
+def _read(folder: Location) -> tuple[dict[str, Any], dict[str, Tensor]] | None:
+    path = folder / CHECKPOINT
+    try:
+        content = folder.read(CHECKPOINT)
+    except OSError as error:
+        raise ModelFileError(f"Cannot read {path}: {error}. {folder.advice}") from error
+    if content is None:
+        return None
+    try:
+        tensors = {name: value.clone() for name, value in load(content).items()}
+        # safetensors gives the metadata of files only. It is JSON, after eight bytes of its length.
+        described = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
+        header = json.loads(described["__metadata__"]["xflowcast"])
+        return {"format_version": header["format_version"], **header}, tensors
+    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise ModelFileError(f"{path} is damaged ({error}). Delete it to start again.") from error

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from xflowcast.labels.axes import Labelled
 from xflowcast.labels.step import StepLike
 from xflowcast.limits import Names, as_names
 from xflowcast.packing.transforms import TransformLike
+from xflowcast.storage.locations import Location, LocationLike, StorageOptions
 from xflowcast.training.arguments import FitArguments
 from xflowcast.training.budget import Budget, TimeLike
 
@@ -41,7 +41,8 @@ def fit(
     validation: float | None = None,
     seed: int = 0,
     device: DeviceLike = None,
-    checkpoint: str | PathLike[str] | None = None,
+    checkpoint: LocationLike | None = None,
+    storage_options: StorageOptions = None,
     start_from: Model | None = None,
     reference: Model | None = None,
     observe: Operator | None = None,
@@ -92,8 +93,10 @@ def fit(
     seed : int
     device : str, optional
         The default is the first of "cuda", "mps" and "cpu" that is present.
-    checkpoint : path, optional
+    checkpoint : path, URL or zarr Store, optional
         A folder in which to keep progress. The same call continues from there.
+    storage_options : dict, optional
+        For fsspec to reach the URL of `checkpoint` with.
     start_from : Model, optional
         A model to fine-tune, which is left unchanged. It decides the variables, method, network,
         history, horizon, step and scaling.
@@ -147,7 +150,7 @@ def fit(
         validation=validation,
         seed=seed,
         device=device,
-        checkpoint=checkpoint,
+        checkpoint=None if checkpoint is None else Location.of(checkpoint, storage_options),
         start_from=start_from,
         reference=reference,
         observe=observe,

@@ -92,7 +92,7 @@ def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
         )
         if arguments.checkpoint is not None:
             identity = _identity(trainer, arguments, model_config)
-            trainer.checkpoint = Checkpoint.at(arguments.checkpoint, identity, scan.digest, version)
+            trainer.checkpoint = Checkpoint(arguments.checkpoint, identity, scan.digest, version)
         interrupted = _run(trainer, from_all_frames)
         checked = Report() if interrupted else assess(trainer)
     earlier = [other.report for other in (model_config.base, model_config.reference) if other]
