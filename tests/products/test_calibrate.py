@@ -161,14 +161,15 @@ def test_it_is_lazy_and_does_not_depend_on_chunks_or_the_order_of_starts():
 def test_gaps_constants_and_other_calendars():
     raw, truth = faulty(starts=120, places=4)
     truth[:, 0], truth[:, 1], truth[::3, 2], raw[5, 0, 3, 2] = np.nan, 7.0, np.nan, np.nan
-    mended = raw.flowcast.calibrate(truth)
-    assert mended[:, :, 0].isnull().all()
+    with pytest.warns(xf.XflowcastWarning, match="fewer than 8 other starts"):
+        mended = raw.flowcast.calibrate(truth)
+    assert_close(mended[:, :, 0], raw[:, :, 0])
     assert_close(mended[:, :, 1], 7, 1e-3)
     assert mended[:, :, 2:].isnull().sum() == 1
     assert abs(mended[:, :, 2].flowcast.bias(truth[:, 2])).max() < 0.3
     dates = {"init_time": raw, "time": truth}
     same = [x.convert_calendar("proleptic_gregorian", d, use_cftime=True) for d, x in dates.items()]
-    assert_close(xf.calibrate(*same).values, mended.values)
+    assert_close(xf.calibrate(*(x.drop_sel(site=0) for x in same)).values, mended[:, :, 1:].values)
 
 
 @pytest.mark.parametrize(

@@ -10,13 +10,13 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xflowcast.errors import InputError
+from xflowcast.errors import InputError, warn
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.labels.matching import ABSENT
 from xflowcast.labels.names import ENSEMBLE
 from xflowcast.labels.reading import Labels
 from xflowcast.products import ensembles
-from xflowcast.products.calibration.blocks import Block, Starts, plan_blocks
+from xflowcast.products.calibration.blocks import LEAST_STARTS, Block, Starts, plan_blocks
 from xflowcast.products.calibration.correction import correct
 from xflowcast.products.calibration.scales import Bounds, choose_scale, summarise_truth
 from xflowcast.scores.engine.alignment import Aligned, align
@@ -60,7 +60,8 @@ def calibrate(
     Returns
     -------
     Dataset or DataArray
-        Like the forecast. A point with fewer than 8 past truths to learn from is NaN.
+        Like the forecast. A point with fewer than 8 past truths to learn from is left as it is,
+        with a warning.
     """
     given = ensembles.read(forecast, names, period, truth, hindcast)
     ensembles.require_members(given, "calibrate")
@@ -192,11 +193,17 @@ def _correct_block(
     hindcast: np.ndarray | None = None,
 ) -> np.ndarray:
     scales = [choose_scale(summary[block.past], variable, bounds) for block in blocks]
-    return correct(
+    corrected, is_complete = correct(
         forecast.reshape(-1, *forecast.shape[-2:]),
         None if hindcast is None else hindcast.reshape(-1, *hindcast.shape[-2:]),
         truth.reshape(-1, truth.shape[-1]),
         blocks,
         scales,
         draws,
-    ).reshape(forecast.shape)
+    )
+    if not is_complete:
+        warn(
+            f"Some points of {variable.name!r} have fewer than {LEAST_STARTS} other starts with "
+            "truth, so their members are left uncorrected. Pass a longer truth, or leave them out."
+        )
+    return corrected.reshape(forecast.shape)

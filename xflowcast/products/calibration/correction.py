@@ -68,9 +68,12 @@ def correct(
     blocks: Sequence[Block],
     scales: Sequence[Scale],
     draws: Sequence[np.ndarray],
-) -> np.ndarray:
-    """Correct (point, start, member), given the truth of its own starts or of the hindcast's."""
-    corrected = np.empty(forecast.shape, forecast.dtype)
+) -> tuple[np.ndarray, bool]:
+    """Correct (point, start, member), given the truth of its own starts or of the hindcast's.
+
+    Also say whether every point had enough to learn from. The others are only kept in bounds.
+    """
+    corrected, is_complete = np.empty(forecast.shape, forecast.dtype), True
     largest = max(x[0].size for x in (forecast, hindcast) if x is not None)
     together = max(CACHED_VALUES // largest, 1)
     for scale in dict.fromkeys(scales):
@@ -82,8 +85,14 @@ def correct(
             for block in (b for b, own in zip(blocks, scales, strict=True) if own == scale):
                 mean, variance = _fitted(ours, past, observed, block, scale)
                 members = ours.standardised[:, block.corrected] * np.sqrt(variance)[..., None]
-                corrected[points, block.corrected] = scale.inverse(members + mean[..., None])
-    return corrected
+                members = scale.inverse(members + mean[..., None])
+                cases = ~np.isnan(past.mean[:, block.past] + observed[:, block.past])
+                if (lacking := cases.sum(1) < LEAST_STARTS).any():
+                    raw = forecast[points][lacking][:, block.corrected]
+                    members[lacking] = raw.clip(scale.lower, scale.upper)
+                    is_complete &= bool(np.isnan(raw).all())
+                corrected[points, block.corrected] = members
+    return corrected, is_complete
 
 
 def _part_ties(
@@ -138,7 +147,6 @@ def _fitted(
     own = ours.mean[:, block.corrected]
     terms = block.cycles.corrected.T
     new_mean = own + (slope - 1) * (own - normal @ terms) + bias @ terms
-    new_mean[sample.count[:, 0] < LEAST_STARTS] = np.nan
     if ours.size == 1:
         return new_mean, np.zeros_like(new_mean)
     # Errors on new starts are larger than on those fitted (Akaike's final prediction error).
