@@ -100,6 +100,11 @@ def test_the_edges_of_weekly_means_are_those_of_weekly_means():
     assert_close(weeks.flowcast.categories(record).mean(["lead_time", "site"]), 1 / 3, 0.12)
 
 
+def test_scores_ask_for_members_in_place_of_probabilities():
+    with pytest.raises(xf.InputError, match="forecast that they were made from"):
+        FORECAST.flowcast.probability(273).flowcast.brier(TRUTH, 273)
+
+
 def test_categories_need_a_long_record():
     record, forecast = record_and_forecast(years=2)
     with pytest.raises(xf.InputError, match=r"2 other years.*longer record"):

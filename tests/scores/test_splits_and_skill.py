@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from cases import assert_close, ensemble, no_computing
+from cases import assert_close, ensemble, no_computing, verifying
 
 import xflowcast as xf
 from xflowcast.scores.catalogue import METRICS
@@ -146,7 +146,8 @@ def test_everything_is_one_pass():
 def test_skill_is_on_the_points_that_both_have():
     forecast, truth = ensemble(starts=12)
     forecast[0] += 100  # where persistence has nothing to hold
-    card = forecast.flowcast.score(truth[1:], metrics=["crps", "bias"], skill="persistence")
+    with pytest.warns(xf.XflowcastWarning, match="Persistence has no value for 3 of"):
+        card = forecast.flowcast.score(truth[1:], metrics=["crps", "bias"], skill="persistence")
     both = forecast[1:].flowcast.score(truth, metrics="crps", baselines="persistence")[:, 0]
     assert_close(card.sel(source="skill", metric="crps"), 1 - both[0] / both[1])
     assert (card.sel(source="forecast", metric="crps") > 5).all()
@@ -167,6 +168,21 @@ def test_skill_of_a_score_whose_best_is_one_with_bands():
     banded = forecast.flowcast.skill(truth, other, bootstrap=100, **options)
     assert_close(banded.sel(bound="value"), lazy.compute())
     assert ((banded.sel(bound="lower") < lazy) & (lazy < banded.sel(bound="upper"))).all()
+
+
+@pytest.mark.parametrize("metric", SKILL_METRICS)
+def test_every_metric_has_skill_with_bands(metric):
+    other, truth = across_seasons(16)
+    forecast = other.copy(data=0.5 * other + 0.8 * verifying(other, truth))
+    takes = METRICS[metric][1]
+    given = {"threshold": 0.2, "edges": [-0.5, 0.5], "climatology": xr.DataArray(0.0), "sizes": 3}
+    options = {k: v for k, v in given.items() if k.replace("threshold", "event") in takes}
+    card = forecast.flowcast.score(truth, metrics=metric, baselines={"b": other}, **options)
+    ours, theirs = abs(card - card.perfect.fillna(0)).sel(metric=metric)
+    skill = forecast.flowcast.skill(truth, other, metric=metric, bootstrap=40, **options)
+    value, lower, upper = skill.transpose("bound", ...)
+    assert_close(value, 1 - ours / theirs)
+    assert (lower < upper).all()
 
 
 def test_baselines_may_mix_names_and_forecasts():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from cases import assert_close, ensemble, no_computing, verifying
 
 import xflowcast as xf
@@ -41,6 +42,18 @@ def test_the_truth_is_reduced_over_the_same_frames(how):
     with no_computing():
         lazy = mae(weeks.t, truth.chunk(time=1))
     assert_close(lazy, expected)
+
+
+def test_baselines_and_edges_are_of_the_windowed_truth():
+    random, days = np.random.default_rng(0), xr.date_range("2001", "2004-12-31")
+    truth = xr.DataArray(random.normal(size=(len(days), 3)), {"time": days, "site": range(3)})
+    coords = {"init_time": days[20:-20:60], "lead_time": np.arange(1, 7).astype("m8[D]")}
+    members = random.normal(size=(24, 6, 4, 3))
+    forecast = xr.DataArray(members, coords | {"site": range(3)}, (*coords, "member", "site"))
+    maxima, rolled = forecast.flowcast.windows("3D", "max"), truth.rolling(time=3).max()
+    plain = maxima.assign_coords(lead_time=maxima.lead_time.values).drop_attrs()
+    options = {"metrics": ["crps", "rps"], "baselines": "persistence", "skill": "climatology"}
+    assert_close(maxima.flowcast.score(truth, **options), plain.flowcast.score(rolled, **options))
 
 
 def test_plain_cf_bounds_and_cell_methods_are_enough():

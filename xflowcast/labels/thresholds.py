@@ -106,7 +106,7 @@ def _level(given: object, argument: str) -> xr.DataArray:
 
 def _text(level: Labelled) -> str:
     if isinstance(level, xr.Dataset) or level.ndim or level.chunks is not None:
-        return "a field"
+        return "the local threshold"
     return f"{float(level):g} {units_of(level) or ''}".strip()
 
 

@@ -106,7 +106,7 @@ def _check_overlap(weights: list[sparse.csr_array]) -> None:
     if outside.any():
         warn(
             f"{outside.sum():,} of the {outside.size:,} points asked for are outside the "
-            "forecast's grid, and are NaN. Select the others before scoring."
+            "forecast's grid, and are NaN. Select the others, or score with skipna=True."
         )
 
 

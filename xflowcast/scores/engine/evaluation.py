@@ -47,7 +47,13 @@ class ScoredVariable:
     def require_members(self, score: str, *, moments_will_do: bool = True) -> None:
         if self.forecast.naming.member or (self.is_moments and moments_will_do):
             return
-        dims = list(self.forecast.data[self.name].dims)
+        array = self.forecast.data[self.name]
+        if str(array.attrs.get("long_name")).startswith("probability of"):
+            raise InputError(
+                f"{score} scores members, but {self.name!r} holds probabilities. Pass the forecast "
+                "that they were made from."
+            )
+        dims = list(array.dims)
         raise InputError(
             f"{score} scores an ensemble, so it expects a 'member' dimension, but the forecast "
             f"has {dims}. Name yours with names={{'member': ...}}, or use rmse or mae for a "
