@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from cases import assert_close, autoregression, quick_fit
+from scipy.optimize import minimize
 
 import xflowcast as xf
 
@@ -30,7 +31,7 @@ def assert_is_the_law(law):
 
 @pytest.fixture(scope="module")
 def direct():
-    return fit("direct", horizon=8, max_steps=400)
+    return fit("direct", horizon=8, history=1, max_steps=400)
 
 
 @pytest.mark.parametrize(
@@ -117,9 +118,17 @@ def test_a_random_walk_follows_its_closed_form(direct):
     )
 
 
-def test_the_penalty_pulls_a_step_toward_the_references_wider_law(direct):
-    spread = moments(fit("gaussian", reference=direct, penalty=5), steps=1).sel(moment="std")
-    assert 1.2 * DEVIATION[0] < spread.item() < 1.1
+def test_a_penalised_step_is_the_optimum_of_the_papers_objective(direct):
+    def objective(law):
+        slope, deviation = law
+        surprise = np.log(deviation) + ((slope - 0.8) ** 2 + 0.36) / (2 * deviation**2)
+        distance = slope**2 - 2 * slope * DECAY**2 / 0.8 + DECAY**2
+        divergence = (deviation**2 + distance) / (2 * DEVIATION**2) - np.log(deviation)
+        return len(LEADS) * surprise + 6 / len(LEADS) * divergence.sum()
+
+    slope, deviation = minimize(objective, [0.8, 0.6], bounds=[(0, 1), (0.1, 2)]).x
+    law = moments(fit("gaussian", reference=direct, total_penalty=6), steps=1)
+    np.testing.assert_allclose(law.squeeze(), [1.5 * slope, deviation], atol=0.06)
 
 
 def test_input_noise_teaches_a_model_to_trust_its_input_less():
@@ -168,4 +177,4 @@ def test_options_that_do_not_fit_are_refused(ds, options, message):
 def test_a_reference_must_be_direct_and_read_the_same_data(ds, model, direct):
     for reference, message in ((model, "method='direct'"), (direct, "differ in")):
         with pytest.raises(xf.InputError, match=message):
-            quick_fit(ds, penalty=1, reference=reference)
+            quick_fit(ds, penalty=0.1, reference=reference)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from xflowcast import limits
 from xflowcast.errors import InputError
@@ -27,13 +27,23 @@ ROLLOUT_MEMBERS = 4
 
 @dataclass
 class GaussianOptions(Regularisation):
+    """`freeze_deviation` holds the last layer's weights for the deviation once noise begins."""
+
     rollout: int = 1
     residual: bool = False
+    freeze_deviation: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.rollout = limits.check_count("rollout", self.rollout, limits.FRAMES)
         self.residual = limits.check_flag("residual", self.residual)
+        if self.freeze_deviation is not None:
+            self.freeze_deviation = limits.check_flag("freeze_deviation", self.freeze_deviation)
+        if self.freeze_deviation and not self.is_noisy:
+            raise InputError(
+                "freeze_deviation=True takes effect once noise begins, but got no noise. Add "
+                "noise_growth= or noise_floor=, or leave it out."
+            )
         if self.rollout > 1 and (self.is_regularised or self.residual):
             raise InputError(
                 "rollout= is an alternative to noise, a penalty and residual=True, but got both. "
@@ -42,7 +52,7 @@ class GaussianOptions(Regularisation):
 
     @property
     def needs_reference(self) -> bool:
-        return self.penalty > 0 or self.residual
+        return self.is_penalised or self.residual
 
 
 class Gaussian(Regularisable):
@@ -93,7 +103,9 @@ class Gaussian(Regularisable):
             return self._law_beside_reference(start)
         return start.shared(self._law), ()
 
-    def _law(self, start: StepInputs, guide: tuple[Tensor, Tensor] | None = None) -> Normal:
+    def _law(
+        self, start: StepInputs, guide: tuple[Tensor, Tensor] | None = None, frozen: bool = False
+    ) -> Normal:
         """`guide` is the direct model's mean at the latest frame and at the next."""
         static, seen = self.static, features.view(self.static, start)
         fields, centre = seen.fields, seen.persisted
@@ -103,7 +115,8 @@ class Gaussian(Regularisable):
                 [fields, features.stack(residual * static.active, move * static.active)], 1
             )
             centre = guide[1] + residual
-        output = self.network(fields, seen.context).float().unflatten(1, (2, static.horizon, -1))
+        network = partial(_with_frozen_deviation, self.network) if frozen else self.network
+        output = network(fields, seen.context).float().unflatten(1, (2, static.horizon, -1))
         log_deviation = static.change.log() + softly_within(output[:, 1], LOG_RANGE)
         return Normal(centre + static.change * output[:, 0], log_deviation)
 
@@ -151,6 +164,16 @@ class Gaussian(Regularisable):
                 for at in ((lead - 1).clamp(min=1), lead)
             )
             guide = before.where(lead.view(-1, 1, 1, 1, 1) > 1, batch.start.last), after
-        law = self._law(later.start, guide)
+        law = self._law(later.start, guide, noisy and bool(self.options.freeze_deviation))
         surprise = weighted_mean(law.surprise(later.future), later.weights)
         return surprise + self.penalty(law, batch, lead, later.weights)
+
+
+def _with_frozen_deviation(network: nn.Module, *inputs: Tensor) -> Tensor:
+    """Call a network, with no gradient for the second half of its head, which gives deviations."""
+    held = {}
+    for name, weight in network.get_submodule("head").named_parameters("head"):
+        means, deviations = weight.chunk(2)
+        held[name] = torch.cat([means, deviations.detach()])
+    output: Tensor = torch.func.functional_call(network, held, inputs)
+    return output

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from xflowcast import limits
-from xflowcast.errors import InputError
+from xflowcast.errors import InputError, warn
 from xflowcast.methods.parts.config import MethodConfig, MethodOptions
 from xflowcast.methods.parts.lead_gaussian import LeadGaussian
 from xflowcast.methods.parts.losses import Normal, weighted_mean
@@ -22,30 +22,58 @@ LEADS_WITHOUT_REFERENCE = 20
 
 @dataclass
 class Regularisation(MethodOptions):
-    """At lead t, noise on the scaled input has variance ``noise_floor + noise_growth * t``."""
+    """At lead t, noise on the scaled input has variance ``noise_floor + noise_growth * t``.
+
+    With `noise_as` "deviation", that sum is its standard deviation. `penalty` weighs one step's KL
+    against one step's loss. `total_penalty` is the lambda of Parthipan et al.'s equation 6, which
+    the reference's leads share.
+    """
 
     penalty: float = 0.0
     noise_growth: float = 0.0
     noise_floor: float = 0.0
     noisy_share: float = 0.3
+    total_penalty: float | None = None
+    noise_as: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("penalty", "noise_growth", "noise_floor"):
             setattr(self, name, limits.check_number(name, getattr(self, name)))
         self.noisy_share = limits.check_number("noisy_share", self.noisy_share, most=1)
+        if self.noise_as is not None:
+            limits.check_choice("noise_as", self.noise_as, ("variance", "deviation"))
+        if self.total_penalty is not None:
+            self.total_penalty = limits.check_number("total_penalty", self.total_penalty)
+            if self.penalty:
+                raise InputError(
+                    "penalty= and total_penalty= give the same weight, for one lead and for all "
+                    "leads together, but got both. Choose one."
+                )
 
     @property
     def is_noisy(self) -> bool:
         return self.noise_growth + self.noise_floor > 0
 
     @property
+    def is_penalised(self) -> bool:
+        return bool(self.penalty or self.total_penalty)
+
+    @property
     def is_regularised(self) -> bool:
-        return self.is_noisy or self.penalty > 0
+        return self.is_noisy or self.is_penalised
 
     @property
     def needs_reference(self) -> bool:
-        return self.penalty > 0
+        return self.is_penalised
+
+    def step_weight(self, leads: int) -> float:
+        """Return the weight of a mean KL beside a mean loss, given the reference's leads."""
+        return self.total_penalty / leads if self.total_penalty else self.penalty
+
+    def noise_deviation(self, lead: Tensor) -> Tensor:
+        level = self.noise_floor + self.noise_growth * lead
+        return level if self.noise_as == "deviation" else level.sqrt()
 
 
 class Regularisable(Method):
@@ -72,6 +100,8 @@ class Regularisable(Method):
             )
         if config.reference is not None and not (options.needs_reference or options.is_noisy):
             raise InputError("Got reference=, but nothing that uses it. Add penalty=, such as 0.1.")
+        if config.reference is not None:
+            _warn_of_rewarding_noise(options, config.reference.leads)
         if options.is_regularised or options.needs_reference:
             require_single_frames("A regularised model", layout)
 
@@ -90,7 +120,7 @@ class Regularisable(Method):
         start = later.start.hide_history()
         if noisy:
             chosen = torch.rand_like(start.known[:, 0]) < options.noisy_share
-            size = (options.noise_floor + options.noise_growth * lead).sqrt() * chosen
+            size = options.noise_deviation(lead) * chosen
             # One draw for all frames of a history, as an error that has built up would be.
             noise = per_example(size, start.past) * torch.randn_like(start.last)
             start = replace(start, past=start.past + noise * self.static.active)
@@ -98,7 +128,22 @@ class Regularisable(Method):
 
     def penalty(self, law: Normal, batch: Batch, lead: Tensor, weights: Tensor) -> Tensor | float:
         """Return the weighted KL of a step's law from the direct model's, made from the origin."""
-        if self.reference is None or not self.options.penalty:
+        if self.reference is None or not self.options.is_penalised:
             return 0.0
         divergence = law.divergence(self.reference.at(self.static, batch.start, lead))
-        return self.options.penalty * weighted_mean(divergence, weights)
+        return self.options.step_weight(self.leads) * weighted_mean(divergence, weights)
+
+
+def _warn_of_rewarding_noise(options: Regularisation, leads: int) -> None:
+    """The loss holds (1 - weight) * log(deviation), so from a weight of 1 a wider step pays."""
+    if (weight := options.step_weight(leads)) >= 1:
+        advice = (
+            f"The lambda of Parthipan et al. is shared by the reference's {leads} leads: pass it "
+            f"as total_penalty={weight:g}."
+            if options.penalty
+            else f"Keep total_penalty well below the reference's {leads} leads."
+        )
+        warn(
+            f"The penalty has a weight of {weight:g} at each step. From 1 up it rewards noise more "
+            f"than accuracy, and a rollout may diverge. {advice}"
+        )
