@@ -54,6 +54,15 @@ def test_irregular_times_train_it_and_any_lead_can_be_asked_for():
     assert xr.corr(forecast.y[0, 0, 0], test.y[:, 1]) > 0.95
 
 
+def test_a_hidden_state_that_is_never_scored_beats_a_frozen_one():
+    model = fit(circling(REGULAR), inputs="y", first_state="given", max_steps=300)
+    test = circling(REGULAR, 20, seed=1)
+    evolved = xf.forecast(test, 3, init_times=[0], hidden=True, model=model).y
+    evolved = evolved.isel(lead_time=-1).values.ravel()
+    frozen, truth = test.y.values[:, [0, 3]].T
+    assert abs(evolved - truth).mean() < 0.1 * abs(frozen - truth).mean()
+
+
 def test_the_regression_maps_an_encoded_state_to_physical_fields():
     model, test = fit(circling(REGULAR), inputs="y", max_steps=200), circling(REGULAR, 20, seed=1)
     forecast = xf.forecast(test[["x"]], 4, init_times=[1], hidden=True, model=model)

@@ -94,6 +94,7 @@ def choose_network(
     operations: float,
     history: int = 1,
     for_vectors: str | None = None,
+    vector_dropout: bool = True,
 ) -> NetworkConfig:
     """Complete a user's choice, given the values to learn from and the arithmetic to spend."""
     given = _settings(network)
@@ -114,9 +115,8 @@ def choose_network(
     room = min(affordable, supported) * family.depth / depth
     width = max((width for width in family.widths if width**2 <= room), default=family.widths[0])
     # When data runs out before time does, the network would learn it by heart.
-    return replace(
-        NetworkConfig(name, width, dropout=0.1 if supported < affordable else 0.0), **given
-    )
+    drops = supported < affordable and (family.on_grid or vector_dropout)
+    return replace(NetworkConfig(name, width, dropout=0.1 if drops else 0.0), **given)
 
 
 def _default_name(grid: tuple[int, ...], history: int, for_vectors: str | None) -> str:

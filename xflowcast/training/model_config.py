@@ -66,6 +66,7 @@ class ModelConfig:
             return cls(METHODS[base.method], base.layout, base.config, base)
         method = METHODS[limits.check_choice("method", arguments.method, METHODS)]
         options = method.takes.parse(arguments.method, arguments.options)
+        options = options.for_new_model() if version > 1 else options
         reference = _reference(arguments)
         if arguments.network is not None and not method.has_network:
             raise InputError(
@@ -87,6 +88,7 @@ class ModelConfig:
                 affordable_operations(budget, device),
                 layout.history,
                 vector_network or method.vector_network,
+                method.vector_dropout or version == 1,
             ),
             options,
             Reference(reference.layout.horizon, reference.network_config) if reference else None,

@@ -189,8 +189,10 @@ def _identity(trainer: Trainer, arguments: FitArguments, model_config: ModelConf
 def _run(trainer: Trainer, from_all_frames: Mapping[str, Tensor]) -> bool:
     """Train and calibrate, and say whether that was interrupted."""
     method, interrupted = trainer.parts.propagator, False
+    # In proportion to the stages, or a perturber that trains alone would get the lesser part.
+    training = sum(stage.share for stage in trainer.parts.stages()) or 1.0
     try:
-        trainer.run(partial(_calibrate, trainer), CALIBRATION_SHARE)
+        trainer.run(partial(_calibrate, trainer), CALIBRATION_SHARE * training)
     except KeyboardInterrupt:
         interrupted = True
         trainer.conclude()

@@ -35,6 +35,10 @@ class MethodOptions:
             )
         return cls(**given)
 
+    def for_new_model(self) -> Self:
+        """Fill in the options that, left out of a stored model, mean what format 1 did."""
+        return self
+
     def stored(self) -> dict[str, Any] | None:
         """Leave out what is None, so that a new option keeps the hashes of older models."""
         given = {name: value for name, value in vars(self).items() if value is not None}

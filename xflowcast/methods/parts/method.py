@@ -98,6 +98,8 @@ class Method(Learner):
         A cheap sampler for the hindcasts that choose sigma, if the default one is dear.
     vector_network
         The default network for data that is not on a grid, if not the usual one.
+    vector_dropout
+        Whether such a network gets dropout when data is scarce.
     needs_history
         Whether a start that lacks an earlier frame is of no use.
     is_continuous
@@ -115,6 +117,7 @@ class Method(Learner):
     cheap_solver: ClassVar[Solver | None] = None
     default_history: ClassVar[int] = 1
     vector_network: ClassVar[str | None] = None
+    vector_dropout: ClassVar[bool] = True
     has_network: ClassVar[bool] = True
     needs_history: ClassVar[bool] = False
     is_continuous: ClassVar[bool] = False

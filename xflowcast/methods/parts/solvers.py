@@ -26,10 +26,14 @@ Velocity = Callable[[Tensor, Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Solver:
-    """A named sampler and its steps. Those that torchdiffeq knows can `integrate`."""
+    """A named sampler and its steps. Those that torchdiffeq knows can `integrate`.
+
+    Fixed steps end at even fractions to the power `crowding`, so above 1 the first are shortest.
+    """
 
     name: str = "euler"
     steps: int = DEFAULT_STEPS
+    crowding: float = 1.0
 
     def integrate(self, velocity: Velocity, start: Tensor) -> Tensor:
         """Follow ``velocity(flow_time, x)`` from flow time 0 to 1. It gets one time per example."""
@@ -55,6 +59,7 @@ class Solver:
             states = self._without_waiting(velocity, start)
             return torch.stack([start, *deque(states, 1)] if kept == [0, -1] else [start, *states])
         grid = torch.linspace(0, 1, self.steps + 1, dtype=start.dtype, device=start.device)
+        grid = grid**self.crowding
         options: dict[str, Any] = {}
         if self.name in ADAPTIVE:
             options = {"norm": _worst_example, "dtype": start.dtype, "step_t": grid[-1:]}
