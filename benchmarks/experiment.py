@@ -19,13 +19,23 @@ from benchmarks.timing import hardware
 Value = TypeVar("Value")
 
 
+class CaseNeeded(SystemExit):
+    def __init__(self, cases: list[str]) -> None:
+        super().__init__(f"Name one of the cases: {', '.join(cases)}.")
+        self.cases = cases
+
+
+class DataAbsent(SystemExit):
+    """A file that the experiment reads is not on this machine."""
+
+
 class Experiment:
     """A command line. A trial trains and scores very little, to show that a scale runs."""
 
     def __init__(self, summary: str | None, cases: Iterable[str] = (), **paths: str) -> None:
         parser = ArgumentParser(description=summary)
-        if cases:
-            parser.add_argument("case", choices=list(cases))
+        if cases := list(cases):
+            parser.add_argument("case", choices=cases, nargs="?")
         parser.add_argument("--scale", choices=["quick", "paper"], default="quick")
         parser.add_argument("--trial", action="store_true", help="two updates, on less data")
         parser.add_argument(
@@ -34,6 +44,8 @@ class Experiment:
         for name, text in paths.items():
             parser.add_argument(f"--{name}", type=Path, help=text)
         self.arguments: Namespace = parser.parse_args()
+        if cases and self.arguments.case is None:
+            raise CaseNeeded(cases)
         self.is_paper, self.is_trial = self.arguments.scale == "paper", self.arguments.trial
         xf.set_options(progress=sys.stderr.isatty())
         print(f"{hardware()}; scale {self.arguments.scale}{', trial' * self.is_trial}")
@@ -70,9 +82,10 @@ class Experiment:
 
 
 def public_file(name: str) -> Path:
-    if "XFLOWCAST_DATA" not in os.environ:
-        raise SystemExit(f"Set XFLOWCAST_DATA to a folder that holds {name}.")
-    return Path(os.environ["XFLOWCAST_DATA"]) / name
+    folder = os.environ.get("XFLOWCAST_DATA")
+    if not folder or not (Path(folder) / name).exists():
+        raise DataAbsent(f"Set XFLOWCAST_DATA to a folder that holds {name}.")
+    return Path(folder) / name
 
 
 def evenly(values: np.ndarray, count: int) -> np.ndarray:

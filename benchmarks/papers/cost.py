@@ -1,6 +1,6 @@
-"""Skill against cost, for one network size and one training time: python -m benchmarks.papers.cost
+"""Skill against cost, for one network size and as many updates: python -m benchmarks.papers.cost
 
-Nothing else should run beside it.
+Seconds are the processor's, summed over threads.
 """
 
 from __future__ import annotations
@@ -16,8 +16,8 @@ from benchmarks.experiment import Experiment, crps_cells, evenly, heading, row
 from benchmarks.records import AIR
 from xflowcast.networks.unet import UNet
 
-STEPS, LEADS = 8, (1, 4, 8)
-SHORT_SAMPLERS = {"ddpm": ("ddim", (2, 4, 8, 16)), "follmer": ("interpolant", (2, 4, 8, 16))}
+STEPS, LEADS = 4, (1, 2, 4)
+SHORT_SAMPLERS = {"ddpm": "ddim", "follmer": "interpolant"}
 
 
 @contextmanager
@@ -35,9 +35,9 @@ def counting_calls() -> Iterator[list[int]]:
 
 def report(name: str, forecast: xr.Dataset) -> None:
     with counting_calls() as sizes:
-        began = time.perf_counter()
+        began = time.process_time()
         members = AIR.scored(forecast).compute()
-        seconds = time.perf_counter() - began
+        seconds = time.process_time() - began
     count, mean = (
         members.sizes["init_time"] * members.sizes["member"],
         members.flowcast.crps(AIR.truth).mean(),
@@ -54,18 +54,17 @@ def report(name: str, forecast: xr.Dataset) -> None:
 def main() -> None:
     run = Experiment(__doc__)
     data, train, members = AIR.data, AIR.train, run.count(4, 50)
-    starts = evenly(AIR.starts, run.count(16, 55))
-    size = {"network": {"width": run.choose(16, 64)}, "max_time": run.choose("90s", "2h")}
+    starts = evenly(AIR.starts, run.count(16, 55, 1))
+    size = {"network": {"width": run.choose(16, 64)}, "max_steps": run.choose(800, 50_000)}
     models = {
-        method: run.fit(train, method=method, perturber=method in ("flow", "transport"), **size)
-        for method in ("flow", "transport", "ddpm", "follmer")
+        method: run.fit(train, method=method, perturber=method == "transport", **size)
+        for method in ("transport", "ddpm", "follmer")
     } | {"var": train.flowcast.fit(method="var", perturber=False)}
 
-    def perturbed(name: str, **options: object) -> xr.Dataset:
-        states = data.flowcast.perturb(
-            members=members, init_times=starts, model=models[name], **options
-        )
-        return states.flowcast.forecast(STEPS, model=models[name])
+    def perturbed(solver_steps: int | None = None, **options: object) -> xr.Dataset:
+        model = models["transport"]
+        states = data.flowcast.perturb(members=members, init_times=starts, model=model, **options)
+        return states.flowcast.forecast(STEPS, solver_steps=solver_steps, model=model)
 
     def sampled(name: str, **options: object) -> xr.Dataset:
         return data.flowcast.forecast(
@@ -76,19 +75,19 @@ def main() -> None:
     print(*models.values(), sep="\n")
     title = f"Fair CRPS (spread/skill), {len(starts)} starts, {members} members, by steps"
     heading(title, *LEADS, "Mean", "Calls", "Seconds")
-    perturbed("flow").isel(init_time=0).compute()  # the first call of a network is slow
-    report("flow, perturbed", perturbed("flow"))
-    for method, (solver, counts) in SHORT_SAMPLERS.items():
-        report(f"{method}, 200 steps", sampled(method))
-        for count in counts:
-            report(
-                f"{method}, {solver} {count}", sampled(method, solver=solver, solver_steps=count)
-            )
+    perturbed(1).isel(init_time=0).compute()  # the first call of a network is slow
+    report("transport", perturbed())
+    report("transport, one step", perturbed(1))
+    for method, solver in SHORT_SAMPLERS.items():
+        report(f"{method}, 200 steps", sampled(method, solver_steps=run.count(200, 200)))
+        for count in (4, 16):
+            short = sampled(method, solver=solver, solver_steps=count)
+            report(f"{method}, {solver} {count}", short)
     report("var", sampled("var"))
-    for method in ("flow", "gaussian", "uniform", "correlated", "bred"):
-        report(f"transport, {method}", perturbed("transport", method=method, sigma=sigma))
-    report("transport, lagged", perturbed("transport", method="lagged"))
-    report("transport, analog", perturbed("transport", method="analog", library=train))
+    for method in ("gaussian", "uniform", "correlated", "bred"):
+        report(f"transport, one step, {method}", perturbed(1, method=method, sigma=sigma))
+    report("transport, one step, lagged", perturbed(1, method="lagged"))
+    report("transport, one step, analog", perturbed(1, method="analog", library=train))
 
 
 if __name__ == "__main__":

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import numpy as np
 import xarray as xr
 
 import xflowcast as xf
 from benchmarks.experiment import Experiment, heading, row
 
-HISTORY, LEADS = 4, [5, 10, 50]
+HISTORY, LEADS = 4, [1, 5, 10]
+EVERY = 3  # simulated frames in a step, so that the velocity turns within the leads
 VELOCITY = ["u", "v"]
 
 
@@ -31,9 +33,13 @@ def unnamed(forecast: xr.Dataset, names: list[str]) -> xr.Dataset:
 
 def main() -> None:
     run = Experiment(__doc__)
-    shape = {"frames": HISTORY + max(LEADS), "size": run.choose(24, 64), "hidden": True}
-    train = xf.systems.density_flow(runs=run.count(120, 300), **shape)
-    test = xf.systems.density_flow(runs=run.count(20, 100, 1), seed=1, **shape)
+
+    def simulate(runs: int, seed: int) -> xr.Dataset:
+        frames, size = HISTORY + max(LEADS), run.count(24, 64, 8)
+        flow = xf.systems.density_flow(EVERY * frames, runs=runs, size=size, hidden=True, seed=seed)
+        return flow.thin(time=EVERY).assign_coords(time=np.arange(frames))
+
+    train, test = simulate(run.count(120, 300), 0), simulate(run.count(20, 100, 1), 1)
     width = run.choose(16, 32)
 
     def forecast(network: str, hidden: bool = True, **options: object) -> xr.Dataset:
@@ -42,24 +48,25 @@ def main() -> None:
         model = run.fit(
             train,
             network={"name": network, "width": width, "dropout": 0.0} | blocks,
-            max_steps=run.choose(600, 50_000),
+            max_steps=run.choose(400, 50_000),
             **shared | options,
         )
         return xf.forecast(
             test, max(LEADS), init_times=[HISTORY - 1], hidden=hidden, model=model
         ).compute()
 
-    heading("Relative MSE (cosine similarity of the velocity), over the first frames", *LEADS)
-    ode = {"method": "hidden_ode", "inputs": VELOCITY}
-    given = forecast("resnet", first_state="given", **ode)
-    report("ODE, first state given", given, given, test)
+    heading("Relative MSE (cosine similarity of the velocity), over the first steps", *LEADS)
+    ode = {"method": "hidden_ode", "inputs": VELOCITY, "rollout": run.choose(3, 6)}
+    for network in ("resnet", "unet"):
+        given = forecast(network, first_state="given", **ode)
+        report(f"ODE on {network}, first state given", given, given, test)
     for network in ("resnet", "unet", "resnet_no_skip"):
         direct = forecast(network, first_state="given", integrator="none", **ode)
         report(f"direct {network}", direct, direct, test)
     joint = forecast("resnet", **ode)
     report("ODE, trained jointly", joint, unnamed(joint, VELOCITY), test)
     report("and with the regression", joint, joint, test)
-    rival = {"history": HISTORY, "rollout": 6}
+    rival = {"history": HISTORY, "rollout": ode["rollout"]}
     carried = forecast("unet", method="advection", **rival)
     report("advection", carried, unnamed(carried, VELOCITY[::-1]), test)
     report(

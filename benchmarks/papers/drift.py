@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,10 @@ from benchmarks.papers.drift_scores import METRICS, save_figure, terms_by_start,
 from benchmarks.records import AIR
 
 Options = dict[str, Any]
+
+EVERY_UPDATE = {"validation": 0}  # as in the paper: no early stop, and the last weights are kept
+FROZEN = {"freeze_deviation": True}
+BANDS = 4
 
 
 @dataclass(frozen=True)
@@ -57,24 +60,24 @@ def standardised(simulated: xr.DataArray, split: int) -> tuple[xr.Dataset, xr.Da
 
 
 def lorenz63(run: Experiment) -> Case:
-    frames = run.count(200_000, 1_000_000, 20_000)
-    regularised = {"penalty": 5.0, "noise_growth": 0.003, "noisy_share": 0.3}
+    frames = run.count(200_000, 1_000_000, 500)
+    noise = {"noise_growth": 0.003, "noise_as": "deviation", "noisy_share": 0.3}
     return Case(
         *standardised(xf.systems.lorenz63(frames * 3 // 2).to_dataarray("component"), frames),
         scored="state",
         direct=feedforward(32, 5)
-        | {"horizon": 200}
-        | run.training(4000, epochs=10, examples=frames, batch=128, rate=1e-4),
-        stepping=feedforward(32, 3) | run.choose({}, {"learning_rate": 3e-4}),
-        updates=run.choose(3000, 20 * frames // 128),
+        | {"horizon": run.count(200, 200, 6)}
+        | run.training(2000, epochs=10, examples=frames, batch=128, rate=1e-4),
+        stepping=feedforward(32, 3) | EVERY_UPDATE | run.choose({}, {"learning_rate": 3e-4}),
+        updates=run.choose(2000, 20 * frames // 128),
         variants={
             "plain": {},
             "rollout": {"rollout": 4},
-            "regularised": regularised,
-            "flow": {"method": "flow"},
-            "flow, regularised": {"method": "flow", **regularised},
+            "noise": noise | FROZEN,
+            "regularised": {"total_penalty": 5.0, **noise, **FROZEN},
+            "regularised, not frozen": {"total_penalty": 5.0, **noise},
         },
-        leads=np.arange(1, 301),
+        leads=np.arange(1, run.count(301, 301, 9)),
         starts=run.count(200, 400),
         members=run.count(20, 40, 4),
         seeds=run.count(3, 3, 1),
@@ -82,27 +85,34 @@ def lorenz63(run: Experiment) -> Case:
 
 
 def lorenz96(run: Experiment) -> Case:
-    frames = run.count(200_000, 1_100_000, 20_000)
-    noise = {"noise_growth": 14e-6, "noise_floor": 0.0042, "noisy_share": 0.2}
+    frames = run.count(100_000, 1_100_000, 500)
+    noise = {
+        "noise_growth": 14e-6,
+        "noise_floor": 0.0042,
+        "noise_as": "deviation",
+        "noisy_share": 0.2,
+    }
     return Case(
         *standardised(xf.systems.lorenz96(frames * 3 // 2).X, frames),
         scored="state",
         direct=feedforward(run.choose(128, 256), run.choose(4, 8))
-        | {"horizon": 500}
+        | {"horizon": run.count(500, 500, 20)}
         | run.training(2500, epochs=50, examples=frames, batch=128, rate=3e-5),
-        stepping=feedforward(64, run.choose(3, 8)) | run.choose({}, {"learning_rate": 1e-4}),
+        stepping=feedforward(64, run.choose(3, 8))
+        | EVERY_UPDATE
+        | run.choose({}, {"learning_rate": 1e-4}),
         updates=run.choose(2400, 50 * frames // 128),
         variants={
             "plain": {},
             "rollout": {"rollout": 4},
-            "noise": noise,
-            "penalty": {"penalty": 5.0},
-            "regularised": {"penalty": 5.0, **noise},
+            "noise": noise | FROZEN,
+            "penalty": {"total_penalty": 5.0},
+            "regularised": {"total_penalty": 5.0, **noise, **FROZEN},
         },
-        leads=np.arange(10, 801, 10),
+        leads=np.arange(10, run.count(801, 801, 41), 10),
         starts=run.count(100, 500),
         members=run.count(16, 50, 4),
-        seeds=run.count(3, 3, 1),
+        seeds=run.count(1, 3, 1),
         chained=True,
         random_walk=True,
     )
@@ -113,8 +123,8 @@ def weather(run: Experiment, train: xr.Dataset, test: xr.Dataset, scored: str) -
         network = {"name": "vit", "width": width, "depth": depth, "dropout": dropout}
         return {"network": run.choose({"width": 16}, network)}
 
-    frames, horizon = train.sizes["time"], run.choose(20, 40)
-    regularised = {"penalty": 0.1, "noise_growth": 1e-5}
+    frames, horizon = train.sizes["time"], run.count(20, 40, 3)
+    regularised = {"total_penalty": 0.1, "noise_growth": 1e-5, "noise_as": "deviation"}
     return Case(
         train,
         test,
@@ -131,7 +141,7 @@ def weather(run: Experiment, train: xr.Dataset, test: xr.Dataset, scored: str) -
             "flow": {"method": "flow"},
             "flow, regularised": {"method": "flow", **regularised},
         },
-        leads=np.arange(1, horizon + 9),
+        leads=np.arange(1, horizon + run.count(9, 9)),
         starts=run.count(16, 50),
         members=run.count(8, 50, 4),
         seeds=1,
@@ -164,7 +174,7 @@ def one_seed(run: Experiment, case: Case, seed: int) -> Iterator[tuple[str, xr.D
         reference = xr.concat([reference, past], "lead_time")
     yield "direct", terms_by_start(reference, truth, reference)
     for name, options in case.variants.items():
-        leans = {"reference": direct} if options.keys() & {"penalty", "noise_growth"} else {}
+        leans = {"reference": direct} if options.keys() & {"total_penalty", "noise_growth"} else {}
         stages = 2 if options.keys() & {"method", "rollout", "noise_growth"} else 1
         shared = {
             "method": "gaussian",
@@ -198,19 +208,31 @@ def measure(run: Experiment, case: Case) -> None:
             *own.mean("lead_time").values,
             own.sel(metric="spread_skill").dropna("lead_time")[-1],
         )
+    accumulated = value.sel(metric="error_accumulation")
+    bands = [[0], *np.array_split(range(1, len(case.leads)), min(BANDS, len(case.leads) - 1))]
+    labels = [f"{case.leads[band][0]} to {case.leads[band][-1]}" for band in bands]
+    heading("Error accumulation, by leads", *labels)
+    for name in terms:
+        row(name, *(accumulated.sel(source=name).isel(lead_time=band).mean() for band in bands))
     heading("The share of leads at which the regularised model is better", *METRICS)
     contests = [
         ("regularised", ["plain", "rollout"]),
+        ("regularised, not frozen", ["plain", "rollout"]),
+        ("regularised", ["plain"]),
+        ("regularised", ["noise"]),
         ("regularised", ["noise", "penalty"]),
         ("flow, regularised", ["flow"]),
     ]
-    for ours, theirs in (contest for contest in contests if contest[1][0] in terms):
+    for ours, theirs in (
+        contest for contest in contests if {contest[0], *contest[1]} <= set(terms)
+    ):
         wins = misses.sel(source=ours) < misses.sel(source=theirs).min("source")
         row(
             f"{ours} against {' and '.join(theirs)}",
             *(f"{x:.0%}" for x in wins.mean("lead_time").values),
         )
-    save_figure(card, run.arguments.figure or Path(f"drift-{run.arguments.case}.png"))
+    if run.arguments.figure:
+        save_figure(card, run.arguments.figure)
 
 
 def main() -> None:
@@ -218,7 +240,7 @@ def main() -> None:
         __doc__,
         ("lorenz63", "lorenz96", "air", "era5"),
         tree=weatherbench.HELP,
-        figure="where to save the figure",
+        figure="where to save a figure of each score by lead",
     )
     name = run.arguments.case
     if name == "era5":

@@ -9,11 +9,12 @@ import xflowcast as xf
 from benchmarks.experiment import Experiment, heading, row
 
 EVERY, FRAMES, SHOWN = 3, 18, [1, 2, 3, 4, 5, 6, 18]
+VELOCITY = ["u", "v"]
 
 
 def main() -> None:
     run = Experiment(__doc__)
-    shape = {"frames": 31, "size": run.choose(24, 80), "hidden": True}
+    shape = {"frames": 31, "size": run.count(24, 80, 8), "hidden": True}
     train = xf.systems.shallow_water(runs=run.count(60, 100), **shape).isel(
         time=slice(None, None, EVERY)
     )
@@ -22,7 +23,7 @@ def main() -> None:
         train,
         method="hidden_ode",
         first_state="given",
-        inputs=["u", "v"],
+        inputs=VELOCITY,
         sample_dims="run",
         perturber=False,
         network={
@@ -56,8 +57,14 @@ def main() -> None:
     heading(title, *SHOWN)
     for name, made in rivals.items():
         row(name, *made.flowcast.rmse(test.height).values[at])
-    cosine = forecast[["u", "v"]].flowcast.cosine_similarity(test).to_dataarray()
-    row("cosine similarity of the velocity, up to then", *cosine.values.ravel()[at])
+    held = test[VELOCITY].sel(time=forecast["init_time"]).drop_vars("time")
+    velocities = {
+        "hidden_ode": forecast[VELOCITY],
+        "persistence": held.expand_dims(lead_time=forecast["lead_time"]),
+    }
+    heading("Cosine similarity of the velocity, up to each frame", *SHOWN)
+    for name, made in velocities.items():
+        row(name, *made.flowcast.cosine_similarity(test).to_dataarray().values.ravel()[at])
 
 
 if __name__ == "__main__":
