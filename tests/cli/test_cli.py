@@ -151,4 +151,5 @@ def test_demo(run, folder, monkeypatch, source):
         column in printed
         for column in ("CRPS persistence", "CRPS climatology", "spread/skill forecast")
     )
+    assert "model.verdict for" in printed
     assert (folder / f"{source}.png").read_bytes().startswith(b"\x89PNG")

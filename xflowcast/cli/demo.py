@@ -7,6 +7,7 @@ from math import prod
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import xflowcast as xf
@@ -48,6 +49,8 @@ def demo(
     model = train.flowcast.fit(variables, max_time=max_time, progress=progress)
     statistics = train.flowcast.fit(variables, method="climatology", perturber=False)
     print(model, end="\n\n")
+    if len(model.verdict):
+        print(_verdict(model.verdict), end="\n\n")
 
     steps = min(STEPS, (len(times) - split) // 2)
     points = prod(truth[model.variables[0]].isel({series.dim: 0}).shape)
@@ -63,6 +66,7 @@ def demo(
         ),
     }
     card = forecast.flowcast.score(truth, baselines=baselines, skipna=True, progress=progress)
+    print("Scores on the later frames, which the fit never saw")
     print(as_text(_side_by_side(card)))
 
     import matplotlib
@@ -73,6 +77,19 @@ def demo(
     title = f"xflowcast on {Path(data).name if data else 'a simulated jet'}"
     overview(forecast, truth, card, title, coastlines=bool(data)).savefig(figure, dpi=110)
     print(f"\nSaved {figure}")
+
+
+def _verdict(verdict: pd.DataFrame) -> str:
+    """Show the first variable at leads that double, and say how to read it."""
+    name = verdict.index[0][0]
+    table = verdict.xs(name).rename_axis(index=None, columns="steps ahead")
+    shown = table[np.log2(table.index.to_numpy()) % 1 == 0]
+    return (
+        f"model.verdict for {name}, from frames that the fit held out\n"
+        f"{shown.to_string(float_format='{:.2f}'.format)}\n"
+        "A CRPS ratio below 1 beats climatology, or the regression that the networks start from.\n"
+        "A spread/skill near 1 means that the members differ as much as they err."
+    )
 
 
 def _side_by_side(card: xr.Dataset) -> xr.Dataset:

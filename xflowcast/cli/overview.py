@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from xflowcast.labels.names import INIT_TIME, LEAD_TIME
 from xflowcast.labels.units import units_of
-from xflowcast.plots import plot, plot_maps, plot_plume, plot_stamps
+from xflowcast.plots import plot, plot_maps, plot_meteogram, plot_stamps
 from xflowcast.plots.parts.text import literal
 from xflowcast.plots.parts.view import is_mappable
 from xflowcast.products.probabilities import probability
@@ -36,6 +36,6 @@ def overview(
         left, middle = middle.subfigures(1, 2, squeeze=False)[0]
         level = f"{float(one[name].quantile(HIGH)):.3g} {units_of(one[name]) or ''}"
         plot_maps(probability(one, above=level), coastlines=coastlines, figure=left)
-    plot_plume(one, truth, ax=middle.subplots())
+    plot_meteogram(one, truth, figure=middle)
     plot(card[[name]].isel(levels), name="xflowcast", figure=bottom)
     return figure
