@@ -27,6 +27,7 @@ markdown_extensions:
       permalink: true
 hooks:
   - ci/reference.py
+  - ci/tutorial_pages.py
 plugins:
   - search:
       separator: '[\s\-_.,:()=\[\]"`/]+'
@@ -55,6 +56,29 @@ validation:
   unrecognized_links: warn
 nav:
   - Start: index.md
+  - How-to:
+      - how-to/index.md
+      - Forecast:
+          - Frost or heavy rain: how-to/frost.md
+          - how-to/terciles.md
+          - how-to/correct-a-bias.md
+      - Verify:
+          - how-to/verify.md
+          - how-to/compare.md
+          - how-to/stations.md
+          - how-to/backtest.md
+      - Go further:
+          - WeatherBench 2 on a GPU: how-to/weatherbench2.md
+          - how-to/own-network.md
+          - how-to/own-model.md
+          - how-to/drift.md
+  - Tutorials:
+      - tutorials/1-first-forecast.md
+      - tutorials/2-score-any-ensemble.md
+      - tutorials/3-weatherbench2-on-a-cluster.md
+      - tutorials/4-perturb-for-your-own-model.md
+      - tutorials/5-error-accumulation.md
+      - tutorials/6-partial-observations.md
   - Guide:
       - data.md
       - methods.md

@@ -1,4 +1,4 @@
-"""The Python in the README and in docstrings runs, and the manual is complete."""
+"""The Python in docstrings runs, and the manual is complete. `ci/docs` runs the pages."""
 
 import doctest
 import re
@@ -7,7 +7,6 @@ from inspect import ismodule
 from pathlib import Path
 from pkgutil import resolve_name
 
-import matplotlib.pyplot as plt
 import pytest
 
 import xflowcast as xf
@@ -18,15 +17,6 @@ WITH_EXAMPLES = [
     for path in sorted(ROOT.glob("xflowcast/**/*.py"))
     if ">>>" in path.read_text(encoding="utf-8")
 ]
-
-
-def test_the_readme_runs_with_its_training_cut_short():
-    text = (ROOT / "README.md").read_text(encoding="utf-8")
-    code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
-    with xf.set_options(model=None):
-        exec(re.sub(r'max_time="\w+"', "max_steps=2", code).replace("members=50", "members=2"), {})
-    assert plt.get_fignums()
-    plt.close("all")
 
 
 @pytest.mark.parametrize("module", WITH_EXAMPLES)

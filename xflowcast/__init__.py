@@ -7,7 +7,7 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-from xflowcast import scores, systems
+from xflowcast import scores, systems, tutorial
 from xflowcast.accessor import Flowcast
 from xflowcast.errors import (
     InputError,
@@ -53,6 +53,7 @@ __all__ = [
     "scores",
     "set_options",
     "systems",
+    "tutorial",
     "windows",
 ]
 
