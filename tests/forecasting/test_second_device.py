@@ -1,4 +1,4 @@
-"""On a simulated accelerator, every call gives the CPU's values, and seldom waits for the device."""
+"""On a simulated accelerator, every call gives the CPU's values, and seldom waits."""
 
 import threading
 from contextlib import ExitStack
