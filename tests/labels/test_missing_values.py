@@ -105,3 +105,18 @@ def test_a_code_is_found_in_whatever_a_score_reads(call):
     good = xr.DataArray(np.arange(12.0), days, attrs={"units": "K"})
     with pytest.raises(xf.InputError, match="fill value"):
         call(good, good.where(good != 3, -999))
+
+
+@pytest.mark.parametrize(
+    ("values", "last", "is_code"),
+    [(RAIN, -99, True), (CELSIUS, 9999, True), (PRESSURE, 999.9, False), (FLOW * 5, 999, False)],
+)
+def test_a_lone_start_is_judged_by_the_models_climate(values, last, is_code):
+    record = xr.DataArray(np.r_[values, last], {"time": np.arange(201)}, name="v")
+    model = record[:-1].flowcast.fit(method="persistence", perturber=False, progress=False)
+    forecast = record[-1].flowcast.forecast(1, model=model)
+    if is_code:
+        with pytest.raises(xf.InputError, match="fill value"):
+            forecast.compute()
+    else:
+        assert_close(forecast, last)

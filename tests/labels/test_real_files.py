@@ -141,15 +141,22 @@ def test_seasonal_grib_in_both_of_its_layouts(data_folder):
         joined.t2m.flowcast.bias(truth, weights=None),
         joined.t2m.mean(["number", "indexing_time", "latitude", "longitude"]) - [1.5, 2.5, 3.5],
     )
+    for forecast in (lagged, joined):
+        exported = forecast.t2m.flowcast.export("climpred")
+        assert_close(
+            *(x.flowcast.bias(truth, skipna=True).values for x in (exported, forecast.t2m))
+        )
 
 
 @pytest.mark.parametrize("name", ["mpas_mesh.nc", "healpix.nc"])
-def test_unstructured_grids(data_folder, name):
+def test_unstructured_grids(data_folder, name, tmp_path):
     """The files have no time, so a field that grows is put on their cells."""
     mesh = plainly(data_folder, f"formats/{name}")
     field, area = (mesh.latCell**2, mesh.areaCell) if "latCell" in mesh else (mesh.psi**2, None)
     days = xr.date_range("2020-01-01", periods=6).strftime("%Y-%m-%d_%H:%M:%S")
     run = mesh.assign(v=xr.DataArray(np.arange(6.0), dims="Time") * field)
     run = run.assign(xtime=("Time", np.array(days, "S")))
-    error = persisted(run, "2020-01-03").flowcast.mae(run).v
-    assert_close(error, [np.average(field, weights=area)], 1e-4)
+    forecast = persisted(run, "2020-01-03")
+    forecast.flowcast.to_zarr(tmp_path / "out", progress=False)
+    for copy in (forecast, xf.open_dataset(tmp_path / "out"), forecast.flowcast.export("climpred")):
+        assert_close(copy.flowcast.mae(run).v, [np.average(field, weights=area)], 1e-4)

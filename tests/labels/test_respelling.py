@@ -1,4 +1,4 @@
-"""However the same data is stored, its forecasts and scores are the same."""
+"""However the same data is stored, its models, forecasts and scores are the same."""
 
 from functools import reduce
 
@@ -77,27 +77,24 @@ def respelled(spelling):
     return reduce(lambda data, way: way(data), ways, DATA)
 
 
-@pytest.fixture(scope="module")
-def model():
-    return quick_fit(DATA, method="var", perturber=False)
-
-
-def forecast_from(data, model):
+def forecast_from(training, data):
+    model = quick_fit(training, method="var", perturber=False)
     return data.flowcast.forecast(2, members=3, init_times=STARTS, model=model).compute()
 
 
 @pytest.fixture(scope="module")
-def expected(model):
-    forecast = forecast_from(DATA, model)
+def expected():
+    forecast = forecast_from(DATA, DATA)
     return forecast.t, forecast.flowcast.crps(DATA).t
 
 
 @settings(max_examples=12, phases=[Phase.explicit, Phase.generate])  # shrinking takes minutes
-@given(SPELLINGS, SPELLINGS)
-@example({"times": "zoned", "missing": "fill"}, {"times": "jitter", "units": "fahrenheit"})
-@example({"times": "text", "missing": "packed"}, {"times": "bounds", "missing": "range"})
-def test_a_respelling_changes_no_forecast_and_no_score(model, expected, start, truth):
-    forecast = forecast_from(respelled(start), model)
+@given(SPELLINGS, SPELLINGS, SPELLINGS)
+@example({}, {"times": "zoned", "missing": "fill"}, {"times": "jitter", "units": "fahrenheit"})
+@example({}, {"times": "text", "missing": "packed"}, {"times": "bounds", "missing": "range"})
+@example({"times": "zoned", "units": "celsius", "longitudes": "west", "order": "time"}, {}, {})
+def test_a_respelling_changes_no_forecast_and_no_score(expected, training, start, truth):
+    forecast = forecast_from(respelled(training), respelled(start))
     factor, offset = KELVIN[start.get("units")]
     assert_close(factor * forecast.flowcast.crps(respelled(truth)).t, expected[1], 1e-3)
 

@@ -69,6 +69,7 @@ def test_seasonal_grib_and_forecast_months():
     values = (("time", "step"), [[3.0, 4, 5]], {"GRIB_dataType": "fcmean"})
     grib = xr.Dataset({"v": values}, starts | {"step": pd.to_timedelta([30, 61, 91], "D")})
     assert_close(errors(grib, counting(months)), [0, 0, 0])
+    assert_close(errors(grib.flowcast.export("climpred"), counting(months)), [0, 0, 0])
     numbered = grib.rename(step="forecastMonth").assign_coords(forecastMonth=[1, 2, 3])
     assert_close(errors(numbered, counting(months)), [0, 0, 0])
 
@@ -80,6 +81,34 @@ def test_local_days_keep_their_date_and_hours_become_utc():
     hours = pd.date_range(days[0], periods=72, freq="h")
     assert_close(errors(counting(days[:3]), counting(hours)), [0, -23, -46])
     assert_close(errors(counting(hours), counting(hours.tz_convert(None))), np.zeros(72))
+
+
+@pytest.mark.parametrize("freq", ["D", "MS"])
+def test_one_local_day_or_month_keeps_its_date(freq):
+    data = counting(pd.date_range("2021-03-10", periods=24, freq=freq, tz="Europe/Berlin"))
+    model = data.flowcast.fit(method="persistence", perturber=False, progress=False)
+    with pytest.warns(xf.XflowcastWarning, match="select with a list"):
+        data.isel(time=18).flowcast.forecast(2, model=model)
+    assert_close(errors(data.isel(time=[18]).flowcast.forecast(2, model=model), data), [-1, -2])
+
+
+@pytest.mark.parametrize("frames", [24, [24, 48]])
+def test_local_midnights_are_instants_to_an_hourly_model(frames):
+    data = counting(pd.date_range("2021-01-01", periods=60, freq="h", tz="Asia/Tokyo"))
+    model = data.flowcast.fit(method="persistence", perturber=False, progress=False)
+    midnights = data.isel(time=frames)
+    forecast = midnights.flowcast.forecast(1, model=model)
+    assert forecast.init_time[0] == np.datetime64("2021-01-01T15:00")
+    assert_close(errors(forecast, data), -1)
+    in_utc = data.assign_coords(time=data.indexes["time"].tz_convert(None)).isel(time=frames)
+    assert_close(errors(midnights, in_utc), 0)
+    assert_close(errors(in_utc, midnights), 0)
+
+
+def test_a_start_at_local_midnight_leaves_hourly_times_alone():
+    hours = pd.date_range("2021-01-01", periods=30, freq="h", tz="Asia/Tokyo")
+    forecast = counting(hours).assign_coords(init_time=hours[0])
+    assert_close(errors(forecast, counting(hours)), np.zeros(30))
 
 
 TOKYO = pd.date_range("2020-01-01", periods=30, freq="h", tz="Asia/Tokyo")
@@ -208,6 +237,16 @@ def test_times_that_drop_out_are_reported():
         xf.scores.brier(truth.expand_dims(member=2), truth, 0 * truth.v[:20] + 5)
 
 
+def test_valid_times_that_just_miss_an_uneven_record_are_reported():
+    """Composites of eight days begin again on each 1 January."""
+    years = [pd.date_range(year, periods=46, freq="8D") for year in ("2001", "2002")]
+    data = counting(years[0].append(years[1]))
+    with pytest.warns(xf.XflowcastWarning, match="2 valid times fall between"):
+        xf.scores.mae(persisted(data, data.time[40:50]), data)
+    counted = counting(np.arange(92))
+    assert_close(errors(persisted(counted, counted.time[40:50]), counted), [[-1, -2]] * 10)
+
+
 @pytest.mark.filterwarnings("error")
 def test_only_starts_inside_the_training_period_are_reported():
     data = counting(DAYS)
@@ -216,3 +255,20 @@ def test_only_starts_inside_the_training_period_are_reported():
     with pytest.warns(xf.XflowcastWarning, match="2 of the 5 starts lie in the model's training"):
         forecast.v.flowcast.mae(data.v)
     assert_close(forecast.v[2:].flowcast.mae(data.v), [1])
+
+
+def test_periods_survive_perturbing_a_store_and_forcings(tmp_path):
+    edges = pd.date_range("2001-01-01", periods=25, freq="MS")
+    late, middle = bounded(edges, edges[1:]), counting(edges[:-1] + timedelta(14))
+    model = late.flowcast.fit(method="persistence", perturber=False, progress=False)
+    states = late.flowcast.perturb(1e-9, 2, method="gaussian", init_times=edges[[6]], model=model)
+    states.flowcast.to_zarr(tmp_path / "states", progress=False)
+    forecast = xf.open_dataset(tmp_path / "states").flowcast.forecast(2, model=model)
+    assert_close(errors(forecast, middle), [-1, -2])
+
+    sun = ("time", np.random.default_rng(0).normal(size=24))
+    driven = middle.assign(sun=sun, v=sun)
+    model = driven.flowcast.fit(method="var", forcings="sun", perturber=False, progress=False)
+    options = {"model": model, "members": 2, "init_times": driven.time[[5]]}
+    given = driven[["v"]].flowcast.forecast(2, forcings=late.assign(sun=sun), **options)
+    assert_close(given.v, driven.flowcast.forecast(2, **options).v)

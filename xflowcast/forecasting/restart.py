@@ -9,13 +9,17 @@ import numpy as np
 from torch import Tensor
 
 from xflowcast.forecasting import noise
+from xflowcast.labels.habits.screening import screen, suspect
 from xflowcast.methods.parts.holes import fill_holes, imagine_holes
 from xflowcast.methods.parts.step_inputs import StepInputs
 from xflowcast.model.parts import ModelParts
 from xflowcast.model.tensors import as_tensor, build_step_inputs, with_stand_ins
+from xflowcast.packing.layout import channel_slices
+from xflowcast.packing.normaliser import Normaliser
 from xflowcast.packing.statistics import Statistics, present_channels
 
 HOLES = 2**62  # numbers the noise of holes apart from that of any step
+USUAL = 3  # standard deviations, within which a model has seen a field vary
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,7 @@ class Restart:
 
 def cold_start(parts: ModelParts, windows: np.ndarray, copies: int = 1) -> Restart:
     """Scale (start, history, *state), fill its holes smoothly, and repeat each start."""
+    _screen_beside_climate(parts.statistics.state, windows)
     statistics, scaled = parts.statistics, parts.statistics.state.encode(windows)
     known = statistics.usable("state", present_channels(scaled))
     usable = known.all(1) if parts.propagator.needs_history else known[:, -1]
@@ -74,6 +79,16 @@ def cold_start(parts: ModelParts, windows: np.ndarray, copies: int = 1) -> Resta
     arrays = (windows[:, -1], usable, past, known, np.arange(len(windows)))
     original, usable, past, known, source = (np.repeat(array, copies, axis=0) for array in arrays)
     return Restart(original, usable, past, known, source)
+
+
+def _screen_beside_climate(climate: Normaliser, windows: np.ndarray) -> None:
+    """A start may hold too few values to show that a fill value stands apart. The model knows."""
+    for field, channels in channel_slices(climate.fields):
+        values = windows[..., channels, :, :].ravel()
+        if suspect(np.fmin.reduce(values), np.fmax.reduce(values)):
+            reach = np.multiply.outer([-USUAL, 0, USUAL], climate.deviation[channels])
+            usual = field.transform.clip(field.transform.inverse(climate.mean[channels] + reach))
+            screen(np.append(values, usual.astype(values.dtype)), field.name)
 
 
 def with_imagined_holes(

@@ -20,6 +20,7 @@ from xflowcast.labels.axes import Labelled
 from xflowcast.labels.matching import ABSENT, locate, summarise
 from xflowcast.labels.names import LAG, MEMBER, MOMENT
 from xflowcast.labels.series import Series
+from xflowcast.labels.step import Step
 from xflowcast.lazy.chunks import Where
 from xflowcast.lazy.gather import gather
 from xflowcast.model.parts import ModelParts
@@ -73,7 +74,7 @@ class Starts:
         self.layout = layout
         self._interpolates = parts is not None and parts.propagator.is_continuous
         self._needs_history = parts is not None and parts.propagator.needs_history
-        series = Series.of(given)
+        series = Series.of(given).on_clock_of(layout.step)
         data = _plain_lag(series.data)
         if MOMENT in data.dims:
             raise InputError(
@@ -98,6 +99,8 @@ class Starts:
         self.frames = series.select(init_times, layout.step)
         self.times = series.times[self.frames]
         self.ticks = layout.step.ticks(self.times)
+        if parts is not None and series.is_snapshot:
+            _warn_of_lost_zone(self.times, layout.step, parts.report.period)
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -184,6 +187,21 @@ def member_labels(members: int | range) -> np.ndarray:
         )
     limits.check_count("members", len(members), limits.MEMBERS)
     return np.array(members)
+
+
+def _warn_of_lost_zone(time: np.ndarray, step: Step, trained: tuple[str | float, ...]) -> None:
+    """Selecting one label of a zoned index gives UTC, which may be the day or month before."""
+    if time.dtype.kind != "M" or not trained or step.divides_days:
+        return
+    are_dates = all(str(end).endswith("T00:00:00") for end in trained)
+    later = time + np.timedelta64(14, "h")  # the zone that is furthest east
+    may_move = step.unit == "seconds" or (step.ticks(later) != step.ticks(time)).any()
+    if are_dates and may_move and (time != time.astype("M8[D]")).any():
+        warn(
+            f"The model was fitted on dates, but the start is at {summarise(time)}. xarray turns "
+            "a single zoned time into UTC, which can be another date. To keep the zone, select "
+            "with a list, as in ds.isel(time=[-1]), or use init_times=."
+        )
 
 
 def _plain_lag(data: xr.Dataset) -> xr.Dataset:

@@ -132,13 +132,20 @@ def read_leads(lead: xr.DataArray) -> tuple[np.ndarray, Unit]:
             f"Expected {lead.name!r} to hold timedeltas or numbers, but got "
             f"{summarise(lead.values.ravel())}."
         )
-    if str(lead.name).casefold() == "forecastmonth":  # in which the start's own month is 1
+    if _counts_forecast_months(lead):
         return lead.values - 0.5, "months"
     units = str(lead.attrs.get("units", "")).strip().casefold()
     for spellings, (size, unit) in _LEAD_UNITS.items():
         if units in spellings or (len(units) > 2 and units.removesuffix("s") in spellings):
             return lead.values.astype("f8") * size, unit
     return lead.values.astype("f8"), "number"
+
+
+def _counts_forecast_months(lead: xr.DataArray) -> bool:
+    """Whether these are GRIB's forecastMonth, by any name, in which the start's own month is 1."""
+    is_described = lead.attrs.get("long_name") == "months since forecast_reference_time"
+    is_renamed = is_described and lead.attrs.get("units") == "1"
+    return is_renamed or str(lead.name).casefold() == "forecastmonth"
 
 
 def valid_times(data: xr.Dataset, naming: Naming) -> Times | None:
@@ -156,7 +163,7 @@ def valid_times(data: xr.Dataset, naming: Naming) -> Times | None:
     if lead is None:
         return Times.true(data, str(init.name))
     added = _add(init, lead)
-    if stated is not None and str(lead.name).casefold() != "forecastmonth":
+    if stated is not None and not _counts_forecast_months(lead):
         _check_agreement(added, stated)
     if steps_end_months(data, naming):
         return _months_ending_at(added)
@@ -173,7 +180,8 @@ def steps_end_months(data: xr.Dataset, naming: Naming) -> bool:
     if not kinds & _MONTHLY_GRIB or not naming.init_time or naming.lead_time not in data.coords:
         return False
     lead = data[naming.lead_time]
-    if lead.dtype.kind != "m" or read_leads(lead)[0].min() < 28 * DAY:
+    steps, unit = read_leads(lead)
+    if unit != "seconds" or steps.min() < 28 * DAY:
         return False
     ends = _add(data[naming.init_time], lead).labels.values
     # Weekly means have the same type, and end a month by chance only.

@@ -15,7 +15,7 @@ from xflowcast.errors import InputError
 from xflowcast.labels import calendars
 from xflowcast.labels.axes import Labelled, find_time
 from xflowcast.labels.habits.periods import STAMPS, stamping, true_times
-from xflowcast.labels.habits.stamps import LOCAL_ZONE, ROUNDED, to_naive
+from xflowcast.labels.habits.stamps import LOCAL_ZONE, ROUNDED, in_utc, to_naive
 from xflowcast.labels.matching import ABSENT, bracket, locate, summarise
 from xflowcast.labels.names import VALID_TIME
 from xflowcast.labels.reading import Labels
@@ -102,6 +102,15 @@ class Series:
     @property
     def _local_zone(self) -> str | None:
         return self.data[self.name or self.dim].attrs.get(LOCAL_ZONE)
+
+    def on_clock_of(self, step: Step) -> Series:
+        """Take local dates as instants, in UTC, for a model that steps by less than whole days."""
+        zone, name = self._local_zone, self.name or self.dim
+        if zone is None or not step.divides_days:
+            return self
+        attrs = {key: value for key, value in self.data[name].attrs.items() if key != LOCAL_ZONE}
+        data = self.data.assign_coords({name: (self.dim, in_utc(self.stamps, zone), attrs)})
+        return replace(self, labels=replace(self.labels, data=data), times=in_utc(self.times, zone))
 
     def sizes_of(self, dims: Iterable[str]) -> dict[str, int]:
         """Return the sizes of those of some dimensions that the data has."""

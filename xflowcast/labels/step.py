@@ -48,6 +48,11 @@ class Step:
         return self.size * (1e-2 if self.unit == "number" else 1e-4)
 
     @property
+    def divides_days(self) -> bool:
+        """Whether its frames fall at different hours of the day."""
+        return self.unit == "seconds" and self.size % DAY > 0
+
+    @property
     def longest_gap(self) -> float:
         """How far apart irregular frames may be and still follow from each other."""
         return LONGEST_GAP * self.size + self.tolerance

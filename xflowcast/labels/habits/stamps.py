@@ -94,7 +94,7 @@ def _as_dates(data: xr.Dataset, name: str) -> xr.Variable | None:
     else:
         index = found
     attrs = dict(variable.attrs)
-    if index.tz is not None and _are_local_days(index) and not _has_hourly_leads(data):
+    if index.tz is not None and _are_local_days(index) and not _has_other_hours(data, name):
         index, attrs[LOCAL_ZONE] = index.tz_localize(None), _zone_name(index.tz)
     elif index.tz is not None:
         index = index.tz_convert(None)
@@ -152,9 +152,10 @@ def _are_local_days(zoned: pd.DatetimeIndex) -> bool:
     """Whether stamps name local days or months, as opposed to instants."""
     local, utc = (t.dropna() for t in (zoned.tz_localize(None), zoned.tz_convert(None)))
     hours, utc_hours = ((times - times.normalize()).unique() for times in (local, utc))
-    if len(hours) != 1 or len(local) < 2:
-        return len(hours) == 1 and zoned.freqstr is not None and zoned.freqstr[0] in "DWMQY"
-    return bool(hours[0] == pd.Timedelta(0) or len(utc_hours) > 1)
+    if len(hours) != 1:
+        return False
+    is_daily = len(local) == 1 and zoned.freqstr is not None and zoned.freqstr[0] in "DWMQY"
+    return bool(is_daily or hours[0] == pd.Timedelta(0) or len(utc_hours) > 1)
 
 
 def _zone_name(zone: object) -> str:
@@ -162,9 +163,16 @@ def _zone_name(zone: object) -> str:
     return re.sub(r"tzfile\('(.*)'\)", r"dateutil/\1", str(zone)).replace("tzutc()", "UTC")
 
 
-def _has_hourly_leads(data: xr.Dataset) -> bool:
-    leads = (c.values for c in data.coords.values() if c.dtype.kind == "m")
-    return any((calendars.to_ticks(lead, "seconds") % DAY > 0).any() for lead in leads)
+def _has_other_hours(data: xr.Dataset, name: str) -> bool:
+    """Whether leads or other times count in hours, beside which a midnight is an instant."""
+    others = [c for other, c in data.coords.items() if other != name]
+    leads = (calendars.to_ticks(c.values, "seconds") for c in others if c.dtype.kind == "m")
+    zoned = (
+        c.to_index() for c in others if isinstance(c.dtype, pd.DatetimeTZDtype) and c.ndim == 1
+    )
+    return any((lead % DAY > 0).any() for lead in leads) or any(
+        times.tz_localize(None).normalize().nunique() < times.nunique() for times in zoned
+    )
 
 
 def _rounded(dates: xr.Variable) -> xr.Variable:

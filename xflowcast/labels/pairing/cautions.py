@@ -10,9 +10,10 @@ import xarray as xr
 from xflowcast.errors import warn
 from xflowcast.labels import calendars
 from xflowcast.labels.habits.stamps import as_cftime
-from xflowcast.labels.matching import ABSENT, summarise
+from xflowcast.labels.matching import ABSENT, locate, summarise
 from xflowcast.labels.naming import steps_end_months
 from xflowcast.labels.reading import Labels
+from xflowcast.labels.step import infer_step
 
 
 def warn_of_sample(forecast: Labels, skipna: bool) -> None:
@@ -54,6 +55,21 @@ def warn_of_gaps(
         f"times{when}. They are left out. Pass a longer record, or select the starts that it "
         "covers."
     )
+
+
+def warn_of_near_misses(unmatched: np.ndarray, times: np.ndarray, what: str) -> None:
+    """Report valid times that only just miss an uneven record, such as pentads in a leap year."""
+    if not unmatched.size or len(times) < 3 or (step := infer_step(times)).unit != "seconds":
+        return
+    ticks, unmatched = np.sort(step.ticks(times)), np.unique(unmatched)
+    gaps = np.diff(ticks) / step.size
+    missed = unmatched[locate(step.ticks(unmatched), ticks, step.size / 2) != ABSENT]
+    if missed.size and (np.abs(gaps - gaps.round()) > 1e-3).any():
+        warn(
+            f"The times of {what} are not evenly spaced, and {len(missed)} valid times fall "
+            f"between them: {summarise(missed)}. They are left out. Put both on even times, or "
+            f"on plain numbers that count the steps of {step}."
+        )
 
 
 def _warn_of_training(forecast: Labels) -> None:

@@ -51,12 +51,20 @@ def as_they_stamp(times: Times, forecast: Labels, other: Labels, period: str | N
         ours = _by_bounds(ours, theirs, forecast.periods, other.periods)
     ours = _despite_lost_bounds(ours, theirs, forecast, other)
     own_zone, their_zone = _local_zone(forecast), _local_zone(other)
-    # Beside hourly data, a local midnight is an instant and not a date.
-    if period is None and own_zone and not their_zone and has_hours(theirs):
-        ours = in_utc(ours, own_zone)
-    elif period is None and their_zone and not own_zone and has_hours(ours):
-        ours = in_zone(ours, their_zone)
+    may_be_instants = period is None and ours.dtype.kind == theirs.dtype.kind == "M"
+    if may_be_instants and own_zone and not their_zone:
+        ours = _instants_or_dates(in_utc(ours, own_zone), ours, theirs, has_hours(theirs))
+    elif may_be_instants and their_zone and not own_zone:
+        ours = _instants_or_dates(in_zone(ours, their_zone), ours, theirs, has_hours(ours))
     return replace(times, labels=times.labels.copy(data=ours))
+
+
+def _instants_or_dates(
+    instants: np.ndarray, dates: np.ndarray, theirs: np.ndarray, is_hourly: bool
+) -> np.ndarray:
+    """A local midnight is an instant beside hourly data, and beside data that has that instant."""
+    as_instants, as_dates = (np.isin(ours, theirs).sum() for ours in (instants, dates))
+    return instants if is_hourly or as_instants > as_dates else dates
 
 
 def _by_bounds(ours: np.ndarray, theirs: np.ndarray, own: Periods, their: Periods) -> np.ndarray:

@@ -11,6 +11,7 @@ from xflowcast.labels.calendars import DAY
 from xflowcast.labels.habits.periods import PERIODS, period_ticks
 from xflowcast.labels.matching import ABSENT, locate, summarise, tolerance
 from xflowcast.labels.naming import Times, read_leads, steps_end_months
+from xflowcast.labels.pairing.cautions import warn_of_near_misses
 from xflowcast.labels.pairing.conventions import as_they_stamp, shared_period
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.series import Series
@@ -57,7 +58,10 @@ def match_record(
     series = Series.by_valid_time(other, other.valid.labels)
     period = forecast.period or shared_period(forecast, other)
     valid = as_they_stamp(forecast.valid, forecast, other, period)
-    return series, match_times(valid, series.times, period, other.what, must_overlap)
+    frames = match_times(valid, series.times, period, other.what, must_overlap)
+    if must_overlap and period is None and valid.unit == "seconds":
+        warn_of_near_misses(valid.labels.values[frames.values == ABSENT], series.times, other.what)
+    return series, frames
 
 
 def _check_leads_are_known(forecast: Labels, other: Labels) -> None:
