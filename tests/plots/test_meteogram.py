@@ -106,6 +106,14 @@ def test_other_units_apply_to_forecast_observations_and_normal(record_states_uni
     assert np.abs(band(panel.collections[-1]).mean(1) - [50.18, 51.62]).max() < 0.09
 
 
+def test_the_normal_of_a_steady_warming_rises_without_steps():
+    forecast, record = stations(start="1990-01-01")
+    spring = forecast.assign_coords(init_time=[np.datetime64("2001-04-20", "ns")])
+    rising = record.copy(data=0 * record + record.time.dt.dayofyear)
+    panel = spring.flowcast.plot_meteogram(rising).axes[0]
+    assert_close(np.diff(band(panel.collections[-1]))[:, :-2], 1, 0.25)
+
+
 def test_a_standard_deviation_takes_no_offset_in_other_units():
     two = stations()[0][:, :2].assign_attrs(units="K").rename(member="moment")
     moments = two.copy(data=np.ones(two.shape)).assign_coords(moment=["mean", "std"])

@@ -64,6 +64,14 @@ def test_differences_and_skill_have_a_zero_line(card):
         assert list(result.flowcast.plot().axes[0].lines[-1].get_ydata()) == [0, 0]
 
 
+def test_each_skill_is_drawn_below_its_score():
+    forecast, truth = pair()
+    panels = forecast.flowcast.score(truth, skill="persistence").flowcast.plot().axes
+    at = {p.get_subplotspec().get_geometry()[2]: " ".join(p.get_ylabel().split()) for p in panels}
+    assert panels[0].get_gridspec().get_geometry() == (2, 3)
+    assert (at[1], at[4]) == ("RMSE (K)", "RMSE skill against persistence")
+
+
 def test_a_large_scorecard_is_a_heat_map_of_percent_change_with_significance(card):
     figure = card.flowcast.plot(name="Ours")
     panel = figure.axes[0]
@@ -75,9 +83,20 @@ def test_a_large_scorecard_is_a_heat_map_of_percent_change_with_significance(car
     assert ticks(panel.child_axes[0].yaxis)[1] == "Geopotential"
     assert list(ticks(panel.xaxis).values()) == ["6", "12", "18"]
     assert [p.get_title() for p in figure.axes[:2]] == ["CRPS", "RMSE"]
-    assert figure.get_suptitle() == "Ours against IFS"
+    assert figure.get_suptitle() == "Scores of Ours against IFS"
     assert_nothing_is_clipped(figure)
     assert len(card.flowcast.plot("crps", kind="lines").axes) == 6
+
+
+def test_four_seasons_go_two_by_two_and_a_name_keeps_its_case():
+    forecast, truth = pair(leads=10)
+    card = forecast.flowcast.score(truth, metrics="crps", baselines="persistence")
+    many = card.expand_dims(season=["DJF", "MAM", "JJA", "SON"], level=range(11))
+    assert many.flowcast.plot().axes[0].get_gridspec().get_geometry() == (2, 2)
+    heading = forecast.flowcast.score(truth, baselines="persistence").flowcast.plot(
+        kind="heatmap", name="graphcast"
+    )
+    assert "graphcast against" in heading.get_suptitle()
 
 
 def test_a_scorecard_with_no_lead_shows_each_model_as_a_point():
@@ -159,10 +178,9 @@ def test_training_curves(model):
     assert [panel.get_title() for panel in model.plot().axes] == list(model.log.stage.unique())
     panel = plt.subplots()[1]
     model.plot(panel)
-    assert_close(
-        np.concatenate([line.get_ydata() for line in panel.lines[1::2]]),
-        model.log.validation_loss.values,
-    )
+    for kind, lines in (("training", panel.lines[::2]), ("validation", panel.lines[1::2])):
+        drawn = np.concatenate([line.get_ydata() for line in lines])
+        assert_close(drawn, model.log[f"{kind}_loss"].dropna().values)
 
 
 @pytest.mark.parametrize(

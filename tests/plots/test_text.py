@@ -47,3 +47,15 @@ def test_positions():
     east = [text.degrees(value, "EW") for value in (285, -75, 0, 180, 360, 12.5)]
     assert east == ["75°W", "75°W", "0°", "180°", "0°", "12.5°E"]
     assert [text.degrees(value, "NS") for value in (-33.9, 0, 90)] == ["33.9°S", "0°", "90°N"]
+
+
+@pytest.mark.parametrize(
+    ("given", "lines"),
+    [
+        ("Start 1 May, mean over 7 days to 8 May", ["Start 1 May,", "mean over 7 days to 8 May"]),
+        ("Mean daily precipitation flux (mm d)", ["Mean daily precipitation", "flux (mm d)"]),
+        ("Air temperature at the surface too", ["Air temperature at", "the surface too"]),
+    ],
+)
+def test_a_long_label_breaks_at_a_comma_or_evenly(given, lines):
+    assert text.wrapped(given, 30).split("\n") == lines

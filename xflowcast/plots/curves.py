@@ -43,8 +43,11 @@ def draw_curves(
     held = cards.held_metrics(data, metrics)
     shown = SHOWN_FIRST if not metrics and set(SHOWN_FIRST) <= set(held) else held or [""]
     rows = [part for array in data.values() for part in _rows(labels, array)]
-    cells = [list(_cells(row, shown, ax is None)) for row, _ in rows]
+    most_skills = 0 if ax else 1 if len(rows) > 1 else len(shown)
+    cells = [_cells(row, shown, most_skills) for row, _ in rows]
     columns = len(cells[0]) if 1 < len(cells[0]) <= 5 else 4
+    if len(rows) == 1 and 1 < len(shown) <= 4 and cards.models(rows[0][0]):
+        columns = len(shown)  # with the skills below
     figure, panels = make_panels(sum(map(len, cells)), columns, SIZE, ax, figure)
     common, own = text.split_common([caption for _, caption in rows])
     if len(panels) == 1:
@@ -84,16 +87,16 @@ def _rows(labels: Labels, array: xr.DataArray) -> list[tuple[xr.DataArray, str]]
     return split(labels, array, {"metric", "bound", across, _overlaid(array, across)})
 
 
-def _cells(row: xr.DataArray, metrics: Any, has_room: bool) -> list[xr.DataArray]:
-    """Return each metric of the models, then the first that has a skill."""
+def _cells(row: xr.DataArray, metrics: Any, most_skills: int) -> list[xr.DataArray]:
+    """Return each metric of the models, then the skill in those that have one."""
     each, models = [cards.one_metric(row, metric) for metric in metrics], cards.models(row)
     if "source" not in row.dims:
         return each
     if not models:  # only differences or skill were selected
         return [values.isel(source=n) for values in each for n in range(row.sizes["source"])]
-    skills = [values.sel(source=SKILL) for values in each if SKILL in row["source"] and has_room]
+    skills = [values.sel(source=SKILL) for values in each if SKILL in row["source"]]
     skills = [values for values in skills if values.notnull().any()]
-    return [values.sel(source=models) for values in each] + skills[:1]
+    return [values.sel(source=models) for values in each] + skills[:most_skills]
 
 
 def _draw(

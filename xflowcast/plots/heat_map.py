@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import product
-from math import prod
+from math import ceil, prod
 from typing import Any
 
 import numpy as np
@@ -80,7 +80,9 @@ def draw_heat_map(
         )
     columns = len(shown) * (card.sizes[facets[-1]] if len(facets) > 1 else 1)
     if len(facets) < 2 or columns > 6:
-        columns = len(shown) * max(int(WIDEST / (len(shown) * min(count * CELL[0], 4))), 1)
+        fitting = max(int(WIDEST / (len(shown) * min(count * CELL[0], 4))), 1)
+        parts = len(blocks) // len(shown)
+        columns = len(shown) * ceil(parts / ceil(parts / fitting))  # four seasons go two by two
     columns = min(columns, len(blocks))
     width = max(min(count * CELL[0], WIDEST / columns), 1.0)
     common, names = _row_names([rows for _, rows in blocks])
@@ -109,7 +111,8 @@ def draw_heat_map(
         aspect=max(min(8 * size[1] * -(-len(panels) // columns), 40), 12),
     )
     bar.set_ticks(scale.edges.tolist() if height > 5 or len(panels) > columns else [-50, -5, 5, 50])
-    heading = text.joined(common_title, f"{ours} against {theirs}", by=" of "), common
+    # A title begins with a capital, which a model's name may not have.
+    heading = f"{common_title or 'Scores'} of {ours} against {theirs}", common
     set_title(panels[0] if len(panels) == 1 else figure, *heading)
     if "bound" in card.dims:
         entries = {

@@ -253,6 +253,8 @@ class _Observed:
         earliest = min(both[np.isfinite(values)].min(), leads.min())
         shown = order[both[order] >= max(-PAST * leads.max(), earliest)]
         ends = _normal(twice, record, view.name) if normal else None
+        if ends is not None and read_leads(lead)[1] == "seconds":
+            ends = _without_steps(ends, both * lead_scale(lead)[0])
         ends = None if ends is None else view.convert.apply(ends[:, shown])
         return cls(both[shown], view.convert.apply(values[shown]), ends)
 
@@ -293,6 +295,17 @@ def _by_lead(matched: Aligned, name: str) -> np.ndarray:
     taken = matched.take(name, choose_chunks(shape, (ENSEMBLE,)))
     taken = taken.set_dims({**taken.sizes, **{dim: shape.sizes[dim] for dim in times}})
     return taken.transpose(..., *times).values.reshape(-1, 2 * shape.sizes[times[1]])
+
+
+def _without_steps(ends: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """Average over five days at the same hour, since the dates of a pentad share one normal."""
+    days, total, count = seconds / calendars.DAY, np.zeros(ends.shape), np.zeros(ends.shape)
+    order = np.argsort(days)
+    for shift in range(-2, 3):
+        found = order[np.searchsorted(days[order], days + shift - 1e-6).clip(max=len(days) - 1)]
+        there = (np.abs(days[found] - days - shift) < 1e-6) & np.isfinite(ends[:, found])
+        total, count = total + np.where(there, ends[:, found], 0), count + there
+    return np.where(np.isfinite(ends), total / count.clip(min=1), np.nan)
 
 
 def _normal(forecast: Labels, record: Labelled, name: str) -> np.ndarray | None:

@@ -23,7 +23,7 @@ def training_curves(log: pd.DataFrame, ax: Axes | None) -> FigureBase:
         if ax is None:
             entries = {}
             panel.set_title(literal(name), fontsize="medium")
-        for kind, style in (("training", ":"), ("validation", ".-")):
+        for kind, style in (("training", ":" if len(rows) > 1 else "x"), ("validation", ".-")):
             if (losses := rows[f"{kind}_loss"]).notna().any():
                 (line,) = panel.plot(rows["step"], losses, style, color=colour(n))
                 entries[f"{name}, {kind}" if ax else kind] = line

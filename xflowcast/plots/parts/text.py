@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Collection
-from textwrap import fill
+from textwrap import wrap
 from typing import Any
 
 import numpy as np
@@ -52,8 +52,19 @@ def literal(text: object) -> str:
 def wrapped(text: str, width: int) -> str:
     """Break a label into lines for matplotlib, never inside its units."""
     whole = re.sub(r"\(.*\)$", lambda units: units[0].replace(" ", "\0"), text)
-    lines = (fill(line, width, break_on_hyphens=False) for line in whole.split("\n"))
+    lines = ("\n".join(_even_lines(line, width)) for line in whole.split("\n"))
     return literal("\n".join(lines).replace("\0", " "))
+
+
+def _even_lines(text: str, width: int) -> list[str]:
+    """Break at a comma, or else into equal lines, so that no word is left alone on the last."""
+    lines = wrap(text, width, break_on_hyphens=False)
+    head, comma, _ = text[: width + 1].rpartition(", ")
+    if len(lines) == 2 and comma and len(text) - len(head + comma) <= width:
+        return [f"{head},", text[len(head + comma) :]]
+    longest_word = max(map(len, text.split()), default=1)
+    narrower = (wrap(text, n, break_on_hyphens=False) for n in range(longest_word, width))
+    return next((own for own in narrower if len(own) <= len(lines)), lines)
 
 
 def capitalised(text: str) -> str:
