@@ -18,7 +18,9 @@ def test_each_fold_is_the_forecast_of_a_fit_on_earlier_frames(ds):
     model = ds.isel(time=ds.time < starts[0]).flowcast.fit(perturber=False, **QUICK)
     expected = ds.t.flowcast.forecast(3, members=4, init_times=starts, model=model)
     assert_close(past.sel(init_time=starts), expected)
-    assert past.flowcast.skill(ds.t, "persistence").min() > 0.5
+    card = past.flowcast.score(ds.t, metrics="crps", skill="persistence")
+    assert card.sel(source="skill", metric="crps").min() > 0.5
+    assert card.source.forecast_name == f"xflowcast {QUICK['method']}"
 
 
 def test_no_start_depends_on_what_follows_it(ds):

@@ -142,7 +142,8 @@ def _joined(pieces: list[xr.Dataset]) -> xr.Dataset:
     )
     for attrs in (joined.attrs, joined[INIT_TIME].attrs):
         # No one model, and no one period of training, holds for all the starts.
-        attrs["source"] = f"{attrs['source'].partition(',')[0]}, backtest of {len(pieces)} fits"
+        method = attrs["source"].partition(" model ")[0]
+        attrs["source"] = f"{method} model in a backtest of {len(pieces)} fits"
         for key in TRAINING_PERIOD:
             attrs.pop(key, None)
     return joined

@@ -227,7 +227,9 @@ class Table:
         first, *others = sources
         if others:
             differences = [f"{first} - {source}" for source in others if self.resampling]
-            described = main.forecast.data.attrs
+            data, start = main.forecast.data, main.forecast.naming.init_time
+            # A DataArray says what made it on its starts.
+            described = (data[start].attrs if start in data.coords else {}) | data.attrs
             model = described.get("model") or described.get("source_id")
             if ours := re.match(r"(xflowcast) \S+,( \w+) model ", str(described.get("source"))):
                 model = "".join(ours.groups())
