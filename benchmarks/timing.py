@@ -13,6 +13,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+Clock = Callable[[], float]
+
 
 def hardware() -> str:
     info = Path("/proc/cpuinfo")
@@ -21,15 +23,17 @@ def hardware() -> str:
     return f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores"
 
 
-def seconds(call: Callable[[], object]) -> float:
-    began = time.perf_counter()
+def seconds(call: Callable[[], object], clock: Clock = time.perf_counter) -> float:
+    began = clock()
     call()
-    return time.perf_counter() - began
+    return clock() - began
 
 
-def best_of(calls: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+def best_of(
+    calls: Mapping[str, Callable[[], object]], rounds: int, clock: Clock = time.perf_counter
+) -> dict[str, float]:
     """Take turns, so that a busy moment of the machine falls on all the calls alike."""
-    times = [{name: seconds(call) for name, call in calls.items()} for _ in range(rounds)]
+    times = [{name: seconds(call, clock) for name, call in calls.items()} for _ in range(rounds)]
     return {name: min(row[name] for row in times) for name in calls}
 
 

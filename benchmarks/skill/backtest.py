@@ -27,11 +27,11 @@ def banded(values: xr.DataArray) -> list[str]:
 def main() -> None:
     run = Experiment(__doc__)
     sst = xf.open_dataset(public_file("kaplan_ssta_pacific.nc"))["ssta"].compute()
-    max_time = run.choose("1min", "25min")
-    past = xf.backtest(sst, max(LEADS), members=run.count(20, 50), every=1, max_time=max_time)
+    updates, members, every = run.count(100, 5000), run.count(20, 50), run.count(5, 1, trial=23)
+    past = xf.backtest(sst, max(LEADS), members=members, every=every, max_steps=updates)
     index, truth = nino34(past).sel(lead_time=LEADS).compute(), nino34(sst)
     first, last = index["init_time"].dt.year.values[[0, -1]]
-    print(f"{index.sizes['init_time']} starts, {first} to {last}; 5 fits in {max_time}")
+    print(f"{index.sizes['init_time']} starts, {first} to {last}; 5 fits of {updates} updates")
 
     options = {"metrics": ["rps", "correlation"], "baselines": "persistence", "bootstrap": True}
     year = index.flowcast.score(truth, skill="climatology", **options)

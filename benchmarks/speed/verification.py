@@ -5,6 +5,7 @@ python -m benchmarks.speed.verification peers    # or scorecard, or memory
 Where a peer takes probabilities, quantiles or a mean in place of members, xarray makes those in its
 quickest way, which does not look for NaN. Peers that copy the forecast many times get 8 starts at a
 time, which saves them memory and time. Against peers, all points have equal weights.
+Times are those of the processor, which other programs disturb less than those of the clock.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import json
 import sys
 from collections.abc import Callable
 from functools import partial
+from time import process_time
 
 import dask
 import dask.array as da
@@ -171,15 +173,17 @@ def race(entry: Race, forecast: xr.DataArray, truth: xr.DataArray) -> None:
     for call in entry(*make((3, forecast.sizes["member"], 16, 32))).values():
         call()  # to compile
     call = entry(forecast, truth)["xflowcast"]
-    ours, value = best_of({"ours": call}, 5)["ours"], np.array(call(), float)
+    ours, value = best_of({"ours": call}, 5, process_time)["ours"], np.array(call(), float)
     print(f"{entry.__name__}: {1e3 * ours:.0f} ms")
     size = len(truth) if entry in (variogram_score, correlation) else 8
     parts = [entry(forecast[n : n + size], truth[n : n + size]) for n in range(0, len(truth), size)]
     for name in list(parts[0])[1:]:
         values: list[object] = []
         call = partial(_in_turn, [part[name] for part in parts], values)
-        theirs = seconds(call)
-        theirs = min(theirs, best_of({name: call}, 3)[name]) if theirs < 1.5 else theirs
+        theirs = seconds(call, process_time)
+        theirs = (
+            min(theirs, best_of({name: call}, 3, process_time)[name]) if theirs < 1.5 else theirs
+        )
         differs = np.abs(np.array(values, float).mean(0) / value - 1).max()
         print(
             f"  {theirs / ours:.1f} x as fast as {name} ({theirs:.2f} s, differs by {differs:.0e})"
@@ -201,7 +205,7 @@ def scorecard(forecast: xr.DataArray, truth: xr.DataArray) -> None:
         "crps": lambda: xf.scores.crps(forecast, truth),
         "reading": forecast.values.max,
     }
-    card, crps, reading = best_of(calls, 8).values()
+    card, crps, reading = best_of(calls, 8, process_time).values()
     print(f"scorecard: {1e3 * card:.0f} ms, {card / crps:.2f} x CRPS alone ({1e3 * crps:.0f} ms)")
     print(f"reading the forecast once: {1e3 * reading:.0f} ms")
 

@@ -13,7 +13,7 @@ from numba import njit
 from xflowcast.scores.kernels.lanes import WIDTH, cast, filled, load, select, store
 from xflowcast.scores.kernels.tiles import PRESENT, Census, by_point, fill, run
 
-GROUP = 13  # members read side by side: few enough for the processor to fetch each ahead
+GROUP = 7  # members read side by side. More would evict each other from the first cache
 _ABOVE, _BELOW, _EXCESS = range(3)
 
 
