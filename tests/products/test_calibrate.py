@@ -176,6 +176,8 @@ def test_gaps_constants_and_other_calendars():
     ("call", "message"),
     [
         (lambda f, t: xf.calibrate(f[:6], t), "Too few starts.*hindcast="),
+        (lambda f, t: xf.calibrate(f[-1:], t[:5]), "has 1 in all.*hindcast="),
+        (lambda f, t: xf.calibrate(f, t[:5]), "some have only.*hindcast="),
         (lambda f, t: xf.calibrate(f[0], t), "single start.*hindcast="),
         (lambda f, t: xf.calibrate(f.mean("member"), t), "'member' dimension"),
         (lambda f, t: xf.calibrate(f, t, bounds=(1, 0)), "bounds"),

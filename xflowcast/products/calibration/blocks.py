@@ -86,9 +86,9 @@ def plan_blocks(forecast: Starts, hindcast: Starts | None, has_truth: np.ndarray
         apart = has_truth & ((past.last < earliest) | (past.first > latest))
         if apart.sum() < LEAST_STARTS:
             raise InputError(
-                f"Too few starts to calibrate: of the {has_truth.sum()} with truth, only "
-                f"{apart.sum()} share no dates with some of those to correct, and {LEAST_STARTS} "
-                "are needed. Pass more starts or fewer leads, or past forecasts as hindcast=."
+                f"Too few starts to calibrate: each is corrected from at least {LEAST_STARTS} "
+                f"others that have truth and forecast other dates, but some have only "
+                f"{apart.sum()}. Pass more starts or fewer leads, or past forecasts as hindcast=."
             )
         groups.setdefault(tuple(order[apart[order]]), []).append(starts)
     pairs = [(np.concatenate(starts), np.array(used)) for used, starts in groups.items()]

@@ -71,6 +71,12 @@ def calibrate(
     ours = _with_starts(given, str(single)) if is_single else given
     past, is_lazy = ours, ours.is_lazy
     starts, past_starts = Starts.of(ours), None
+    if hindcast is None and len(starts.times) <= LEAST_STARTS:
+        raise InputError(
+            f"Too few starts to calibrate: each is corrected from at least {LEAST_STARTS} others, "
+            f"but the forecast has {len(starts.times)} in all. Pass past forecasts as hindcast=, "
+            "such as those of a backtest."
+        )
     if hindcast is not None:
         theirs = Labels.of(hindcast, "the hindcast", given.names, period)
         past, is_lazy = _on_labels_of(ours, starts, theirs, hindcast), is_lazy or theirs.is_lazy

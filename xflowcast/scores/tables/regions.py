@@ -59,7 +59,7 @@ def read_regions(
     if empty and not (isinstance(given, str) and given == "standard"):
         raise InputError(
             f"The regions {empty} are empty: none of the forecast's points is in them"
-            f"{_extent(forecast)}. Widen them, or leave them out."
+            f"{_extent(forecast)}. Widen the regions, or leave them out."
         )
     labels, zones = [label for label in regions if label not in empty], {}
     for name, own in masks.items():
@@ -157,4 +157,4 @@ def _extent(forecast: Labels) -> str:
     if (places := forecast.places(forecast.plane)) is None:
         return ""
     (south, north), (west, east) = ((np.nanmin(x), np.nanmax(x)) for x in places.values)
-    return f". They lie at latitudes {south:g} to {north:g}, and longitudes {west:g} to {east:g}"
+    return f". It covers latitudes {south:g} to {north:g}, and longitudes {west:g} to {east:g}"
