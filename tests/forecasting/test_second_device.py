@@ -3,12 +3,13 @@
 import threading
 from contextlib import ExitStack
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 import torch
 import xarray as xr
-from cases import assert_close, format1_fit, quick_fit, waves
+from cases import assert_close, autoregression, format1_fit, quick_fit, waves
 from second_device import DEVICE, second_device
 
 import xflowcast as xf
@@ -176,3 +177,38 @@ def test_a_store_begun_on_one_device_is_the_same_forecast_on_another(ds, times, 
     forecast().flowcast.to_zarr(tmp_path / "out", progress=False)  # another would be refused
     assert_close(xf.open_dataset(tmp_path / "out").t, forecast().t)
     xr.testing.assert_allclose(card, forecast().flowcast.score(ds, progress=False), rtol=1e-4)
+
+
+@pytest.mark.parametrize("wanted", [7, 30, 1000])
+def test_joined_tasks_give_each_uneven_chunk_its_own_members(wanted, monkeypatch):
+    data = autoregression(12, 3).assign(push=autoregression(12, 3, seed=1).x)
+    model = quick_fit(data, method="var", sample_dims="run", forcings="push", perturber=False)
+    theirs = data.assign(x=data.x + xr.DataArray(np.arange(5.0), dims="member"))
+    plan = chunk_plan.ChunkPlan(((2, 1), (2, 2, 1), (2, 2, 1)), (2, 1))
+    monkeypatch.setattr(chunk_plan.ChunkPlan, "within", lambda *_: plan)
+    for start in (data, theirs):
+        options = {"members": 5, "init_times": slice(2, 6), "model": model}
+        apart = start.flowcast.forecast(3, **options).x
+        with patch.object(MethodRollout, "members_wanted", return_value=2 * wanted):
+            joined = start.flowcast.forecast(3, **options).x
+        assert joined.chunks == apart.chunks
+        assert_close(joined, apart)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_model_is_fitted_there_and_comes_back_to_the_cpu(method, tmp_path):
+    data = waves(12, 2, 3)
+    with second_device() as traffic:
+        model = quick_fit(data, method=method, max_steps=1, perturber=method == "climatology")
+        model.save(tmp_path / "model")
+    assert traffic.operations
+    options = {"members": 2, "init_times": "latest", **FEW_STEPS.get(method, {})}
+    first, second = (
+        data.flowcast.forecast(1, model=copy, **options).t
+        for copy in (model, xf.load_model(tmp_path / "model"))
+    )
+    assert_close(first, second)
+
+
+def test_a_backtest(ds):
+    compared(lambda: ds.flowcast.backtest(1, folds=1, members=2, method="var", progress=False).t)
