@@ -67,6 +67,7 @@ class Report:
     coverage: tuple[float, ...] = field(default=(), metadata=OPTIONAL)
     verdict: tuple[Skill, ...] = field(default=(), metadata=OPTIONAL)
     period: tuple[str | float, ...] = field(default=(), metadata=OPTIONAL)
+    update_seconds: float = field(default=0.0, metadata=OPTIONAL)
 
 
 def period_of(times: np.ndarray, *earlier: Report) -> tuple[str | float, ...]:

@@ -19,7 +19,8 @@ class Moments:
         self.origin = np.full(shape, np.nan)  # summing about a first value keeps the precision
         self.squares = np.zeros(shape)
         self.clock_sums = np.zeros((clock_size, *shape))
-        self.clock_counts = np.zeros((clock_size, *shape))
+        self.clock_holes = np.zeros((clock_size, *shape))
+        self.totals = np.zeros(clock_size)
         self.gram = np.zeros((clock_size, clock_size))
 
     def add(self, frames: np.ndarray, clock: np.ndarray) -> None:
@@ -27,12 +28,16 @@ class Moments:
         if len(frames) == 0:
             return
         clock = clock[:, : len(self.gram)].astype("f8")
-        self.origin = np.where(np.isnan(self.origin), np.fmax.reduce(frames), self.origin)
-        known = ~np.isnan(frames)
-        centred = np.where(known, frames - self.origin, 0.0)
+        if np.isnan(self.origin).any():
+            self.origin = np.where(np.isnan(self.origin), np.fmax.reduce(frames), self.origin)
+        centred = frames - self.origin
+        missing = np.isnan(centred)
+        self.totals += clock.sum(0)
+        if missing.any():
+            centred[missing] = 0
+            self.clock_holes += np.tensordot(clock.T, missing, 1)
         self.squares += np.einsum("f...,f...->...", centred, centred)
         self.clock_sums += np.tensordot(clock.T, centred, 1)
-        self.clock_counts += np.tensordot(clock.T, known, 1)
         self.gram += clock.T @ clock
 
     @property
@@ -49,14 +54,15 @@ class Moments:
     def cycle(self) -> np.ndarray:
         """Least-squares coefficients of the departure from the mean on the clock features."""
         size = len(self.gram)
-        departures = (self.clock_sums - self._shift * self.clock_counts).reshape(size, -1)
+        counts = self.totals[:, None, None, None] - self.clock_holes
+        departures = (self.clock_sums - self._shift * counts).reshape(size, -1)
         fitted = np.linalg.solve(self.gram + _RIDGE * self.gram[0, 0] * np.eye(size), departures)
         # Holes count as the mean in those sums, which shrinks the fit by the share missing.
         return np.asarray(fitted.reshape(self.clock_sums.shape) * self.gram[0, 0] / self._count)
 
     @property
     def _count(self) -> np.ndarray:
-        return np.asarray(self.clock_counts[0].clip(min=1))
+        return np.asarray((self.totals[0] - self.clock_holes[0]).clip(min=1))
 
     @property
     def _shift(self) -> np.ndarray:

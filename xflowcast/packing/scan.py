@@ -1,9 +1,9 @@
-"""The one pass over the training data."""
+"""The one pass over the training data, or over a sample of it."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from math import prod
+from math import gcd, prod
 
 import numpy as np
 
@@ -14,29 +14,47 @@ from xflowcast.packing.normaliser import Moments, transformed
 from xflowcast.packing.statistics import Statistics, present_channels
 
 PIECE_VALUES = 2**19  # statistics make several passes over a piece, so it should stay in cache
+PROBE_VALUES = 2**21
 
 
 @dataclass(frozen=True)
 class Scan:
-    """`usable` is (run, time). `digest` is a few statistics by which to know the data again."""
+    """What the `frames` that were read say of the data.
+
+    Attributes
+    ----------
+    usable
+        (run, time). A frame that was not read counts as usable, and any holes in it teach nothing.
+    digest
+        A few statistics by which to know the data again.
+    probes
+        (frame, channel, point) of transformed values at every `stride`-th point.
+    """
 
     statistics: Statistics
     usable: np.ndarray
     digest: list[float]
+    frames: np.ndarray
+    probes: np.ndarray
+    stride: int
 
     @classmethod
-    def of(cls, archive: Archive, known: Statistics | None = None) -> Scan:
-        """Read everything once. A climate that is already known is kept."""
+    def of(
+        cls, archive: Archive, known: Statistics | None = None, frames: np.ndarray | None = None
+    ) -> Scan:
+        """Read some sorted frames once, or all. A climate that is already known is kept."""
+        frames = np.arange(len(archive)) if frames is None else frames
+        stride = _stride(archive, len(frames))
         layout, state = archive.layout, archive.packers["state"]
         if known is not None:
             state.check_location(known.places)
         arrays, present = {}, {}
         for role in layout.groups:
-            moments, present[role] = _measure(archive, role)
+            moments, present[role], thinned = _measure(archive, role, frames, stride)
             arrays[f"{role}.mean"], arrays[f"{role}.deviation"] = moments.mean, moments.deviation
             if role == "state":
-                cycle = moments.cycle.astype("f4")
-        if not present["state"].any():
+                cycle, probes = moments.cycle.astype("f4"), thinned
+        if not present["state"][frames].any():
             raise InputError(f"Expected values in {state.names}, but all of them are missing.")
         digest = [float(np.nansum(np.abs(channel))) for maps in arrays.values() for channel in maps]
 
@@ -47,19 +65,29 @@ class Scan:
             layout, arrays | {"cycle": cycle, "change": np.ones(shapes["change"])}
         )
         usable = np.all([statistics.usable(role, has) for role, has in present.items()], axis=0)
-        return cls(statistics, usable.reshape(archive.shape), digest)
+        return cls(statistics, usable.reshape(archive.shape), digest, frames, probes, stride)
 
 
-def _measure(archive: Archive, role: str) -> tuple[Moments, np.ndarray]:
-    """Return a role's statistics, and (frame, channel) of whether there is any value."""
+def _stride(archive: Archive, frames: int) -> int:
+    """A stride that shares no factor with a row's length visits every column."""
+    stride = max(frames * prod(archive.layout.state_shape) // PROBE_VALUES, 1)
+    while gcd(stride, archive.layout.plane[1]) > 1:
+        stride += 1
+    return stride
+
+
+def _measure(
+    archive: Archive, role: str, frames: np.ndarray, stride: int
+) -> tuple[Moments, np.ndarray, np.ndarray]:
+    """Return a role's statistics, (frame, channel) of whether there is any value, and probes."""
     layout, fields = archive.layout, archive.layout.groups[role]
     shape = (count_channels(fields), *layout.plane)
-    moments = Moments(shape, layout.clock.size if role == "state" else 1)
+    moments, probes = Moments(shape, layout.clock.size if role == "state" else 1), []
     present, size = np.ones((len(archive), shape[0]), bool), max(PIECE_VALUES // prod(shape), 8)
-    frames = np.unique(archive.standing_for(role, np.arange(len(archive))))
-    for block, values in archive.read(role, frames):
+    for block, values in archive.read(role, np.unique(archive.standing_for(role, frames))):
         present[block], clock = present_channels(values), archive.clock_at(block, np.zeros(1))[:, 0]
         for first in range(0, len(block), size):
-            piece = slice(first, first + size)
-            moments.add(transformed(fields, values[piece]), clock[piece])
-    return moments, present
+            piece = transformed(fields, values[first : first + size])
+            moments.add(piece, clock[first : first + size])
+            probes.append(piece.reshape(*piece.shape[:2], -1)[..., ::stride].copy())
+    return moments, present, np.concatenate(probes)

@@ -18,7 +18,14 @@ from xflowcast.model.parts import Skill
 from xflowcast.packing.layout import Fields, channel_slices
 from xflowcast.training.budget import Budget
 from xflowcast.training.examples import Examples
-from xflowcast.training.postprocessing import Points, independent_points, lead_basis, minimise
+from xflowcast.training.postprocessing import (
+    Points,
+    independent_points,
+    lead_basis,
+    minimise,
+    spread_and_skill,
+    spread_penalty,
+)
 from xflowcast.training.thinning import scattered
 
 MEMBERS = (3, 8)  # the truth is what is scarce, so more starts come before more members
@@ -156,7 +163,7 @@ def _best_blend(
 ) -> tuple[Tensor, Tensor]:
     """Return (channel, lead) of the most probable blend. The log of a CRPS acts as a likelihood."""
     channels, leads = evidence.shape
-    basis, counts = lead_basis(leads, KNOTS).T, held_out.count_by_lead(leads).clamp(min=1)
+    basis = lead_basis(leads, KNOTS).T
     shared, own = torch.zeros(2, 1, len(basis)), torch.zeros(2, channels, len(basis))
 
     def shares() -> tuple[Tensor, Tensor]:
@@ -166,13 +173,15 @@ def _best_blend(
         return trust, (distrust * (1 + trust)).sqrt() * (trust * widening).exp()
 
     def loss() -> Tensor:
-        scores = _crps(held_out.errors_of(held_out.blend(*shares()), flow)) * held_out.seen
-        means = torch.zeros_like(counts).scatter_add(1, held_out.lead, scores) / counts
+        errors = held_out.errors_of(held_out.blend(*shares()), flow)
+        terms = (_crps(errors), *spread_and_skill(errors, 0))
+        crps, variance, error = (held_out.mean_by_lead(x, leads, empty=1) + 1e-9 for x in terms)
+        misfit = crps.log() + spread_penalty(variance, error)
         doubt = sum(
             (x.diff() / STEP_PRIOR).square().sum() + (x / TRUST_PRIOR).square().mean(2).sum()
             for x in (shared, own)
         )
-        return ((evidence * (means + 1e-9).log()).sum() + doubt / 2) / (evidence.sum() + 1) ** 0.5
+        return ((evidence * misfit).sum() + doubt / 2) / (evidence.sum() + 1) ** 0.5
 
     # From no trust at all, a large gain would be too far off to be felt.
     shared[0] = -DISTRUST
@@ -188,7 +197,7 @@ def _verdict(
         held_out.errors_of(values, flow)
         for values in (members, held_out.climatology, held_out.centre + held_out.error)
     )
-    terms = (*map(_crps, (ours, *rivals)), ours.var(0) * (1 + 1 / len(ours)), ours.mean(0).square())
+    terms = (*map(_crps, (ours, *rivals)), *spread_and_skill(ours, 0))
     crps, climatology, classical, variance, error = (held_out.mean_by_lead(x, leads) for x in terms)
     ratios = torch.stack([crps / climatology, crps / classical, (variance / error).sqrt()])
     ratios = ratios.where(ratios.isfinite(), torch.nan)

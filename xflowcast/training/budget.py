@@ -47,6 +47,11 @@ class Budget:
         return self.seconds == self.updates == math.inf
 
     @property
+    def is_timed(self) -> bool:
+        """Whether time alone ends the fit."""
+        return self.seconds < self.updates == math.inf
+
+    @property
     def spent(self) -> float:
         return time.monotonic() - self.began
 

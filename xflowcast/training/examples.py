@@ -50,6 +50,11 @@ class Examples:
         fits = len(archive) * archive.frame_bytes <= memory // 2
         self._resident = self._load(np.flatnonzero(usable)) if fits else None
 
+    def room(self, ahead: int) -> int:
+        """Return how many windows may be held at once, beside the frames that training draws on."""
+        frames = self.layout.history + 2 * ahead  # the future has its weights too
+        return max(self.memory // (4 * frames * self.archive.frame_bytes), 1)
+
     def sample(self, part: Split, size: int, ahead: int) -> Batch:
         """Return windows spread evenly through a part, with repeats if it has too few."""
         # A golden-ratio sequence covers the record without falling in step with the time of day.

@@ -22,9 +22,9 @@ from xflowcast.training.hindcast import (
     MEMBERS,
     Hindcast,
     frames_in_memory,
-    spread_and_skill,
     weighted_total,
 )
+from xflowcast.training.postprocessing import spread_and_skill
 
 RANGES = ((-1.0, 1.0), (0.0, 1.2), (-1.5, 1.0), (0.0, 1.0))  # see Format1Flow._calibrate
 PROBE = 0.25
@@ -73,7 +73,7 @@ class SpreadHindcast:
         static, future, weights = self.hindcast.parts.propagator.static, batch.future, batch.weights
         members = self.hindcast.members(batch.start.repeat(MEMBERS), future)
         squares = (
-            *spread_and_skill(members - future[:, None]),
+            *spread_and_skill(members - future[:, None], 1),
             _anomalies(self.hindcast.parts, batch).square(),
         )
         sums = [weighted_total(values, weights) for values in squares]

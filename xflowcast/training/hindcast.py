@@ -18,6 +18,7 @@ from xflowcast.methods.perturber import Encoded
 from xflowcast.model.parts import LEAST_SIGMA, ModelParts
 from xflowcast.training.budget import Budget
 from xflowcast.training.examples import Examples
+from xflowcast.training.postprocessing import spread_and_skill
 
 SIGMAS = (LEAST_SIGMA, 0.03, 0.1, 0.2, 0.35, 0.5, 0.8, 1.2)
 WORTHWHILE_GAIN, WIDEST = 0.03, 1.05
@@ -74,7 +75,7 @@ class Hindcast:
                 torch.stack(
                     [
                         weighted_total(x, weights)
-                        for x in (fair_crps(errors), *spread_and_skill(errors))
+                        for x in (fair_crps(errors), *spread_and_skill(errors, 1))
                     ]
                 )
             )
@@ -118,13 +119,6 @@ def choose_sigma(hindcast: Hindcast, budget: Budget) -> float:
 
 def frames_in_memory(examples: Examples) -> int:
     return examples.memory // (8 * examples.archive.frame_bytes)
-
-
-def spread_and_skill(errors: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the variance and squared error of members, which are equal if they are calibrated."""
-    mean = errors.mean(1)
-    variance = (errors - mean[:, None]).square().sum(1) / (MEMBERS - 1)
-    return variance * (1 + 1 / MEMBERS), mean.square()
 
 
 def weighted_total(values: Tensor, weights: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
@@ -17,7 +17,8 @@ from xflowcast.errors import TrainingError
 from xflowcast.hardware import devices
 from xflowcast.hardware.process_group import ProcessGroup
 from xflowcast.lazy.progress import Bar, progress_bar
-from xflowcast.methods.parts.method import Stage
+from xflowcast.methods.flow.method import Flow
+from xflowcast.methods.parts.method import Method, Stage
 from xflowcast.methods.parts.step_inputs import Batch
 from xflowcast.model.parts import LogEntry, ModelParts, Skill
 from xflowcast.storage.json_records import from_json
@@ -25,13 +26,14 @@ from xflowcast.training.budget import Budget
 from xflowcast.training.checkpoint import Checkpoint
 from xflowcast.training.examples import Examples
 from xflowcast.training.optimiser import Optimiser
+from xflowcast.training.pace import Pace, next_validation
+from xflowcast.training.prefetching import prefetched
 
-BATCH_POINTS, BATCH_SIZES = 2**13, (8, 128)
-VALIDATION_BATCHES = 8
-LEAST_INTERVAL = 25  # updates between validations
 LEAST_PATIENCE, PATIENCE_SHARE = 200, 0.35
 LEAST_GAIN = 1e-4
+OVERFIT = 0.005  # of the validation loss over its best, which is about half a percent of CRPS
 BRIEF_SHARE = 0.2
+WARM_SECONDS = 0.3
 BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 OPEN_BAR = "{desc}: {elapsed}{postfix}"
 
@@ -50,10 +52,14 @@ class Progress:
     log: list[LogEntry] = field(default_factory=list)
     useful: int = 0  # the most updates that a finished stage took to reach its best
     verdict: tuple[Skill, ...] | None = None
+    setbacks: int = 0  # times that this stage overfitted, and went back to its best weights
+    setback_updates: int = 0
+    update_seconds: float = 0.0  # in all stages
 
     @property
     def has_stalled(self) -> bool:
-        return self.updates - self.best_updates > max(LEAST_PATIENCE, PATIENCE_SHARE * self.updates)
+        waited = self.updates - max(self.best_updates, self.setback_updates)
+        return waited > max(LEAST_PATIENCE, PATIENCE_SHARE * self.updates)
 
 
 class Objective(nn.Module):
@@ -82,6 +88,7 @@ class Trainer:
     progress: bool
     checkpoint: Checkpoint | None = None
     position: Progress = field(default_factory=Progress)
+    _example_seconds: float = 0.0  # to learn from one example, as last measured
 
     def run(self, review: Callable[[Budget], tuple[Skill, ...]], review_share: float) -> None:
         """Train, and `review` the model once, before it learns from any held-out frame.
@@ -114,52 +121,111 @@ class Trainer:
             self.parts.modules.eval()
             stage.finish()
         useful = max(done.useful, done.best_updates)
-        self.position = Progress(
-            done.stage + 1, passes=done.passes, log=done.log, useful=useful, verdict=done.verdict
-        )
+        kept = {
+            name: getattr(done, name) for name in ("passes", "log", "verdict", "update_seconds")
+        }
+        self.position = Progress(done.stage + 1, useful=useful, **kept)
         self._save({})
 
     @torch.no_grad()
     def conclude(self) -> None:
         """Show the propagator some training examples, and fewer after a short fit."""
-        size, part = self._batch_size(cost=1), self.examples.training
-        count = min(
-            VALIDATION_BATCHES * size, len(part.starts), max(self.position.passes // 8, size)
-        )
+        method, part = self.parts.propagator, self.examples.training
+        if type(method).conclude is Method.conclude:
+            return
+        pace = Pace.usual(self.parts.layout.state_shape, 1, self.device, self.batch_size, math.inf)
+        count = min(pace.held_out, len(part.starts), max(self.position.passes // 8, pace.batch))
         sample = self.examples.sample(part, count, self.parts.layout.horizon)
-        self.parts.propagator.conclude(sample.split(size))
+        method.conclude(sample.split(pace.batch))
 
     def _train(self, stage: Stage, budget: Budget, saved: Mapping[str, Tensor]) -> None:
-        position, size = self.position, self._batch_size(stage.cost)
+        """Run a stage. If the device runs out of memory, go on with half the batch."""
+        pace = self._pace(stage, budget)
+        if pace is None:
+            return
+        closing_seconds = pace.update_seconds / 2 + pace.validation_seconds * (not stage.brief)
+        budget = replace(budget, seconds=max(budget.seconds - closing_seconds, 1e-9))
         optimiser = self._optimiser(stage, saved)
         objective = self.processes.share_gradients(Objective(stage))
-        held_out = self._held_out(stage, size)
+        with self._bar(stage) as bar, optimiser.ending_at_best():
+            while True:
+                try:
+                    for progress in self._updates(stage, pace, optimiser, objective, budget):
+                        bar.update(progress - bar.n)
+                        if self.position.log:
+                            bar.set_postfix_str(self.position.log[-1].summary(), refresh=False)
+                    break
+                except torch.OutOfMemoryError as error:
+                    if pace.batch == 1 or self.processes.size > 1:
+                        raise _out_of_memory(self.device, pace.batch) from error
+                    pace = replace(pace, batch=pace.batch // 2)
+            bar.update(1 - bar.n)
+
+    def _updates(
+        self, stage: Stage, pace: Pace, optimiser: Optimiser, objective: nn.Module, budget: Budget
+    ) -> Iterator[float]:
+        """Yield the share of the budget that is used, after each update."""
+        position, held_out = self.position, self._held_out(stage, pace)
         key = (self.seed, position.stage, self.processes.rank)
         part = self.examples.whole if stage.every_frame else self.examples.training
-        batches = self.examples.batches(size, stage.ahead, key, position.updates, part)
-        losses, due = [], _next_validation(position.updates, budget)
-        # Even a budget that is already spent gets one update, so there is always a log.
-        progress = self.processes.agree(
-            budget.progress(position.updates) if position.updates else 0.0
-        )
-        with closing(batches), self._bar(stage) as bar, optimiser.ending_at_best():
-            while progress < 1 and not position.has_stalled:
-                position.updates += 1
-                position.passes += size * stage.cost
-                self._reseed(*key, position.updates)
-                batch = replace(next(batches).to(self.device), progress=progress)
+        batches = self.examples.batches(pace.batch, stage.ahead, key, position.updates, part)
+        losses, due = [], next_validation(position.updates, budget)
+        # A stage that has begun gets one update, so that it has a line in the log.
+        progress = budget.progress(position.updates) if position.updates else 0.0
+        progress = self.processes.agree(progress)
+        with closing(prefetched(batches, self.device)) as on_device:
+            while progress < 1 and (budget.is_timed or not position.has_stalled):
+                batch, number = replace(next(on_device), progress=progress), position.updates + 1
+                self._reseed(*key, number)
                 self.parts.modules.train()
+                began = budget.spent
                 losses.append(
-                    optimiser.update(partial(objective, batch), position.updates, progress)
+                    optimiser.update(partial(objective, batch), number, progress, position.setbacks)
+                )
+                position.update_seconds += budget.spent - began
+                position.updates, position.passes = (
+                    number,
+                    position.passes + pace.batch * stage.cost,
                 )
                 self._check(stage, losses[-1])
-                progress = self.processes.agree(budget.progress(position.updates))
-                bar.update(progress - bar.n)
-                if position.updates >= due or progress >= 1:
+                progress = self.processes.agree(budget.progress(number))
+                if number >= due or progress >= 1:
                     self._review(stage, optimiser, held_out, float(np.mean(losses)), budget)
-                    bar.set_postfix_str(position.log[-1].summary(), refresh=False)
-                    losses, due = [], _next_validation(position.updates, budget)
-            bar.update(1 - bar.n)
+                    losses, due = [], next_validation(number, budget)
+                yield progress
+
+    def _pace(self, stage: Stage, budget: Budget) -> Pace | None:
+        """Size a stage from the time that its loss takes, or return None if it has no time."""
+        state = self.parts.layout.state_shape
+        pace = Pace.usual(state, stage.cost, self.device, self.batch_size, self.budget.updates)
+        if not budget.is_timed or self.position.updates:
+            return pace
+        # The default has its classical forecast to fall back on. Any other method needs an update.
+        is_optional = isinstance(self.parts.propagator, Flow)
+        if is_optional and self.processes.agree(budget.left < self._example_seconds * stage.cost):
+            return None
+        try:
+            forward = self.processes.agree(self._time_loss(stage, pace.batch))
+        except torch.OutOfMemoryError:
+            return pace
+        values, is_free = stage.cost * prod(state), self.batch_size is None
+        pace = pace.within(self.processes.agree(budget.left), forward, values, is_free)
+        self._example_seconds = pace.update_seconds / (pace.batch * stage.cost)
+        is_late = self.processes.agree(budget.left < pace.update_seconds)
+        return None if is_optional and is_late else pace
+
+    @torch.no_grad()
+    def _time_loss(self, stage: Stage, size: int) -> float:
+        batch = self.examples.sample(self.examples.training, size, stage.ahead).to(self.device)
+        self.parts.modules.train()
+        seconds = math.inf
+        for _ in range(2):  # a first call is slow, which matters only if it is short
+            began = self.budget.spent
+            stage.loss(batch).item()
+            seconds = min(seconds, self.budget.spent - began)
+            if seconds > WARM_SECONDS:
+                break
+        return seconds
 
     def _optimiser(self, stage: Stage, saved: Mapping[str, Tensor]) -> Optimiser:
         network_config = self.parts.network_config
@@ -176,21 +242,12 @@ class Trainer:
         layout = OPEN_BAR if self.budget.is_open else BAR
         return progress_bar(stage.name, 1.0, layout, show=self.progress and self.processes.leads)
 
-    def _batch_size(self, cost: int) -> int:
-        if self.batch_size is not None:
-            return self.batch_size
-        size = int(np.clip(BATCH_POINTS // prod(self.parts.layout.state_shape), *BATCH_SIZES))
-        return max(size * devices.TRAINING_BATCH_FACTOR.get(self.device.type, 1) // cost, 2)
-
-    def _held_out(self, stage: Stage, size: int) -> list[Batch]:
+    def _held_out(self, stage: Stage, pace: Pace) -> list[Batch]:
         part = self.examples.validation
         if part is None or stage.brief:
             return []
-        affordable = (
-            int(min(VALIDATION_BATCHES, max(self.budget.updates / 4, 1))) * size * stage.cost
-        )
-        sample = self.examples.sample(part, min(affordable, len(part.starts)), stage.ahead)
-        return sample.split(size)
+        count = min(pace.held_out, len(part.starts), self.examples.room(stage.ahead))
+        return self.examples.sample(part, count, stage.ahead).split(pace.batch)
 
     @torch.no_grad()
     def _validate(self, stage: Stage, held_out: list[Batch]) -> float | None:
@@ -198,7 +255,7 @@ class Trainer:
             return None
         self.parts.modules.eval()
         self._reseed(self.seed)  # the same noise each time, so that only the weights differ
-        losses = [stage.loss(batch.to(self.device)).item() for batch in held_out]
+        losses = torch.stack([stage.loss(batch.to(self.device)) for batch in held_out]).tolist()
         score = self.processes.agree(
             float(np.average(losses, weights=[len(b.start) for b in held_out]))
         )
@@ -216,6 +273,10 @@ class Trainer:
             optimiser.keep_as_best()
             position.best_updates = position.updates
             position.best_loss = math.inf if score is None else score
+        elif budget.is_timed and position.has_stalled and score > position.best_loss + OVERFIT:
+            # There is time to spare, so try again from the best weights with a stronger decay.
+            position.setbacks, position.setback_updates = position.setbacks + 1, position.updates
+            optimiser.go_back()
         position.stage_seconds = budget.spent
         position.log.append(LogEntry(stage.name, position.updates, self.budget.spent, loss, score))
         if self.checkpoint and self.checkpoint.is_due:
@@ -256,7 +317,9 @@ class Trainer:
         return tensors
 
 
-def _next_validation(updates: int, budget: Budget) -> int:
-    """Validations thin out, and faster if they take their time from the updates."""
-    is_timed = budget.seconds < budget.updates == math.inf
-    return updates + max(LEAST_INTERVAL, updates // (3 if is_timed else 10))
+def _out_of_memory(device: torch.device, batch: int) -> TrainingError:
+    fix = "Pass a smaller batch_size=" if batch > 1 else "Use fewer variables, a coarser grid"
+    return TrainingError(
+        f"'{device}' ran out of memory with a batch of {batch}, so no model was made. {fix}, or a "
+        "narrower network, as in network={'width': 16}."
+    )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, fields, replace
 from math import prod
 
@@ -10,7 +9,6 @@ import torch
 
 from xflowcast import limits
 from xflowcast.errors import InputError
-from xflowcast.hardware import devices
 from xflowcast.labels.series import Series
 from xflowcast.methods import METHODS
 from xflowcast.methods.flow.method import Flow
@@ -24,10 +22,8 @@ from xflowcast.packing.archive import Archive
 from xflowcast.packing.layout import Layout
 from xflowcast.packing.packer import Packer
 from xflowcast.training.arguments import FitArguments
-from xflowcast.training.budget import Budget
 from xflowcast.training.classical.fitting import choose_shape
 
-NOMINAL_THREAD_SECONDS = 1200.0
 CYCLE_VALUES = 2**22
 MOST_UNPLACED = 64
 USEFUL_LEVELS = 4
@@ -46,14 +42,14 @@ class ModelConfig:
     base: ModelParts | None = None
     reference: ModelParts | None = None
     adapts: bool = False
+    version: int = 2
 
     @classmethod
     def of(
         cls,
         arguments: FitArguments,
         series: Series,
-        budget: Budget,
-        device: torch.device,
+        operations: float,
         version: int,
     ) -> ModelConfig:
         """`version` is the format of any checkpoint, whose model must be built as it was then."""
@@ -63,7 +59,7 @@ class ModelConfig:
                 raise InputError(
                     "A model from a function has no weights to fine-tune. Leave start_from= out."
                 )
-            return cls(METHODS[base.method], base.layout, base.config, base)
+            return cls(METHODS[base.method], base.layout, base.config, base, version=version)
         method = METHODS[limits.check_choice("method", arguments.method, METHODS)]
         options = method.takes.parse(arguments.method, arguments.options)
         options = options.for_new_model() if version > 1 else options
@@ -85,7 +81,7 @@ class ModelConfig:
                 arguments.network,
                 grid,
                 values,
-                affordable_operations(budget, device),
+                operations,
                 layout.history,
                 vector_network or method.vector_network,
                 method.vector_dropout or version == 1,
@@ -112,7 +108,7 @@ class ModelConfig:
             config = replace(
                 config, classical=shape, network=replace(config.network, levels=levels)
             )
-        return cls(method, layout, config, None, reference, adapts)
+        return cls(method, layout, config, None, reference, adapts, version)
 
 
 def _suits_graph(series: Series, layout: Layout) -> bool:
@@ -121,13 +117,6 @@ def _suits_graph(series: Series, layout: Layout) -> bool:
         return False
     places = Packer(layout, layout.state, series.labels, (series.dim, *layout.sample_dims)).places()
     return layout.grid[0].size > (MOST_UNPLACED if places is None else 1)
-
-
-def affordable_operations(budget: Budget, device: torch.device) -> float:
-    if budget.seconds == math.inf or budget.updates < math.inf:
-        # With max_steps, the size must not depend on the cores, or the weights would.
-        return NOMINAL_THREAD_SECONDS * devices.NOMINAL_SPEED[device.type]
-    return budget.seconds * devices.nominal_speed(device)
 
 
 def _reference(arguments: FitArguments) -> ModelParts | None:

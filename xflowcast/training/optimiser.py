@@ -13,6 +13,7 @@ from xflowcast.hardware import devices
 from xflowcast.training.muon import Muon
 
 WARM_UP = 20
+DOUBLINGS = 5
 DECAY_SHARE = 0.7
 AVERAGED_SHARE = 0.08  # of the updates so far
 _OUTER_LAYERS = ("head", "maps", "log_scale", "linear")
@@ -26,29 +27,39 @@ class Optimiser:
         hidden = [p for name, p in named.items() if _is_hidden(name, p)]
         others = [p for name, p in named.items() if not _is_hidden(name, p)]
         self.rate, self.dtype, self.weights = rate, dtype, list(named.values())
-        self.average = [weight.detach().clone() for weight in self.weights]
+        self.decay, self.average = decay, [weight.detach().clone() for weight in self.weights]
         self.best = self.average  # until the first validation
         self.parts: list[torch.optim.Optimizer] = [
             Muon(hidden, lr=rate, weight_decay=decay, dtype=dtype),
             torch.optim.AdamW(others, lr=rate, betas=(0.9, 0.99), weight_decay=0.0, fused=True),
         ]
 
-    def update(self, objective: Callable[[], Tensor], number: int, progress: float) -> float:
-        """Make update `number`, from 1. Return the loss, or NaN if its gradient is not finite."""
+    def update(
+        self, objective: Callable[[], Tensor], number: int, progress: float, setbacks: int = 0
+    ) -> float:
+        """Make update `number`, from 1. Return the loss, or NaN if its gradient is not finite.
+
+        Each setback doubles the weight decay. Reading the loss is the only wait for the device.
+        """
         for part in self.parts:
             part.zero_grad()
         with devices.precision(self.weights[0].device, self.dtype):
             loss = objective()
         loss.backward()
-        if not nn.utils.clip_grad_norm_(self.weights, 1.0).isfinite():
-            return math.nan
+        is_finite = nn.utils.clip_grad_norm_(self.weights, 1.0).isfinite()
+        self.parts[0].param_groups[0]["weight_decay"] = self.decay * 2 ** min(setbacks, DOUBLINGS)
         for part in self.parts:
             schedule = min(number / WARM_UP, 1.0) * min((1 - progress) / DECAY_SHARE, 1.0)
             part.param_groups[0]["lr"] = self.rate * schedule
             part.step()
         for average, weight in zip(self.average, self.weights, strict=True):
             average.lerp_(weight.detach(), 1 / max(AVERAGED_SHARE * number, 1.0))
-        return loss.item()
+        return loss.detach().where(is_finite, math.nan).item()
+
+    def go_back(self) -> None:
+        """Take up the best weights again."""
+        self.assign(self.best)
+        self.average = [value.clone() for value in self.best]
 
     def keep_as_best(self) -> None:
         self.best = [value.clone() for value in self.average]

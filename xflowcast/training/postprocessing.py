@@ -13,6 +13,7 @@ from torch import Tensor
 from xflowcast.methods.parts.static_fields import StaticFields, Tensors
 
 DEGREES_FRAMES = 256
+SPREAD_WEIGHT = 0.5  # the log of a normal law's own CRPS has 0.25
 
 
 @dataclass(frozen=True)
@@ -64,13 +65,26 @@ class Points(Tensors):
         values, rooted = values.clamp(self.lower, self.upper), static.rooted[..., 0].cpu() > 0
         return values.where(~rooted, (values - self.lower.where(rooted, 0)).square())
 
-    def mean_by_lead(self, values: Tensor, leads: int) -> Tensor:
-        """Average (channel, sample) into (channel, lead), with NaN where nothing was seen."""
-        zeros = torch.zeros(len(values), leads)
-        return zeros.scatter_add(1, self.lead, values * self.seen) / self.count_by_lead(leads)
+    def mean_by_lead(self, values: Tensor, leads: int, empty: float = torch.nan) -> Tensor:
+        """Average (channel, sample) into (channel, lead), with `empty` where nothing was seen."""
+        counts = self.count_by_lead(leads)
+        totals = torch.zeros_like(counts).scatter_add(1, self.lead, values * self.seen)
+        return (totals / counts.clamp(min=1)).where(counts > 0, empty)
 
     def count_by_lead(self, leads: int) -> Tensor:
         return torch.zeros(len(self.seen), leads).scatter_add(1, self.lead, self.seen)
+
+
+def spread_and_skill(errors: Tensor, members: int) -> tuple[Tensor, Tensor]:
+    """Return a variance and a squared error along an axis. They are equal if it is calibrated."""
+    mean, size = errors.mean(members, keepdim=True), errors.shape[members]
+    variance = (errors - mean).square().sum(members) / (size - 1)
+    return variance * (1 + 1 / size), mean.squeeze(members).square()
+
+
+def spread_penalty(variance: Tensor, error: Tensor) -> Tensor:
+    """Return what to add to the log of a CRPS, which alone cares little for rare large errors."""
+    return SPREAD_WEIGHT * ((variance / error).log() / 2).square()
 
 
 def lead_basis(leads: int, knots: int) -> Tensor:

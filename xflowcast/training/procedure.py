@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
@@ -27,30 +26,26 @@ from xflowcast.model.model import Model
 from xflowcast.model.parts import ModelParts, Report, Skill, period_of
 from xflowcast.networks.families import compile_networks
 from xflowcast.options import OPTIONS
-from xflowcast.packing.archive import Archive
-from xflowcast.packing.scan import Scan
 from xflowcast.storage.json_records import to_json
 from xflowcast.training.arguments import FitArguments
 from xflowcast.training.assessment import assess
 from xflowcast.training.blending import blend
 from xflowcast.training.budget import Budget
 from xflowcast.training.checkpoint import Checkpoint
-from xflowcast.training.classical.excerpt import Excerpt, read_excerpt
+from xflowcast.training.classical.excerpt import Excerpt
 from xflowcast.training.classical.fitting import fit_classical
-from xflowcast.training.classical.normal_state import scaled_excerpt, with_bounds, with_normal
 from xflowcast.training.examples import Examples, TrainingSampler
 from xflowcast.training.format1 import SpreadHindcast, calibrate_spread, normal_error
 from xflowcast.training.hindcast import Hindcast, choose_sigma
-from xflowcast.training.initialisation import known_statistics, untrained
+from xflowcast.training.initialisation import untrained
 from xflowcast.training.loop import Trainer
-from xflowcast.training.model_config import ModelConfig, affordable_operations
-from xflowcast.training.windows import Windows
+from xflowcast.training.model_config import ModelConfig
+from xflowcast.training.pace import Capacity
+from xflowcast.training.reading import read_record
 
 CALIBRATION_SHARE = 0.1
 STEPS_FOR_A_PASS = 3.0  # forecast steps in the time that training takes on one example
 FINE_TUNING_RATE = 0.3
-VALIDATION = (0.1, 0.15)  # the least and the most that is held out unless the user says
-HELD_LEADS, BLOCK_LEADS = 4, 1.25  # held-out frames in all and in a block, in longest leads
 CLASSICAL_SHARE, CLASSICAL_SECONDS, MOST_CLASSICAL_SHARE = 0.05, 4.0, 0.4
 ITERATIONS = 30
 LAST_SECONDS = 3.0  # to calibrate in after Ctrl-C
@@ -59,7 +54,9 @@ LAST_SECONDS = 3.0  # to calibrate in after Ctrl-C
 def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
     device, series = devices.choose_device(arguments.device), Series.of(data)
     version = Checkpoint.version_at(arguments.checkpoint)
-    model_config = ModelConfig.of(arguments, series, budget, device, version)
+    processes = ProcessGroup.join(device)
+    capacity = Capacity.of(budget, device, arguments.checkpoint is None and processes.size == 1)
+    model_config = ModelConfig.of(arguments, series, capacity.device, version)
     method = model_config.method
     if arguments.validation == 0 and budget.is_open and (method.has_network or arguments.perturber):
         raise InputError(
@@ -67,14 +64,14 @@ def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
         )
     with devices.own_settings(device), torch.enable_grad():
         devices.reseed(device, int(arguments.seed))
-        scan, examples, excerpt = _read(series, arguments, model_config)
+        scan, examples, excerpt = read_record(series, arguments, model_config, capacity)
         parts = (
             deepcopy(model_config.base)
             if model_config.base
             else untrained(arguments, model_config, examples)
         )
         parts.propagator.prepare(TrainingSampler(examples))
-        from_all_frames = _fit_classical(parts, examples, excerpt, budget)
+        from_all_frames = _fit_classical(parts, examples, excerpt, budget, capacity)
         del excerpt
         if OPTIONS.compile:
             compile_networks(parts.modules)
@@ -84,7 +81,7 @@ def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
             examples=examples,
             budget=budget,
             device=device,
-            processes=ProcessGroup.join(device),
+            processes=processes,
             seed=int(arguments.seed),
             batch_size=arguments.batch_size and int(arguments.batch_size),
             rate_factor=arguments.learning_rate / USUAL_RATE if arguments.learning_rate else usual,
@@ -101,6 +98,7 @@ def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
         frames=int(scan.usable.sum()),
         dropped_frames=int((~scan.usable).sum()),
         seconds=trainer.budget.spent,
+        update_seconds=trainer.position.update_seconds,
         device=device.type,
         interrupted=interrupted,
         log=tuple(trainer.position.log),
@@ -110,52 +108,24 @@ def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
     return Model(parts.move(torch.device("cpu")))
 
 
-def _read(
-    series: Series, arguments: FitArguments, model_config: ModelConfig
-) -> tuple[Scan, Examples, Excerpt | None]:
-    """Measure the record, and split it. Methods that are fitted in closed form get an excerpt."""
-    method, config, memory = model_config.method, model_config.config, OPTIONS.memory
-    archive, leads = (
-        Archive(series, model_config.layout, memory),
-        config.classical and config.classical.leads,
-    )
-    validation = arguments.validation
-    if validation is None:
-        validation = float(np.clip(HELD_LEADS * (leads or 0) / len(archive), *VALIDATION))
-    windows = partial(
-        Windows,
-        validation=validation,
-        needs_history=method.needs_history,
-        irregular=method.is_continuous,
-        block=int(BLOCK_LEADS * (leads or 0)),
-    )
-    windows(archive)  # refuses a record that is too short, before any of it is read
-    read = read_excerpt(archive, memory) if model_config.adapts or leads else None
-    if read and model_config.adapts:
-        archive = Archive(series, with_bounds(archive, read[1], arguments.transforms), memory)
-    scan = Scan.of(archive, known_statistics(model_config))
-    split = windows(archive)
-    split.split(scan.usable)
-    excerpt = read and scaled_excerpt(archive, scan, *read, leads or 1)
-    del read
-    if excerpt and model_config.adapts:
-        statistics, excerpt = with_normal(scan, excerpt, config.options)
-        scan = replace(scan, statistics=statistics)
-    return scan, Examples(split, scan, memory, future_inputs=method.carries_inputs), excerpt
-
-
 def _fit_classical(
-    parts: ModelParts, examples: Examples, excerpt: Excerpt | None, budget: Budget
+    parts: ModelParts,
+    examples: Examples,
+    excerpt: Excerpt | None,
+    budget: Budget,
+    capacity: Capacity,
 ) -> dict[str, Tensor]:
     """Fit any classical forecast without the held-out frames. Return its weights with them."""
     if not isinstance(parts.propagator, Flow):
         return {}
     assert excerpt is not None
+    if not len(excerpt.starts):
+        return {}  # too broken a record: a new model keeps persistence, and a tuned one its own
     classical = parts.propagator.classical
     held_out = examples.validation.starts if examples.validation else np.empty(0, int)
     # It is what a short fit has to show, so it gets more of a short budget.
     share = min(max(CLASSICAL_SHARE, CLASSICAL_SECONDS / budget.seconds), MOST_CLASSICAL_SHARE)
-    operations = share * affordable_operations(budget, torch.device("cpu"))
+    operations = share * capacity.host
     terms = parts.layout.clock.terms
     return fit_classical(classical, excerpt, terms, held_out, operations, _iterations(budget))
 
@@ -212,8 +182,9 @@ def _calibrate(trainer: Trainer, budget: Budget) -> tuple[Skill, ...]:
     # The work done in training measures the speed of the machine without reading a clock.
     passes = trainer.position.passes
     steps = CALIBRATION_SHARE * passes
-    if budget.updates == math.inf and passes:
-        steps = max(steps, STEPS_FOR_A_PASS * budget.left * passes / trainer.budget.spent)
+    if budget.is_timed and trainer.position.update_seconds:
+        speed = STEPS_FOR_A_PASS * passes / trainer.position.update_seconds
+        steps = trainer.processes.agree(max(steps, speed * budget.left))
     verdict: tuple[Skill, ...] = ()
     if isinstance(method, Flow):
         devices.reseed(trainer.device, trainer.seed)

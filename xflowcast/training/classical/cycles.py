@@ -22,12 +22,12 @@ FILLING_RIDGE = 2.0  # frames' worth of doubt in the cycle of a point with holes
 class Cycles:
     """Coefficients as (feature, *state), from all frames and without each fold.
 
-    `shares` is (feature, channel): how much of each term's plain fit was kept.
+    `shrinkage` is (channel, feature, feature). It turns a plain fit into what was kept of it.
     """
 
     whole: Tensor
     by_fold: Tensor
-    shares: Tensor
+    shrinkage: Tensor
 
 
 def fit_cycles(
@@ -48,19 +48,20 @@ def fit_cycles(
     by_fold = (folds == torch.arange(FOLDS)[:, None])[..., None] * clock.double()
     grams = _rests(by_fold.mT @ by_fold)
     fitted = torch.zeros(1 + FOLDS, len(terms), *values.shape[1:])
-    shares = torch.zeros(len(terms), values.shape[1])
+    shares, shrinkage = torch.zeros(len(terms)), torch.zeros(values.shape[1], *grams.shape[1:])
     for channel, weights in enumerate(area.flatten(1)):
         filled = _filled(values[:, channel].flatten(1), clock, terms)
         sums = _rests((by_fold.mT.float() @ filled).double())
         kept = _supported(
             grams[:, order][:, :, order], sums[:, order], weights, [terms[n] for n in order], forced
         )
-        shares[order, channel] = kept.float()
-        used = [n for n in order if shares[n, channel] > 0]
+        shares[order] = kept.float()
+        used = [n for n in order if shares[n] > 0]
         basis = _orthonormal(grams[:, used][:, :, used])
-        coefficients = basis @ (shares[used, channel, None] * (basis.mT @ sums[:, used]))
-        fitted[:, used, channel] = coefficients.float().unflatten(2, values.shape[2:])
-    return Cycles(fitted[0], fitted[1:], shares)
+        solution = basis @ (shares[used, None] * basis.mT)
+        fitted[:, used, channel] = (solution @ sums[:, used]).float().unflatten(2, values.shape[2:])
+        shrinkage[channel, used] = (solution[0] @ grams[0, used]).float()
+    return Cycles(fitted[0], fitted[1:], shrinkage)
 
 
 def _group(term: Term) -> tuple[int, bool, int, int]:

@@ -97,7 +97,7 @@ def set_weights(
         misses = truth - points.physical(fitted.centre + fitted.departure(standard), static)
         return (misses * (levels - (misses < 0).float())).mean(0)
 
-    usual = points.mean_by_lead(scores(), leads).nan_to_num(1.0).gather(1, points.lead) + 1e-12
+    usual = points.mean_by_lead(scores(), leads, empty=1).gather(1, points.lead) + 1e-12
     share = points.seen / usual / points.seen.sum(1, keepdim=True).clamp(min=1)
     evidence = (len(rows) * independent).minimum(points.seen.sum(1)).clamp(min=1)
 

@@ -20,13 +20,16 @@ FOLDS = 5
 SHARE_OF_MEMORY, MOST_FRAMES = 1 / 4, 2**16
 SEGMENT, MOST_SEGMENTS = 128, 48  # frames in a row, and how many such, if not all fit
 PIECE_VALUES = 2**20
+LEAST_FRAMES = 32
 
 
 def read_excerpt(archive: Archive, memory: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the numbers of some frames, and their physical values as (frame, *state)."""
     shape = archive.layout.state_shape
     room = int(SHARE_OF_MEMORY * memory) // (4 * prod(shape))
-    count = min(max(room, 4 * (archive.layout.history + archive.layout.horizon), 48), MOST_FRAMES)
+    count = min(
+        max(room, 4 * (archive.layout.history + archive.layout.horizon), LEAST_FRAMES), MOST_FRAMES
+    )
     frames = np.arange(len(archive))
     if count < len(frames):
         segments = int(np.clip(count // SEGMENT, 1, MOST_SEGMENTS))
@@ -102,7 +105,8 @@ class Excerpt:
         """
         history, folds = self.static.history, contiguous_folds(len(self.frames))[rows]
         columns = np.r_[:history, history + np.arange(self.leads)[leads]]
-        size = max(PIECE_VALUES // (len(columns) * self.static.active.numel()), 8)
+        least = int(np.clip(4 * PIECE_VALUES // (len(columns) * self.static.active.numel()), 1, 8))
+        size = max(PIECE_VALUES // (len(columns) * self.static.active.numel()), least)
         kinds = groups * FOLDS + folds
         for kind in np.unique(kinds):
             alike = np.flatnonzero(kinds == kind)

@@ -40,6 +40,7 @@ FRAMES_FOR_A_LEAD, LEAST_PAIRS = 8, 0.3  # the second is a share of the pairs on
 LEAST_STARTS = 64
 # Measured work for one start and lead, in a network's operations: for a value, for a pair of modes.
 VALUE_OPERATIONS, MODE_OPERATIONS = 5000, 100
+FRAME_OPERATIONS = 10_000  # the same for a value, whatever the leads
 SAMPLE_OPERATIONS, SAMPLES = 8e6, (2**11, 2**16)  # the same for a sample of the error's law
 
 
@@ -64,6 +65,12 @@ def choose_shape(archive: Archive, modes: int | None) -> ClassicalShape:
         errors=min(int(np.clip(ERROR_VALUES // values, *ERRORS)), len(archive)),
         by_point=values <= OWN_VALUES,
     )
+
+
+def least_operations(shape: ClassicalShape, archive: Archive) -> float:
+    """Return the work of the smallest fit, from reading its frames to its verdict."""
+    starts, values = min(LEAST_STARTS, len(archive)), prod(archive.layout.state_shape)
+    return starts * values * (VALUE_OPERATIONS * shape.leads + FRAME_OPERATIONS)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+import torch
 
 from xflowcast.methods.parts.config import NormalOptions
 from xflowcast.model.tensors import as_tensor, build_static_fields
@@ -42,7 +43,9 @@ def scaled_excerpt(
     statistics, rows = scan.statistics, np.flatnonzero(scan.usable.ravel()[frames])
     frames, static = frames[rows], build_static_fields(statistics)
     values = np.full((len(rows) + 1, *physical.shape[1:]), np.nan, "f4")
-    for piece in np.array_split(np.arange(len(rows)), max(values.size // PIECE_VALUES, 1)):
+    for piece in np.array_split(
+        np.arange(len(rows)), np.clip(values.size // PIECE_VALUES, 1, max(len(rows), 1))
+    ):
         values[piece] = statistics.state.encode(physical[rows[piece]])
     clock = archive.clock_at(np.append(frames, 0), np.zeros(1))[:, 0]
     around = Excerpt.rows_around(archive, frames, leads)
@@ -50,7 +53,9 @@ def scaled_excerpt(
     return Excerpt(static, frames, as_tensor(values), as_tensor(clock), around, cycles)
 
 
-def with_normal(scan: Scan, excerpt: Excerpt, options: NormalOptions) -> tuple[Statistics, Excerpt]:
+def with_normal(
+    archive: Archive, scan: Scan, excerpt: Excerpt, options: NormalOptions
+) -> tuple[Statistics, Excerpt]:
     """Keep of each term of the normal state what cross-validation, or the user, asks for."""
 
     def forced(term: Term) -> bool | None:
@@ -60,11 +65,20 @@ def with_normal(scan: Scan, excerpt: Excerpt, options: NormalOptions) -> tuple[S
 
     statistics, static = scan.statistics, excerpt.static
     terms = statistics.layout.clock.terms
-    fitted = fit_cycles(excerpt.values[:-1], excerpt.clock[:-1], terms, static.area, forced)
-    cycle, by_fold = fitted.whole * static.active, fitted.by_fold * static.active
-    if len(excerpt.frames) < scan.usable.sum() / 2:
-        # The scan has seen far more frames, so the excerpt only says which terms are real.
-        cycle = static.cycle * fitted.shares[..., None, None]
+    if len(excerpt.frames) >= scan.usable.ravel()[scan.frames].sum():
+        fitted = fit_cycles(excerpt.values[:-1], excerpt.clock[:-1], terms, static.area, forced)
+        cycle, by_fold = fitted.whole * static.active, fitted.by_fold * static.active
+    else:
+        # The scan has seen more frames. A few of their points say which of its terms are real.
+        def probed(field: np.ndarray) -> np.ndarray:
+            whole = np.broadcast_to(field, statistics.layout.state_shape)
+            return whole.reshape(len(whole), -1)[:, :: scan.stride]
+
+        scaled = (scan.probes - probed(statistics.state.centre)) / probed(statistics.state.scale)
+        clock = archive.clock_at(scan.frames, np.zeros(1))[:, 0]
+        area = as_tensor(probed(statistics.loss_weights))
+        fitted = fit_cycles(as_tensor(scaled), as_tensor(clock), terms, area, forced)
+        cycle = torch.einsum("cfg,gcyx->fcyx", fitted.shrinkage, static.cycle)
         by_fold = cycle.expand(FOLDS, *cycle.shape)
     physical = (cycle.numpy() * np.nan_to_num(statistics.state.scale)).astype("f4")
     statistics = statistics.adding(cycle=physical)

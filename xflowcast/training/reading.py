@@ -1,0 +1,94 @@
+"""Measure a record, choose its bounds and normal state, and split it into examples."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import replace
+from functools import partial
+from math import prod
+
+import numpy as np
+
+from xflowcast.errors import InputError
+from xflowcast.labels.series import Series
+from xflowcast.options import OPTIONS
+from xflowcast.packing.archive import Archive
+from xflowcast.packing.scan import Scan
+from xflowcast.training.arguments import FitArguments
+from xflowcast.training.classical.excerpt import LEAST_FRAMES, Excerpt, read_excerpt
+from xflowcast.training.classical.fitting import least_operations
+from xflowcast.training.classical.normal_state import scaled_excerpt, with_bounds, with_normal
+from xflowcast.training.examples import Examples
+from xflowcast.training.initialisation import known_statistics
+from xflowcast.training.model_config import ModelConfig
+from xflowcast.training.pace import Capacity
+from xflowcast.training.thinning import evenly
+from xflowcast.training.windows import Windows
+
+VALIDATION = (0.1, 0.15)  # the least and the most that is held out unless the user says
+HELD_LEADS, BLOCK_LEADS = 4, 1.25  # held-out frames in all and in a block, in longest leads
+SCAN_OPERATIONS = 2500  # measured work for one value, in a network's operations
+SCAN_SHARE, ALWAYS_SCANNED = 0.04, 2**25  # of the budget; values
+PATIENCE = 10.0  # seconds that nobody minds, however short the budget
+
+
+def read_record(
+    series: Series, arguments: FitArguments, model_config: ModelConfig, capacity: Capacity
+) -> tuple[Scan, Examples, Excerpt | None]:
+    """Methods that are fitted in closed form also get an excerpt."""
+    method, config, memory = model_config.method, model_config.config, OPTIONS.memory
+    archive = Archive(series, model_config.layout, memory)
+    leads = config.classical.leads if config.classical else 0
+    validation = arguments.validation
+    if validation is None:
+        validation = float(np.clip(HELD_LEADS * leads / len(archive), *VALIDATION))
+    windows = partial(
+        Windows,
+        validation=validation,
+        needs_history=method.needs_history,
+        irregular=method.is_continuous,
+        block=int(BLOCK_LEADS * leads),
+    )
+    windows(archive)  # refuses a record that is too short, before any of it is read
+    if config.classical:
+        _check_budget(least_operations(config.classical, archive), capacity)
+
+    began = time.perf_counter()
+    read = read_excerpt(archive, memory) if model_config.adapts or leads else None
+    reading = (time.perf_counter() - began) / len(read[0]) if read and capacity.is_measured else 0
+    if read and model_config.adapts:
+        archive = Archive(series, with_bounds(archive, read[1], arguments.transforms), memory)
+    sample = _scanned_frames(archive, capacity, reading) if model_config.version > 1 else None
+    scan = Scan.of(archive, known_statistics(model_config), sample)
+    split = windows(archive)
+    split.split(scan.usable)
+    excerpt = read and scaled_excerpt(archive, scan, *read, leads or 1)
+    del read
+    if excerpt and model_config.adapts:
+        statistics, excerpt = with_normal(archive, scan, excerpt, config.options)
+        scan = replace(scan, statistics=statistics)
+    return scan, Examples(split, scan, memory, future_inputs=method.carries_inputs), excerpt
+
+
+def _check_budget(operations: float, capacity: Capacity) -> None:
+    needed = capacity.seconds * operations / capacity.host
+    if capacity.is_timed and needed > max(capacity.seconds, PATIENCE):
+        enough = math.ceil(needed * 1.3 / 10) * 10
+        raise InputError(
+            f"Even the classical forecast of this record needs about {needed:.0f} s here, but "
+            f"max_time is {capacity.seconds:g} s. Pass max_time={enough} or more, fewer variables "
+            "or a coarser grid."
+        )
+
+
+def _scanned_frames(archive: Archive, capacity: Capacity, reading: float) -> np.ndarray | None:
+    """Return blocks spread through a record that is too long to read, given a frame's seconds."""
+    values = prod(archive.layout.state_shape)
+    share = SCAN_OPERATIONS * values / capacity.host + reading / capacity.seconds
+    count = max(SCAN_SHARE / share, ALWAYS_SCANNED / values, 2 * LEAST_FRAMES)
+    if count >= len(archive):
+        return None
+    blocks = archive.blocks(np.arange(len(archive)))
+    chosen = evenly(np.arange(len(blocks)), math.ceil(count / len(archive) * len(blocks)))
+    return np.concatenate([blocks[block] for block in chosen])
