@@ -19,9 +19,9 @@ from xflowcast.model.model import parts_of
 from xflowcast.packing.archive import Archive
 from xflowcast.packing.scan import Scan
 from xflowcast.training import budget, loop
-from xflowcast.training.examples import Examples
+from xflowcast.training.data.examples import Examples
+from xflowcast.training.data.windows import Windows
 from xflowcast.training.format1 import normal_error
-from xflowcast.training.windows import Windows
 
 
 def weights(model):

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
 
 import numpy as np
 import torch
@@ -18,7 +17,7 @@ from xflowcast.forecasting.leads import Segment
 from xflowcast.forecasting.noise import as_key_tensor, step_noise
 from xflowcast.forecasting.restart import Restart, cold_start, with_imagined_holes
 from xflowcast.hardware import devices
-from xflowcast.hardware.transfers import download, upload
+from xflowcast.hardware.transfers import download
 from xflowcast.labels import calendars
 from xflowcast.lazy.chunks import Where, cut, spans
 from xflowcast.methods.parts.method import Method, Noise, rollout
@@ -53,12 +52,6 @@ class SegmentInputs(Tensors):
     keys: Tensor
     nodes: Tensor | None
     carried: tuple[Tensor, ...]
-
-    def to(self, device: torch.device) -> Self:
-        tensors: list[Tensor] = []
-        self.apply(tensors.append)  # type: ignore[arg-type]
-        moved = iter(upload(tensors, device))
-        return self.apply(lambda _: next(moved))
 
     def step_inputs(self, members: slice) -> StepInputs:
         past, known, *memory = (tensor[members] for tensor in self.carried)
@@ -95,7 +88,7 @@ class MethodRollout(Rollout):
         device = devices.choose_device(self.device)
         with devices.inference(device):
             restart, inputs = self._prepare(frozen, where, segment, held, drivers)
-            made, *carried = download(self._run(frozen, segment, restart, inputs.to(device)))
+            made, *carried = download(self._run(frozen, segment, restart, inputs.uploaded(device)))
         frames = _physical(frozen.parts.statistics, made.numpy(), restart)
         return frames, restart.after(carried) if carried else None
 

@@ -13,6 +13,7 @@ _ANOMALY = re.compile(
     r"|standard deviation|standard error|\bspread\b|(diurnal|daily) (temperature )?range"
 )
 _DIRECTION = re.compile(r"direction|\b(wdir|wind ?dir|wd|wdd|dd|mwd|drct)(10m?)?\b|\bdir\b")
+RADIANS = ("rad", "radian", "radians")
 _DEGREES = re.compile(r"(deg(rees?)?|°)[ _]?(t|true|n|north|from north)?")
 _WATER = re.compile(
     r"precip|rain|snowfall|water|runoff|evap|transpiration|moisture|melt|\b(lwe|swe|tp|pr|prcp)\b"
@@ -38,7 +39,7 @@ def full_turn(variable: xr.DataArray) -> float | None:
         return None
     if _DEGREES.fullmatch(units) or (not units and re.search("(from|to|wind) direction", wording)):
         return 360.0
-    return tau if units in ("rad", "radian", "radians") else None
+    return tau if units in RADIANS else None
 
 
 def may_be_water(variable: xr.DataArray) -> bool:

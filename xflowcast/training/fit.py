@@ -63,9 +63,9 @@ def fit(
         "regression", "advection", "persistence" or "climatology".
     network : str, dict or torch.nn.Module, optional
         "unet", "attention_unet", "resnet", "resnet_no_skip", "convlstm" or "vit" for a grid, and
-        "mlp", "feedforward", "tcn" or "lstm" for anything. Or a dict with some of ``name``,
-        ``width``, ``depth``, ``attention`` and ``dropout``, or your own module, which is copied.
-        The default suits the data, the device and `max_time`.
+        "graph", "mlp", "feedforward", "tcn" or "lstm" for anything. Or a dict with some of
+        ``name``, ``width``, ``depth``, ``attention`` and ``dropout``, or your own module, which is
+        copied. The default suits the data, the device and `max_time`.
     history, horizon : int
         Frames that go into and come out of one model step. `history` is 2 for "flow".
     step : str, timedelta or float, optional
@@ -75,21 +75,23 @@ def fit(
     sample_dims : str or list of str, optional
         Dimensions of independent runs.
     transforms : dict, optional
-        For each bounded variable: "sqrt", "log", or (lower, upper) in the variable's units.
+        For a variable: "sqrt", "log", "direction", (lower, upper) in its units, or None for no
+        bounds. "flow" and "var" choose for the rest, from their names, units and values.
     perturber : bool
         Whether to train the flow that `perturb` needs.
     max_time : str, timedelta or float, optional
-        A bound on the whole call, such as "5min". A number is in seconds.
+        The time that the whole call takes, such as "5min". A number is in seconds.
     max_steps : int, optional
         A bound on the updates of each stage. The same `seed` then gives the same weights.
-        A stage also ends when its validation loss stops improving.
+        With this, or with no budget, a stage also ends when its validation loss stops improving.
     batch_size : int, optional
         Examples in an update. The default suits the size of a state.
     learning_rate : float, optional
         The peak rate of the main stage, 5e-3 unless given. Other stages keep in proportion.
-    validation : float
-        The share held out: the end of the time axis, or the last runs. With 0, a budget is
-        required and the spread is not calibrated.
+    validation : float, optional
+        The share held out, 0.1 to 0.15 unless given. "flow" takes it in blocks across the record,
+        and learns from them too at the end. Other methods take the end of the time axis, or the
+        last runs. With 0, a budget is required, and the networks are trusted unchecked.
     seed : int
     device : str, optional
         The default is the first of "cuda", "mps" and "cpu" that is present.
@@ -110,21 +112,24 @@ def fit(
     **options
         The method's own:
 
-        - "flow": ``distil``, to add a single-call sampler.
+        - "flow": ``distil``, to add a single-call sampler, and ``advect``, whether to show the
+          network how the fields move.
+        - "flow" and "var": ``harmonics``, how many of the year's the normal state has, ``trend``,
+          whether it has one, and ``modes``, the most EOFs. Each is chosen from the data.
         - "flow" and "gaussian": ``penalty``, the weight of KL toward `reference`. Also
           ``noise_floor`` and ``noise_growth``, the variance of input noise at lead 0 and its gain
           for each step, as shares of the data's, and ``noisy_share`` of the examples (0.3).
         - "gaussian": ``residual``, to predict the departure from the reference's mean.
         - "gaussian", "regression", "advection" (1) and "hidden_ode" (6): ``rollout``, the steps to
           train through.
-        - "var": ``modes``, the most EOFs (256).
         - "hidden_ode": ``first_state`` ("encoder", "given" or "corrected"), ``hidden`` channels,
           ``integrator`` ("euler"), ``substeps`` (3) and ``adjoint``.
 
     Returns
     -------
     Model
-        After Ctrl-C, the best model so far.
+        Its `verdict` is the default method's skill on the held-out frames. After Ctrl-C, it is the
+        best model so far.
 
     Examples
     --------

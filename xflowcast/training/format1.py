@@ -17,13 +17,13 @@ from xflowcast.methods.parts.losses import neighbour_differences, weighted_mean
 from xflowcast.methods.parts.step_inputs import Batch
 from xflowcast.model.parts import ModelParts
 from xflowcast.training.budget import Budget
-from xflowcast.training.examples import Examples
-from xflowcast.training.hindcast import (
+from xflowcast.training.calibration.hindcast import (
     MEMBERS,
     Hindcast,
     frames_in_memory,
     weighted_total,
 )
+from xflowcast.training.data.examples import Examples
 from xflowcast.training.postprocessing import spread_and_skill
 
 RANGES = ((-1.0, 1.0), (0.0, 1.2), (-1.5, 1.0), (0.0, 1.0))  # see Format1Flow._calibrate

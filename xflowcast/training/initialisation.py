@@ -17,7 +17,7 @@ from xflowcast.model.parts import ModelParts
 from xflowcast.model.tensors import build_static_fields
 from xflowcast.packing.statistics import Statistics
 from xflowcast.training.arguments import FitArguments
-from xflowcast.training.examples import Examples, TrainingSampler
+from xflowcast.training.data.examples import Examples, TrainingSampler
 from xflowcast.training.model_config import ModelConfig
 
 CHANGE_VALUES, CHANGE_EXAMPLES = 2**21, (8, 4096)

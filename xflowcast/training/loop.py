@@ -24,10 +24,10 @@ from xflowcast.model.parts import LogEntry, ModelParts, Skill
 from xflowcast.storage.json_records import from_json
 from xflowcast.training.budget import Budget
 from xflowcast.training.checkpoint import Checkpoint
-from xflowcast.training.examples import Examples
+from xflowcast.training.data.examples import Examples
+from xflowcast.training.data.prefetching import prefetched
 from xflowcast.training.optimiser import Optimiser
 from xflowcast.training.pace import Pace, next_validation
-from xflowcast.training.prefetching import prefetched
 
 LEAST_PATIENCE, PATIENCE_SHARE = 200, 0.35
 LEAST_GAIN = 1e-4

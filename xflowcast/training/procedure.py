@@ -28,15 +28,15 @@ from xflowcast.networks.families import compile_networks
 from xflowcast.options import OPTIONS
 from xflowcast.storage.json_records import to_json
 from xflowcast.training.arguments import FitArguments
-from xflowcast.training.assessment import assess
-from xflowcast.training.blending import blend
 from xflowcast.training.budget import Budget
+from xflowcast.training.calibration.assessment import assess
+from xflowcast.training.calibration.blending import blend
+from xflowcast.training.calibration.hindcast import Hindcast, choose_sigma
 from xflowcast.training.checkpoint import Checkpoint
 from xflowcast.training.classical.excerpt import Excerpt
 from xflowcast.training.classical.fitting import fit_classical
-from xflowcast.training.examples import Examples, TrainingSampler
+from xflowcast.training.data.examples import Examples, TrainingSampler
 from xflowcast.training.format1 import SpreadHindcast, calibrate_spread, normal_error
-from xflowcast.training.hindcast import Hindcast, choose_sigma
 from xflowcast.training.initialisation import untrained
 from xflowcast.training.loop import Trainer
 from xflowcast.training.model_config import ModelConfig

@@ -19,12 +19,12 @@ from xflowcast.training.arguments import FitArguments
 from xflowcast.training.classical.excerpt import LEAST_FRAMES, Excerpt, read_excerpt
 from xflowcast.training.classical.fitting import least_operations
 from xflowcast.training.classical.normal_state import scaled_excerpt, with_bounds, with_normal
-from xflowcast.training.examples import Examples
+from xflowcast.training.data.examples import Examples
+from xflowcast.training.data.thinning import evenly
+from xflowcast.training.data.windows import Windows
 from xflowcast.training.initialisation import known_statistics
 from xflowcast.training.model_config import ModelConfig
 from xflowcast.training.pace import Capacity
-from xflowcast.training.thinning import evenly
-from xflowcast.training.windows import Windows
 
 VALIDATION = (0.1, 0.15)  # the least and the most that is held out unless the user says
 HELD_LEADS, BLOCK_LEADS = 4, 1.25  # held-out frames in all and in a block, in longest leads

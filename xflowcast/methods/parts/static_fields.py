@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from xflowcast.hardware.transfers import upload
 from xflowcast.networks.shape import NetworkShape
 
 SHARPNESS = 3  # passes of the filter for the finest waves
@@ -35,6 +36,13 @@ class Tensors:
 
     def to(self, device: torch.device) -> Self:
         return self.apply(lambda tensor: tensor.to(device))
+
+    def uploaded(self, device: torch.device) -> Self:
+        """Go from the host to a device in as few copies as can be."""
+        tensors: list[Tensor] = []
+        self.apply(tensors.append)  # type: ignore[arg-type]
+        moved = iter(upload(tensors, device))
+        return self.apply(lambda _: next(moved))
 
 
 @dataclass(frozen=True)

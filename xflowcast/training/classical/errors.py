@@ -13,8 +13,8 @@ from xflowcast.methods.flow.error_law import PLAIN_CUES, ErrorLaw, Law
 from xflowcast.packing.clock import Term
 from xflowcast.training.classical.cycles import fit_cycles
 from xflowcast.training.classical.excerpt import Excerpt, Stretches
+from xflowcast.training.data.thinning import evenly
 from xflowcast.training.postprocessing import Points, lead_basis, minimise
-from xflowcast.training.thinning import evenly
 
 # Yields positions among the starts, their stretches, and the errors at some leads.
 Errors = Callable[[np.ndarray, slice], Iterator[tuple[np.ndarray, Stretches, Tensor]]]

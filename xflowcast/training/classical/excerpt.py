@@ -14,7 +14,7 @@ from xflowcast.labels.matching import ABSENT
 from xflowcast.methods.flow.regression import Origin
 from xflowcast.methods.parts.static_fields import StaticFields
 from xflowcast.packing.archive import Archive
-from xflowcast.training.thinning import spread_blocks
+from xflowcast.training.data.thinning import spread_blocks
 
 FOLDS = 5
 SHARE_OF_MEMORY, MOST_FRAMES = 1 / 4, 2**16

@@ -26,8 +26,8 @@ from xflowcast.training.classical.excerpt import (
 )
 from xflowcast.training.classical.modes import fit_modes, set_patterns
 from xflowcast.training.classical.own_past import fit_own_past
+from xflowcast.training.data.thinning import evenly, spread_blocks
 from xflowcast.training.postprocessing import independent_points
-from xflowcast.training.thinning import evenly, spread_blocks
 
 # Each array is held to about so many values, between a least and a most along its first axis.
 LEAD_VALUES, LEADS = 2**22, (4, 24)

@@ -9,7 +9,7 @@ from torch import Tensor
 from xflowcast.methods.flow.regression import Regression
 from xflowcast.methods.parts.linear import leading_patterns
 from xflowcast.training.classical.excerpt import FOLDS, Excerpt
-from xflowcast.training.thinning import evenly
+from xflowcast.training.data.thinning import evenly
 
 PATTERN_VALUES, PATTERN_FRAMES = 2**23, (32, 2048)
 with torch.device("cpu"):  # whatever the user's default is on import

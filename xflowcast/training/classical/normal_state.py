@@ -4,36 +4,43 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from math import tau
 
 import numpy as np
 import torch
 
+from xflowcast.labels.quantities import RADIANS
+from xflowcast.labels.units import units_of
 from xflowcast.methods.parts.config import NormalOptions
 from xflowcast.model.tensors import as_tensor, build_static_fields
 from xflowcast.packing.archive import Archive
-from xflowcast.packing.bounds import infer_transform
+from xflowcast.packing.bounds import circle_of, infer_transform
 from xflowcast.packing.clock import Term
 from xflowcast.packing.layout import Layout, channel_slices
 from xflowcast.packing.scan import Scan
 from xflowcast.packing.statistics import Statistics
+from xflowcast.packing.transforms import Transform
 from xflowcast.training.classical.cycles import fit_cycles
 from xflowcast.training.classical.excerpt import FOLDS, PIECE_VALUES, Excerpt
-from xflowcast.training.thinning import evenly
+from xflowcast.training.data.thinning import evenly
 
 BOUND_VALUES, LEAST_FRAMES = 2**21, 32
 
 
 def with_bounds(archive: Archive, values: np.ndarray, given: Mapping[str, object]) -> Layout:
-    """Infer the transform of each variable that the user gave none for."""
+    """Infer the transform of each variable that the user gave none for, and cut each circle."""
     count = max(BOUND_VALUES // values[0].size, LEAST_FRAMES)
     sample, data = values[evenly(np.arange(len(values)), count)], archive.series.data
-    state = tuple(
-        field
-        if field.name in given
-        else replace(field, transform=infer_transform(data[field.name], sample[:, channels]))
-        for field, channels in channel_slices(archive.layout.state)
-    )
-    return replace(archive.layout, state=state)
+    state = []
+    for field, channels in channel_slices(archive.layout.state):
+        variable, seen, transform = data[field.name], sample[:, channels], field.transform
+        if field.name not in given:
+            transform = infer_transform(variable, seen)
+        elif transform.circle and np.isfinite(seen).any():
+            turn = tau if units_of(variable) in RADIANS else transform.circle.turn
+            transform = Transform(circle=circle_of(seen[np.isfinite(seen)], turn))
+        state.append(replace(field, transform=transform))
+    return replace(archive.layout, state=tuple(state))
 
 
 def scaled_excerpt(

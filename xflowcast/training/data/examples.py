@@ -14,8 +14,8 @@ from xflowcast.methods.parts.static_fields import nearest_turn
 from xflowcast.methods.parts.step_inputs import Batch
 from xflowcast.model.tensors import as_tensor, build_step_inputs, fill_state, scaled_turns
 from xflowcast.packing.scan import Scan
-from xflowcast.training.thinning import GOLDEN
-from xflowcast.training.windows import Split, Windows
+from xflowcast.training.data.thinning import GOLDEN
+from xflowcast.training.data.windows import Split, Windows
 
 BLOCKS_IN_POOL = 8
 

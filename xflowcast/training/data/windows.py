@@ -9,7 +9,7 @@ import numpy as np
 from xflowcast.errors import InputError
 from xflowcast.labels.matching import ABSENT
 from xflowcast.packing.archive import Archive
-from xflowcast.training.thinning import spread_blocks
+from xflowcast.training.data.thinning import spread_blocks
 
 MOST_BLOCKS = 16
 

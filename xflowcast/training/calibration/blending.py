@@ -17,7 +17,8 @@ from xflowcast.methods.parts.step_inputs import Batch
 from xflowcast.model.parts import Skill
 from xflowcast.packing.layout import Fields, channel_slices
 from xflowcast.training.budget import Budget
-from xflowcast.training.examples import Examples
+from xflowcast.training.data.examples import Examples
+from xflowcast.training.data.thinning import scattered
 from xflowcast.training.postprocessing import (
     Points,
     independent_points,
@@ -26,7 +27,6 @@ from xflowcast.training.postprocessing import (
     spread_and_skill,
     spread_penalty,
 )
-from xflowcast.training.thinning import scattered
 
 MEMBERS = (3, 8)  # the truth is what is scarce, so more starts come before more members
 SAMPLES, LEAST_STARTS = 2**19, 2

@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import torch
-from torch import Tensor
 
 from xflowcast.methods.parts.step_inputs import Batch
 
@@ -18,12 +17,8 @@ def prefetched(batches: Generator[Batch], device: torch.device) -> Generator[Bat
         yield from batches
         return
 
-    def build() -> Batch:
-        batch = next(batches)
-        return batch.apply(Tensor.pin_memory) if torch.cuda.is_available() else batch
-
     with closing(batches), ThreadPoolExecutor(1) as builder:
-        coming = builder.submit(build)
+        coming = builder.submit(next, batches)
         while True:
-            batch, coming = coming.result(), builder.submit(build)
-            yield batch.apply(lambda tensor: tensor.to(device, non_blocking=tensor.is_pinned()))
+            batch, coming = coming.result(), builder.submit(next, batches)
+            yield batch.uploaded(device)

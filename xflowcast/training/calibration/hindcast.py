@@ -17,7 +17,7 @@ from xflowcast.methods.parts.step_inputs import Batch, StepInputs
 from xflowcast.methods.perturber import Encoded
 from xflowcast.model.parts import LEAST_SIGMA, ModelParts
 from xflowcast.training.budget import Budget
-from xflowcast.training.examples import Examples
+from xflowcast.training.data.examples import Examples
 from xflowcast.training.postprocessing import spread_and_skill
 
 SIGMAS = (LEAST_SIGMA, 0.03, 0.1, 0.2, 0.35, 0.5, 0.8, 1.2)

@@ -1,0 +1,1 @@
+"""What held-out forecasts decide, once the networks are trained."""
