@@ -252,7 +252,7 @@ def test_an_error_that_feeds_on_the_state_is_held_and_a_plain_one_is_not(monkeyp
     slack = relaxation.ERROR_SLACK
     assert (run(slack, 20) == run(np.inf, 20)).mean() > 0.99
     monkeypatch.setattr(Correction, "sample", overturning)
-    assert run(np.inf, 100)[:, :, -1].std() > 20 * data.t.std()
+    assert run(np.inf, 50)[:, :, -1].std() > 20 * data.t.std()
     assert run(slack, 100)[:, :, -1].std() < 2 * data.t.std()
 
 

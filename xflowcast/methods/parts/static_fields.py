@@ -158,21 +158,26 @@ class StaticFields(Tensors):
         """Damp the shortest waves of (..., *state) on a grid. Points have no neighbours."""
         if not self.is_grid:
             return values
-        total, weight = (self._blur(self._blur(x)) for x in (values * self.active, self.active))
-        return total / weight.clamp(min=1e-6)
+        return self._blur(self._blur(values * self.active)) / self._blurred_mask[1]
 
     def finest(self, values: Tensor) -> Tensor:
         """Keep only the waves of two or three points."""
-        weight = self._blur(self.active).clamp(min=1e-6)
         for _ in range(SHARPNESS):
             values = values * self.active
-            values = values - self._blur(values) / weight
+            values = values - self._blur(values) / self._blurred_mask[0]
         return values * self.active
 
     @cached_property
     def roughness(self) -> Tensor:
         """The usual mean square of a departure's finest waves, as (channel, 1, 1)."""
         return self.finest(self.departures).square().mean((0, -2, -1))[:, None, None]
+
+    @cached_property
+    def _blurred_mask(self) -> tuple[Tensor, Tensor]:
+        """After one pass, and after two. Training reads it too, so it is no inference tensor."""
+        with torch.inference_mode(False):
+            once = self._blur(self.active)
+            return once.clamp(min=1e-6), self._blur(once).clamp(min=1e-6)
 
     def _blur(self, values: Tensor) -> Tensor:
         rows = functional.pad(values, (0, 0, 1, 1))
