@@ -58,6 +58,20 @@ def test_a_fill_declared_in_another_precision(stored, declared):
         assert_close(as_dataset(spelling).v, [1, np.nan])
 
 
+@pytest.mark.parametrize("packing", [{}, {"dtype": "i2", "scale_factor": 0.1, "_FillValue": 9}])
+def test_the_advice_works_on_a_file_that_declares_another_fill(packing, tmp_path):
+    data = xr.Dataset({"v": ("x", [1.0, 2, np.nan, -99.9])})
+    data.to_netcdf(tmp_path / "v.nc", encoding={"v": packing})
+    for chunks in (None, {}):
+        with xr.open_dataset(tmp_path / "v.nc", chunks=chunks) as file:
+            with pytest.raises(xf.InputError, match="fill value") as refusal:
+                screen(file.v.values, "v")
+            file.v.attrs["_FillValue"] = float(str(refusal.value).split("= ")[1].split()[0])
+            before = dict(file.v.encoding)
+            assert_close(as_dataset(file).v, [1, 2, np.nan, np.nan])
+            assert file.v.encoding.keys() == before.keys()
+
+
 def test_a_packed_valid_range_in_a_file(tmp_path):
     attrs = {"valid_range": np.uint8([0, 100]), "scale_factor": 0.01}
     xr.Dataset({"ice": ("x", np.uint8([0, 55, 100, 254]), attrs)}).to_netcdf(tmp_path / "ice.nc")

@@ -272,3 +272,37 @@ def test_periods_survive_perturbing_a_store_and_forcings(tmp_path):
     options = {"model": model, "members": 2, "init_times": driven.time[[5]]}
     given = driven[["v"]].flowcast.forecast(2, forcings=late.assign(sun=sun), **options)
     assert_close(given.v, driven.flowcast.forecast(2, **options).v)
+
+
+@pytest.mark.parametrize(
+    "choose",
+    [
+        lambda first: first.isel(lead_time=[1]),
+        lambda first: first.isel(lead_time=1).drop_vars("valid_time"),
+        lambda first: first.isel(lead_time=[1]).flowcast.export("weatherbench2"),
+        lambda first: first.isel(lead_time=[1]).flowcast.export("climpred"),
+        lambda first: first.isel(init_time=0, lead_time=[0, 1]).drop_vars("valid_time"),
+        lambda first: first.isel(member=0, lead_time=[1], drop=True).flowcast.perturb(
+            0, 2, method="gaussian"
+        ),
+    ],
+)
+def test_a_forecast_goes_on_from_the_valid_time_of_another(choose):
+    data = counting(DAYS)
+    model = data.flowcast.fit(method="persistence", perturber=False, progress=False)
+    with xf.set_options(model=model):
+        start = choose(data.flowcast.forecast(2, init_times=DAYS[[3]]))
+        second = start.flowcast.forecast(1, init_times="latest")
+    assert second.v.dims == ("init_time", "member", "lead_time")
+    assert second.init_time == DAYS[5]
+    assert_close(errors(second, data), -3)
+
+
+def test_moments_cannot_start_a_forecast_and_the_advice_works():
+    moments = persisted(counting(DAYS), DAYS[[3]], 1).isel(member=[0, 0]).rename(member="moment")
+    moments["moment"] = ["mean", "std"]
+    model = counting(DAYS).flowcast.fit(method="persistence", perturber=False, progress=False)
+    with pytest.raises(xf.InputError, match="Select moment='mean'"):
+        moments.flowcast.forecast(1, model=model)
+    second = moments.sel(moment="mean").flowcast.forecast(1, model=model)
+    assert_close(errors(second, counting(DAYS)), -2)

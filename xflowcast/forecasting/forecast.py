@@ -20,7 +20,7 @@ from xflowcast.forecasting.provenance import credit_model
 from xflowcast.forecasting.rollout import FunctionRollout, MethodRollout
 from xflowcast.forecasting.starts import DEFAULT_MEMBERS, Starts, member_labels
 from xflowcast.hardware.devices import DeviceLike, parse_device
-from xflowcast.labels.axes import Data, Labelled
+from xflowcast.labels.axes import Data, Labelled, find_dimension
 from xflowcast.labels.decoding import same_kind
 from xflowcast.labels.grid import Axis
 from xflowcast.labels.matching import summarise
@@ -108,7 +108,7 @@ def forecast(
     limits.check_choice("output", output, ("members", "moments"))
     chosen = method.choose_solver(solver, solver_steps)
     unseen = _hidden_fields(parts, data) if hidden else ()
-    starts = Starts(data, layout, init_times, parts)
+    starts = Starts(_without_lone_lead(data), layout, init_times, parts)
     labels, nodes, weights = _choose_members(members, starts, parts), None, None
     frames = math.ceil(leads[-1])
     if (
@@ -137,6 +137,12 @@ def forecast(
     labelled = count_filled(labelled, starts, past, ~np.isnan(parts.statistics.state.mean))
     labelled = credit_model(labelled, parts)
     return same_kind(as_moments(labelled, weights) if output == "moments" else labelled, data)
+
+
+def _without_lone_lead(data: Labelled) -> Labelled:
+    """A start may come from another forecast, whose one lead must make way for the new ones."""
+    lead = find_dimension(data, "lead_time") if isinstance(data, Labelled) else None
+    return data.squeeze(lead) if lead and data.sizes[lead] == 1 else data
 
 
 def _choose_leads(steps: int, lead_times: Any, parts: ModelParts) -> np.ndarray:

@@ -13,11 +13,12 @@ import xarray as xr
 
 from xflowcast.errors import InputError
 from xflowcast.labels import calendars
-from xflowcast.labels.axes import Labelled, find_time
+from xflowcast.labels.axes import Labelled, candidates, find_time
 from xflowcast.labels.habits.periods import STAMPS, stamping, true_times
 from xflowcast.labels.habits.stamps import LOCAL_ZONE, ROUNDED, in_utc, to_naive
 from xflowcast.labels.matching import ABSENT, bracket, locate, summarise
 from xflowcast.labels.names import VALID_TIME
+from xflowcast.labels.naming import read_leads
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.step import Step
 
@@ -44,6 +45,7 @@ class Series:
         labels = Labels.of(given, what)
         if labels.dimension("lead_time") and not labels.dimension("member"):
             labels = as_one_record(labels)
+        labels = _with_valid_time(labels)
         if (name := find_time(labels.data)) is None:
             raise InputError(
                 f"Expected {what} to have a time axis, but its dimensions are "
@@ -218,6 +220,31 @@ class Series:
                 f"Expected init_times to be like the data's, {summarise(self.times[order])}, but "
                 f"got {summarise(times)}."
             ) from error
+
+
+def _with_valid_time(labels: Labels) -> Labels:
+    """Frames of a forecast, at one lead or from one start, are later than their start."""
+    data, leads = labels.data, candidates(labels.data, "lead_time")
+    if not leads or (lead := labels.naming.lead_time) not in leads or lead not in data.coords:
+        return labels
+    start, stated = labels.naming.init_time, labels.naming.valid_time
+    if (
+        start is None
+        or start != find_time(data)
+        or not calendars.holds_dates(data.variables[start])
+    ):
+        return labels
+    if data[lead].dtype.kind not in "iufm" or (stated and data[stated].ndim < 2):
+        return labels
+    offsets, unit = read_leads(data[lead])
+    if unit == "number" or not offsets.any() or labels.valid is None:
+        return labels
+    valid = labels.valid.labels
+    if valid.ndim == 2 and data[lead].size == 1:
+        valid = valid.squeeze(labels.lead_dims)
+    if valid.ndim > 1:
+        return labels
+    return labels.with_data(data.assign_coords({VALID_TIME: valid}), valid_time=VALID_TIME)
 
 
 def as_one_record(labels: Labels) -> Labels:

@@ -67,6 +67,8 @@ def _unpacked(variable: xr.Variable) -> xr.Variable:
     texts = {key: text for key in _FILLS if isinstance(text := variable.attrs.get(key), str)}
     packed = variable.to_base_variable()
     packed.attrs |= {key: pd.to_numeric(text, errors="coerce") for key, text in texts.items()}
+    # A fill that the user declares on opened data takes the place of the file's.
+    packed.encoding = {k: v for k, v in packed.encoding.items() if k not in packed.attrs}
     alone = xr.Dataset({"packed": packed})  # xarray cannot decode beside a zoned time
     decoded = xr.decode_cf(alone, decode_times=False, decode_timedelta=False, decode_coords=False)
     return decoded.variables["packed"]
