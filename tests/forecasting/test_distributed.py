@@ -3,6 +3,7 @@
 import os
 import signal
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import xarray as xr
@@ -16,7 +17,8 @@ from xflowcast.model.model import parts_of
 
 
 @pytest.fixture(scope="module")
-def cluster():
+def cluster(s3_server):
+    """Its workers inherit the environment that confines S3 to this machine."""
     with LocalCluster(
         n_workers=2,
         threads_per_worker=1,
@@ -91,12 +93,30 @@ def test_the_command_line_uses_a_scheduler(cluster, model, ds, tmp_path):
     assert xr.open_zarr(tmp_path / "store").t.notnull().all()
 
 
-def test_a_worker_is_killed_midway(client, cluster, model):
-    forecast, victim = make(model).t, next(iter(client.run(os.getpid).values()))
-    running = forecast.persist()
-    chunks = client.futures_of(running.data)
-    while not any(chunk.done() for chunk in chunks):
-        time.sleep(0.001)
-    os.kill(victim, signal.SIGKILL)
-    assert not all(chunk.done() for chunk in chunks)
-    assert_close(running.compute(), forecast.compute(scheduler="threads"), 1e-6)
+def test_everything_in_a_bucket_on_a_cluster_that_loses_a_worker(client, bucket, ds):
+    options, store = {"storage_options": bucket.options}, bucket / "forecast"
+    ds.chunk(time=20).to_zarr(bucket / "data", zarr_format=2, **options)
+    data = xf.open_dataset(bucket / "data", **options)
+    quick_fit(data, checkpoint=bucket / "model", **options).save(bucket / "model", **options)
+    model = xf.load_model(bucket / "model", **options)
+    with xf.set_options(memory="100kB"):
+        states = data.flowcast.perturb(0.01, 8, init_times=data.time[15:27], model=model)
+        forecast = states.flowcast.forecast(4)
+
+    def written():
+        return sum(key.startswith("forecast/t/") and "/." not in key for key in bucket.objects())
+
+    victim = next(iter(client.run(os.getpid).values()))
+    with ThreadPoolExecutor(1) as background:
+        writing = background.submit(forecast.flowcast.to_zarr, store, progress=False, **options)
+        while not (written() or writing.done()):
+            time.sleep(0.01)
+        os.kill(victim, signal.SIGKILL)
+        before = written()
+        writing.result()
+    assert 0 < before < written() == forecast.t.data.npartitions
+    assert victim not in client.run(os.getpid).values()
+    assert "model/checkpoint.safetensors" in bucket.objects()
+    stored = xf.open_dataset(store, **options)
+    assert_close(stored.t, forecast.t.compute(scheduler="threads"), 1e-6)
+    assert stored.flowcast.crps(data).t.notnull().all()

@@ -51,7 +51,7 @@ def test_selections_moments_and_arrays_can_be_written(model, tmp_path):
 
 KILLED = """
 import os, signal, sys, dask, xflowcast as xf
-from test_forecast_stores import forecasts, make
+from storage.test_forecast_stores import forecasts, make
 write, count = forecasts._write, iter(range(10**6))
 die = lambda: os.kill(os.getpid(), signal.SIGKILL)
 forecasts._write = lambda *arguments: die() if next(count) == 9 else write(*arguments)
