@@ -33,6 +33,19 @@ def test_export_reads_any_naming(theirs, style):
     assert forecast.isel(S=0).flowcast.export(style).sizes[STYLES[style][0]] == 1
 
 
+@pytest.mark.parametrize("style", STYLES)
+def test_gribs_forecast_months_are_exported_as_months_since_the_start(style):
+    months = xr.date_range("2001-01-01", periods=6, freq="MS")
+    truth = xr.DataArray(np.arange(6.0), {"time": months})
+    labels = {"time": months[:2], "number": [0, 1], "forecastMonth": [1, 2, 3]}
+    values = np.arange(2.0)[:, None, None] + np.zeros((2, 1)) + np.arange(3)
+    exported = xr.DataArray(values, labels).flowcast.export(style)
+    lead = exported[STYLES[style][2]]
+    assert lead.values.tolist() == ([0, 1, 2] if style == "climpred" else [0.5, 1.5, 2.5])
+    assert lead.units == "months"
+    assert exported.flowcast.mae(truth).values.tolist() == [0, 0, 0]
+
+
 def test_describe_says_how_an_ensemble_is_read(theirs):
     rows = dict(line.split(maxsplit=1) for line in theirs[0].flowcast.describe().splitlines())
     assert [rows[name][0] for name in ("starts", "leads", "members")] == ["S", "L", "M"]

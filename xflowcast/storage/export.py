@@ -75,18 +75,20 @@ def _along(data: xr.Dataset, name: str) -> xr.Dataset:
 
 def _leads(lead: xr.DataArray, style: str) -> xr.Variable:
     """Return durations, or for climpred whole numbers. Months and years have no fixed length."""
-    seconds, unit = read_leads(lead)
+    leads, unit = read_leads(lead)
+    attrs = {name: value for name, value in lead.attrs.items() if name != "units"}
+    if unit == "months" and lead.attrs.get("units", "1") == "1":
+        # GRIB counts the start's own month as 1, and climpred as 0.
+        months = np.floor(leads).astype(int) if style == "climpred" else leads
+        return xr.Variable(lead.dims, months, attrs | {"units": "months"})
     if unit != "seconds":
         return lead.variable
-    attrs = {name: value for name, value in lead.attrs.items() if name != "units"}
     if style != "climpred":
-        return xr.Variable(lead.dims, durations(seconds), attrs)
-    units = next(
-        (name for name, size in _CLIMPRED_UNITS.items() if not (seconds % size).any()), None
-    )
+        return xr.Variable(lead.dims, durations(leads), attrs)
+    units = next((name for name, size in _CLIMPRED_UNITS.items() if not (leads % size).any()), None)
     if units is None:
         raise InputError(
             "climpred counts leads in whole seconds at the finest, but these are shorter."
         )
-    counts = np.rint(seconds / _CLIMPRED_UNITS[units]).astype(int)
+    counts = np.rint(leads / _CLIMPRED_UNITS[units]).astype(int)
     return xr.Variable(lead.dims, counts, attrs | {"units": units})
