@@ -91,7 +91,9 @@ def test_sigma_zero_returns_the_state_and_its_history(ds, times):
 
 
 def test_spread_grows_with_sigma_and_plain_states_are_lag_zero(ds, times):
-    small, large = (ds.flowcast.perturb(sigma, 8, init_times=times).t for sigma in (0.1, 0.4))
+    small = ds.flowcast.perturb(0.1, 8, init_times=times).t
+    with pytest.warns(xf.XflowcastWarning, match="far larger"):
+        large = ds.flowcast.perturb(0.4, 8, init_times=times).t
     assert large.std("member").mean() / small.std("member").mean() == pytest.approx(4, rel=0.15)
     plain = ds.flowcast.perturb(0.1, 8, init_times=times, history=False).t
     xr.testing.assert_equal(plain, small.isel(lag=-1, drop=True))

@@ -113,3 +113,14 @@ def test_the_stated_size_is_the_true_one_and_its_advice_works(method):
     assert_close(error, 10 * np.sqrt(1 - 0.98**2), 0.1)
     assert states.member.perturbation in states.flowcast.describe()
     perturb(float(re.search(r"use sigma=([\d.]+)", str(said[0].message))[1]))
+
+
+def test_the_stated_error_is_that_of_the_models_own_forecasts():
+    """The wave travels, so persistence misses by far more."""
+    data = waves(400)
+    model = quick_fit(data.isel(time=slice(300)))
+    starts = data.time[310:390:4]
+    states = data.flowcast.perturb(0.01, 2, init_times=starts, model=model)
+    stated = float(re.search(r"error of ([\d.]+) K", states.member.perturbation)[1])
+    forecast = data.flowcast.forecast(1, init_times=starts, model=model)
+    assert_close(stated, float(forecast.flowcast.rmse(data).t[0]), 0.15)
