@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from cases import assert_close, no_computing, waves
+from cases import assert_close, no_computing, quick_fit, waves
 
 import xflowcast as xf
 from xflowcast.systems import lorenz
@@ -46,6 +46,20 @@ def test_added_noise_has_its_law_and_needs_no_model(method, kurtosis, ds, times)
     assert change.std() == pytest.approx(0.3, rel=0.02)
     assert (change**4).mean() / 0.3**4 == pytest.approx(kurtosis, rel=0.06)
     assert change.isel(lat=0, lon=0).isnull().all()
+
+
+def test_a_direction_near_north_is_perturbed_on_the_circle_or_refused(ds, times):
+    angles = np.random.default_rng(0).normal(0, 8, ds.t.shape) % 360
+    ds["wind"] = (ds.t.dims, angles, {"standard_name": "wind_from_direction", "units": "degree"})
+    options = {"members": 4, "init_times": times, "history": False}
+    with pytest.raises(xf.InputError, match=r"\['wind'\].*Drop them.*model="):
+        ds.flowcast.perturb(0.5, method="gaussian", **options)
+    with pytest.warns(xf.XflowcastWarning, match="359"):
+        ds.flowcast.perturb(method="analog", **options)
+    ds.drop_vars("wind").flowcast.perturb(0.5, method="gaussian", **options)
+    wind = ds.flowcast.perturb(0.1, method="gaussian", model=quick_fit(ds), **options).wind
+    assert 0 <= wind.min() < wind.max() <= 360
+    assert ((wind - ds.wind + 180) % 360 - 180).std() == pytest.approx(0.8, rel=0.1)
 
 
 def test_correlation_follows_distance_on_the_sphere():

@@ -97,6 +97,11 @@ def _check_supply(search: Search, times: np.ndarray) -> None:
 
 def _weights(unperturbed: Unperturbed) -> da.Array:
     """Weigh by area, over the variance of a channel on a grid, or of each point elsewhere."""
+    if directions := unperturbed.unwrapped_directions():
+        warn(
+            f"Analogs of the compass directions {directions} are chosen as if 359 degrees were far "
+            "from 1. Drop them, or give the two components of the vector."
+        )
     variance = unperturbed.deviation() ** 2
     varies = variance > 0
     if unperturbed.layout.is_grid:

@@ -268,6 +268,12 @@ def _report_size(states: xr.Dataset, parts: ModelParts, method: str, sigma: floa
 def _added(
     unperturbed: Unperturbed, who: NoiseKeys, method: str, sigma: float, length: float
 ) -> da.Array:
+    if directions := unperturbed.unwrapped_directions():
+        raise InputError(
+            f"Noise on the compass directions {directions} would be far too large near north, and "
+            "leave the circle. Drop them, or pass a model that knows them as directions, as "
+            "model=ds.flowcast.fit() does."
+        )
     task = AddedNoise(
         who, unperturbed.layout.state, sigma, "uniform" if method == "uniform" else "normal"
     )

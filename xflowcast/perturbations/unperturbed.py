@@ -13,6 +13,7 @@ from xflowcast.errors import InputError
 from xflowcast.forecasting.chunk_plan import CHUNKS_IN_MEMORY, ChunkPlan
 from xflowcast.forecasting.starts import Starts, member_labels
 from xflowcast.labels.axes import Labelled
+from xflowcast.labels.quantities import is_direction
 from xflowcast.labels.series import Series
 from xflowcast.model.model import Model, find_model, parts_of
 from xflowcast.model.parts import ModelParts
@@ -55,6 +56,15 @@ class Unperturbed:
         """Return latitude and longitude in degrees, as (2, row, column)."""
         given = self.starts.packer.places()
         return self.parts.statistics.places if given is None and self.parts else given
+
+    def unwrapped_directions(self) -> list[str]:
+        """Return the compass directions that are taken as plain numbers, with 359 far from 1."""
+        packer = self.starts.packer
+        return [
+            str(name)
+            for field, name in zip(packer.fields, packer.names, strict=True)
+            if field.transform.circle is None and is_direction(packer.data[name])
+        ]
 
     def deviation(self) -> da.Array:
         """Return a state of each point's standard deviation in time: the model's, or the data's."""
