@@ -9,7 +9,7 @@ from second_device import second_device
 import xflowcast as xf
 from xflowcast.model.model import parts_of
 from xflowcast.packing.archive import Archive
-from xflowcast.training import loop, pace, reading
+from xflowcast.training import initialisation, loop, pace, reading
 
 
 @pytest.fixture
@@ -36,6 +36,7 @@ def test_statistics_come_from_a_sample_of_a_record_too_long_to_read(monkeypatch,
     data["t"] += np.linspace(0, 4, 4000, dtype="f4")[:, None, None]
     monkeypatch.setattr(reading, "ALWAYS_SCANNED", 400 * 48)
     monkeypatch.setattr(reading, "SCAN_SHARE", 1e-9)
+    monkeypatch.setattr(initialisation, "CHANGE_VALUES", 100 * 48)
     with xf.set_options(memory="100kB"):
         model = quick_fit(data, method="persistence", perturber=False)
     assert len(frames_read) < 4000 / 2

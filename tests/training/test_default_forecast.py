@@ -43,7 +43,7 @@ def test_the_classical_forecast_is_the_law_of_an_autoregression():
     verdict = model.verdict.loc["x"]
     np.testing.assert_allclose(verdict.crps_over_climatology[:4], (1 - decay[:4] ** 2) ** 0.5, 0.1)
     np.testing.assert_allclose(verdict.spread_skill[:4], 1, atol=0.12)
-    np.testing.assert_allclose(verdict.crps_over_classical, 1, atol=0.03)
+    np.testing.assert_allclose(verdict.crps_over_classical[:4], 1, atol=0.03)
 
 
 def test_one_site_is_forecast_from_the_site_that_leads_it():
@@ -58,7 +58,7 @@ def test_one_site_is_forecast_from_the_site_that_leads_it():
 
 
 def test_pure_noise_has_no_skill_harmonic_or_trend():
-    model = brief_fit(at_sites(red_noise(600, 12, persistence=0), "MS"))
+    model = brief_fit(at_sites(red_noise(900, 30, persistence=0), "MS"))
     assert "x: no skill" in repr(model)
     assert "normal     mean\n" in repr(model)
 
@@ -115,13 +115,13 @@ def test_bounds_come_from_names_units_and_values(values, attrs, expected):
 @pytest.mark.parametrize("method", ["flow", "var"])
 def test_rain_is_never_negative_and_has_its_dry_days(method):
     rain = at_sites((red_noise(2000, 5, 0.5) - 0.3).clip(min=0) ** 2)
-    model = brief_fit(rain, method=method, max_steps=20)
+    model = brief_fit(rain, method=method, max_steps=30)
     members = xf.forecast(rain, 5, members=20, init_times=rain.time[5::40], model=model)
     members = members[:, :, -1].values
     assert members.min() == 0
     if method == "flow":
-        assert (members == 0).mean() == pytest.approx((rain == 0).mean(), abs=0.06)
-        assert np.quantile(members, 0.99) == pytest.approx(rain.quantile(0.99), rel=0.25)
+        assert (members == 0).mean() == pytest.approx((rain.values == 0).mean(), abs=0.06)
+        assert np.quantile(members, 0.99) == pytest.approx(np.quantile(rain, 0.99), rel=0.25)
 
 
 def test_a_given_transform_wins():

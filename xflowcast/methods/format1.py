@@ -30,6 +30,7 @@ class Format1Flow(LearnedStep):
     """`calibration` acts on all channels, and `channel_calibration` holds logs of noise sizes."""
 
     is_calibrated = True
+    sampler_gain = 0.5**0.5
     calibration: Tensor
     channel_calibration: Tensor
 

@@ -111,11 +111,14 @@ class Normaliser:
         return restored(self.fields, values, original, scaled == self.encode(original))
 
     def bounds(self) -> np.ndarray:
-        """Return the lower and upper limits of scaled values, as (2, channel, row, column)."""
+        """Return the lower and upper limits of scaled values, as (2, channel, row, column).
+
+        They are rounded outward, so that a dry day decodes to exactly 0.
+        """
         ends = [field.transform.bounds for field in self.fields for _ in range(field.channels)]
-        return np.asarray(
-            (np.array(ends).T[..., None, None] - np.nan_to_num(self.centre)) / self.scale
-        )
+        scaled = (np.array(ends).T[..., None, None] - np.nan_to_num(self.centre)) / self.scale
+        outward = np.array([-np.inf, np.inf], "f4").reshape(2, 1, 1, 1)
+        return np.asarray(np.nextafter(scaled.astype("f4"), outward))
 
     def turns(self) -> np.ndarray:
         """Return a state of the scaled size of a full circle, which is 0 but for directions."""

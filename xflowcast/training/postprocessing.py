@@ -13,6 +13,7 @@ from torch import Tensor
 from xflowcast.methods.parts.static_fields import StaticFields, Tensors
 
 DEGREES_FRAMES = 256
+DRY_STEP, DRY_WIDTH = 1.0, 0.3  # in scaled units
 SPREAD_WEIGHT = 0.5  # the log of a normal law's own CRPS has 0.25
 
 
@@ -64,6 +65,17 @@ class Points(Tensors):
             return values
         values, rooted = values.clamp(self.lower, self.upper), static.rooted[..., 0].cpu() > 0
         return values.where(~rooted, (values - self.lower.where(rooted, 0)).square())
+
+    def as_fitted(self, values: Tensor, static: StaticFields) -> Tensor:
+        """Return physical values, with a step just above dry.
+
+        A plain CRPS cannot tell drizzle from no rain. This one can, and is still a proper score.
+        """
+        physical, rooted = self.physical(values, static), static.rooted[..., 0].cpu() > 0
+        if not rooted.any():
+            return physical
+        root = (values - self.lower.where(rooted, 0)).relu()
+        return physical - DRY_STEP * rooted * (-root / DRY_WIDTH).exp()
 
     def mean_by_lead(self, values: Tensor, leads: int, empty: float = torch.nan) -> Tensor:
         """Average (channel, sample) into (channel, lead), with `empty` where nothing was seen."""

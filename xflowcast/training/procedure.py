@@ -171,7 +171,8 @@ def _run(trainer: Trainer, from_all_frames: Mapping[str, Tensor]) -> bool:
         caveat = "" if isinstance(method, Flow) else ", and its spread is not calibrated"
         warn(f"Training was interrupted. This is the best model so far{caveat}.")
     if isinstance(method, Flow):
-        method.classical.load_state_dict(from_all_frames, strict=False)
+        for name, values in from_all_frames.items():
+            method.classical.get_buffer(name).copy_(values)
     return interrupted
 
 

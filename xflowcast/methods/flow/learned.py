@@ -60,6 +60,7 @@ class LearnedStep(Regularisable):
     options: FlowOptions
     solvers = Solvers()
     default_history = 2
+    sampler_gain = 1.0
 
     def __init__(
         self,
@@ -130,11 +131,11 @@ class LearnedStep(Regularisable):
         """Return a guess, and its error in units of the guess's scale."""
         if solver == DISTILLED:
             guess = self.first_guess(self.distilled, start, source)
-            return guess, 0.5**0.5 * source + guess.correction
+            return guess, self.sampler_gain * source + guess.correction
         networks = self.tuned if solver is None else self.matched
         guess = start.shared(lambda distinct: self.first_guess(networks, distinct))
         if solver is None:
-            return guess, networks.error_in_one_step(guess, source)
+            return guess, self.sampler_gain * networks.error_in_one_step(guess, source)
 
         def velocity(flow_time: Tensor, x: Tensor) -> Tensor:
             free = networks.flow.velocity(x, flow_time, guess.given, guess.context)

@@ -82,6 +82,6 @@ class Networks(nn.Module):
         )
 
     def error_in_one_step(self, guess: Guess, noise: Tensor) -> Tensor:
-        """Half the flow is in closed form, and half is one call of its network."""
+        """Follow the whole flow with one call of its network, at the middle of the path."""
         halfway = noise.new_full((len(noise),), 0.5)
-        return 0.5**0.5 * (noise + self.flow.correction(noise, halfway, guess.given, guess.context))
+        return noise + self.flow.correction(noise, halfway, guess.given, guess.context)

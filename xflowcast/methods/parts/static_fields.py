@@ -174,10 +174,9 @@ class StaticFields(Tensors):
 
     @cached_property
     def _blurred_mask(self) -> tuple[Tensor, Tensor]:
-        """After one pass, and after two. Training reads it too, so it is no inference tensor."""
-        with torch.inference_mode(False):
-            once = self._blur(self.active)
-            return once.clamp(min=1e-6), self._blur(once).clamp(min=1e-6)
+        """After one pass, and after two."""
+        once = self._blur(self.active)
+        return once.clamp(min=1e-6), self._blur(once).clamp(min=1e-6)
 
     def _blur(self, values: Tensor) -> Tensor:
         rows = functional.pad(values, (0, 0, 1, 1))

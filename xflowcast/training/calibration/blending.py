@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from xflowcast.hardware import devices
 from xflowcast.methods.flow.method import Flow, blended
@@ -37,6 +38,7 @@ ALL_STARTS_UNTIL = 3  # later, starts a few steps apart repeat each other, so ev
 # Of the logit of the trust before any evidence: its mean, its standard deviation, and that of its
 # change from one knot to the next. Also that of a channel's own part, as a share.
 DISTRUST, TRUST_PRIOR, STEP_PRIOR, CHANNEL_PRIOR = -2.0, 2.5, 1.0, 0.5
+WIDENING = 0.2  # the same priors serve the variance that the networks lack, at this scale
 
 
 @dataclass(frozen=True)
@@ -110,13 +112,11 @@ class Climate:
         near = max(int(len(self.clock) * SIMILAR_SHARE), members) if phases else len(self.clock)
         distance = (clock[:, None, phases] - self.clock[:, phases]).square().sum(2)
         nearest = distance.topk(near, largest=False).indices
-        # Only each point's own law is scored, and separate draws average out faster.
-        picks = torch.randint(
-            near, (len(clock), members * self.anomalies[0].numel()), device=clock.device
-        )
-        drawn = self.anomalies.flatten(1).gather(
-            0, nearest.gather(1, picks).view(len(clock) * members, -1)
-        )
+        # Each point draws apart, which averages out faster. A repeat would spoil the fair CRPS.
+        offsets = torch.randint(near, (len(clock), 1, self.anomalies[0].numel()))
+        picks = (offsets + near * torch.arange(members)[:, None] // members) % near
+        frames = nearest.gather(1, picks.flatten(1).to(clock.device))
+        drawn = self.anomalies.flatten(1).gather(0, frames.view(len(clock) * members, -1))
         return flow.static.normal(clock) + drawn.view(
             len(clock), members, *self.anomalies.shape[1:]
         ).transpose(0, 1)
@@ -163,18 +163,21 @@ def _best_blend(
 ) -> tuple[Tensor, Tensor]:
     """Return (channel, lead) of the most probable blend. The log of a CRPS acts as a likelihood."""
     channels, leads = evidence.shape
-    basis = lead_basis(leads, KNOTS).T
+    basis, truth = lead_basis(leads, KNOTS).T, held_out.as_fitted(held_out.truth, flow.static)
     shared, own = torch.zeros(2, 1, len(basis)), torch.zeros(2, channels, len(basis))
 
     def shares() -> tuple[Tensor, Tensor]:
         logit, widening = (shared + CHANNEL_PRIOR * own) @ basis
-        trust, distrust = (logit + DISTRUST).sigmoid(), (-logit - DISTRUST).sigmoid()
+        trust = (logit + DISTRUST).sigmoid()
         # Two calibrated ensembles make a third if the squares of their shares add up to 1.
-        return trust, (distrust * (1 + trust)).sqrt() * (trust * widening).exp()
+        # Only the networks' own spread is in doubt, so any more is in proportion to their share.
+        variance = 1 - trust.square() * (1 - WIDENING * widening)
+        return trust, (functional.softplus(variance, beta=100) + 1e-8).sqrt()
 
     def loss() -> Tensor:
-        errors = held_out.errors_of(held_out.blend(*shares()), flow)
-        terms = (_crps(errors), *spread_and_skill(errors, 0))
+        members = held_out.blend(*shares())
+        misses = held_out.as_fitted(members, flow.static) - truth
+        terms = (_crps(misses), *spread_and_skill(held_out.errors_of(members, flow), 0))
         crps, variance, error = (held_out.mean_by_lead(x, leads, empty=1) + 1e-9 for x in terms)
         misfit = crps.log() + spread_penalty(variance, error)
         doubt = sum(

@@ -14,7 +14,7 @@ from xflowcast.training.classical.excerpt import FOLDS, contiguous_folds
 RIDGE = 1e-4  # a harmonic that the data never samples must not blow up
 # A term is kept if its variance is so many times its error's. A trend is carried far past the
 # record, and a few slow swings look like one, so it needs more.
-CYCLE_EVIDENCE, TREND_EVIDENCE = 2.5, 8.0
+CYCLE_EVIDENCE, TREND_EVIDENCE = 2.5, 5.0
 FILLING_RIDGE = 2.0  # frames' worth of doubt in the cycle of a point with holes
 
 
@@ -97,9 +97,11 @@ def _supported(
     fits = basis.mT @ sums * weights.sqrt()
     for group, term in {_group(term): term for term in terms}.items():
         members = torch.tensor([_group(other) == group for other in terms])
-        added = basis[:, :, members] @ fits[:, members]
+        own = basis[:, members][:, :, members]
+        # Each fold's coefficients of these terms, sized by what they add over the whole record.
+        added = torch.linalg.solve_triangular(own[0], own @ fits[:, members], upper=True)
         added[1:] -= added[1:].mean(0)
-        signal, *scatter = (added * (grams[0] @ added)).sum((1, 2)).tolist()
+        signal, *scatter = added.square().sum((1, 2)).tolist()
         error = sum(scatter) * (FOLDS - 1) / FOLDS
         needed = TREND_EVIDENCE if term.trend and not term.yearly else CYCLE_EVIDENCE
         if forced(term) or term == Term(0, 0):

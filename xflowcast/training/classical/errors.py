@@ -81,7 +81,7 @@ def set_weights(
     points, basis = _sample(law, excerpt, rows, errors, samples), lead_basis(leads, KNOTS)
     levels = (torch.arange(LEVELS)[:, None, None] + torch.rand(points.truth.shape)) / LEVELS
     standard = torch.special.ndtri(levels.clamp(1e-3, 1 - 1e-3))
-    truth, by_knot = points.physical(points.truth, static), basis[points.lead[0]].T
+    truth, by_knot = points.as_fitted(points.truth, static), basis[points.lead[0]].T
     cues = (by_knot[:, None, None] * points.cues).flatten(0, 1).transpose(0, 1).contiguous()
     # Away from bounds, the regression has already made the best of the mean.
     free = torch.ones(4, 1, len(points.cues))
@@ -94,7 +94,7 @@ def set_weights(
     def scores() -> Tensor:
         adjustments = ((weights * free).flatten(2) @ cues).transpose(0, 1)
         fitted = Law.adjusting(points.mean, points.size, adjustments)
-        misses = truth - points.physical(fitted.centre + fitted.departure(standard), static)
+        misses = truth - points.as_fitted(fitted.centre + fitted.departure(standard), static)
         return (misses * (levels - (misses < 0).float())).mean(0)
 
     usual = points.mean_by_lead(scores(), leads, empty=1).gather(1, points.lead) + 1e-12
