@@ -52,7 +52,8 @@ def draw_curves(
     common, own = text.split_common([caption for _, caption in rows])
     if len(panels) == 1:
         common, own = "", [common]
-    free, entries = iter(panels), {}
+    free = iter(panels)
+    entries: dict[str, Any] = {}
     for row, caption in zip(cells, own, strict=True):
         for values in row:
             panel, measure = next(free), Measure.of(values)

@@ -59,7 +59,7 @@ def draw_heat_map(
     shown = _metrics(card, metrics, 1 if facets or ax else 2)
     check_panels(len(shown) * prod(card.sizes[dim] for dim in facets))
     blocks: list[tuple[str, list[Row]]] = []
-    for *index, metric in product(*(range(card.sizes[dim]) for dim in facets), shown):
+    for index, metric in product(np.ndindex(*(card.sizes[dim] for dim in facets)), shown):
         at = dict(zip(facets, index, strict=True))
         part = card.isel(at)
         title = text.joined(cards.metric_name(metric), *(text.label_of(part[dim]) for dim in at))
@@ -166,7 +166,8 @@ def _row_sizes(labels: Labels, array: xr.DataArray) -> dict[str, int]:
 
 def _facets(labels: Labels) -> list[str]:
     """Return the dimensions that get panels of their own, so that each has few enough rows."""
-    rows, facets = row_count(labels), []
+    rows = row_count(labels)
+    facets: list[str] = []
     sizes = _row_sizes(labels, next(iter(labels.data.values())))
     for dim in (dim for dim in GROUPS if dim in sizes):
         if rows > MOST_ROWS:
@@ -211,7 +212,7 @@ def _row_names(blocks: list[list[Row]]) -> tuple[str, list[RowNames]]:
 
 def _draw(panel: Axes, rows: list[Row], scale: Scale, with_numbers: bool, inches: float) -> None:
     change, sure = np.array([r.change for r in rows]), np.array([r.is_significant for r in rows])
-    y, x = np.indices(change.shape)
+    y, x = np.meshgrid(*map(np.arange, change.shape), indexing="ij")
     edges = [np.arange(size + 1) - 0.5 for size in change.shape[::-1]]
     panel.pcolormesh(*edges, change, edgecolors="w", linewidth=0.5, **scale.style)
     ink = np.where(np.abs(change) >= PERCENTS[-2], "w", "k")

@@ -208,7 +208,7 @@ def _range_text(band: tuple[float, float]) -> str:
 
 
 def _legend_below(panel: Axes, entries: dict[str, Any]) -> None:
-    inches = panel.figure.bbox.width / panel.figure.dpi  # type: ignore[attr-defined]
+    inches = panel.figure.bbox.width / panel.figure.dpi
     columns = len(entries) if inches * panel.get_position().width > 5 else 3
     add_legend(panel, entries, ncols=columns, columnspacing=1.2, handlelength=1.5, **BELOW)
 

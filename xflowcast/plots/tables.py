@@ -40,7 +40,9 @@ def to_dataframe(result: Labelled) -> pd.DataFrame:
             if "metric" in values.coords:
                 bounds = bounds.expand_dims("metric")
             wide = bounds.reset_coords(drop=True).to_dataset("bound")
-            rows = wide.to_dataframe().reset_index() if wide.dims else wide.to_pandas().to_frame().T
+            rows = (
+                wide.to_dataframe().reset_index() if wide.dims else pd.DataFrame(wide.to_pandas()).T
+            )
             stated = values.coords.get(f"{name}_units")
             units = (units_of(values) or "") if stated is None else stated.item()
             is_skill = rows["source"] == cards.SKILL if "source" in rows else False
@@ -97,12 +99,12 @@ def table(result: Labelled, metrics: Names = None, *, name: str | None = None) -
             metric = text.joined(measure.label, event, by=" ")
             keys.append({"variable": text.quantity(row, is_result=True), "metric": metric} | key)
             cells.append(_cells(row, is_comparison))
-    index = pd.DataFrame(keys).fillna("")
-    index = index[sorted(index, key=lambda column: column == "source")]
+    names = pd.DataFrame(keys).fillna("")
+    names = names[sorted(names, key=lambda column: column == "source")]
     columns = pd.Index(["value"])
     if leads:
         columns = pd.Index([text.lead_text(x) for x in card[labels.naming.lead_time]], name="lead")
-    return pd.DataFrame(cells, pd.MultiIndex.from_frame(index), columns)
+    return pd.DataFrame(cells, pd.MultiIndex.from_frame(names), columns)
 
 
 def _each_metric(array: xr.DataArray, metrics: list[str] | np.ndarray) -> list[xr.DataArray]:

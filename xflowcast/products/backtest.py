@@ -96,7 +96,7 @@ def backtest(
             series.data, steps, model=model, members=members, init_times=times, **shared
         )
         pieces.append(piece.assign_coords({FOLD: (INIT_TIME, np.full(len(starts), fold))}))
-    return same_kind(_joined(pieces), data)  # type: ignore[no-any-return]
+    return same_kind(_joined(pieces), data)
 
 
 def _choose_starts(

@@ -66,7 +66,7 @@ def regrid(forecast: Data, like: Labelled, *, names: RoleNames = None) -> Data:
     rest = ensembles.without(labels, old).drop_vars(mappings, errors="ignore")
     rest = rest.assign_coords(_coordinates(target, wanted))
     result = ensembles.finished(rest, variables, forecast, labels.is_lazy)
-    return result.squeeze(POINT) if POINT in shape else result  # type: ignore[no-any-return]
+    return result.squeeze(POINT) if POINT in shape else result
 
 
 def _places_of(like: Labelled) -> tuple[Labels, Plane]:

@@ -82,7 +82,7 @@ def windows(
     stale = [rest[name].attrs.get("bounds") for name in labels.naming.times if name in rest.coords]
     rest = rest.drop_vars([name for name in stale if name in rest and dim in rest[name].dims])
     reduced = ensembles.finished(rest, variables, rest, labels.is_lazy)
-    return same_kind(window.mark(reduced, lead), forecast)  # type: ignore[no-any-return]
+    return same_kind(window.mark(reduced, lead), forecast)
 
 
 def _reduced(forecast: Labels, name: str, order: np.ndarray, count: int, how: str) -> xr.Variable:

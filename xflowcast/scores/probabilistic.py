@@ -75,11 +75,11 @@ def weighted_crps_metric(scored: ScoredVariable, event: Event, fair: bool = True
     def sums(points: Points) -> list[np.ndarray]:
         forecast, parts = points.forecast, []
         for sides in thresholds_in(points):
-            ends = [
+            low, high = (
                 sides[x].astype(forecast.values.dtype) if x in sides else None
                 for x in (ABOVE, BELOW)
-            ]
-            values, truth = forecast.values.clip(*ends), points.truth.clip(*ends)
+            )
+            values, truth = (np.clip(x, low, high) for x in (forecast.values, points.truth))
             clipped = replace(forecast, values=values, truth=truth, needs=Needs.CRPS)
             known = points.where(is_known(sides))
             scores = _crps_of_members(clipped, fair)

@@ -72,7 +72,10 @@ def fss_metric(scored: ScoredVariable, event: Event, sizes: Sizes = SIZES) -> Me
         if not (is_complete and points.is_whole):
             fields = [np.where(points.scored & ~np.isnan(fields[0]), x, 0.0) for x in fields]
         shape = [points.shape[axis] for axis in order]
-        flat = (np.require(x.transpose(order), None, "CW").reshape(-1, *shape[-2:]) for x in fields)
+        flat = (
+            np.require(x.transpose(order), None, ("C", "W")).reshape(-1, *shape[-2:])
+            for x in fields
+        )
         both = compare_neighbourhoods(*flat, *lines, boxes).reshape(-1, *shape)
         both = _rearranged(both, (-2, -1), back).transpose(0, *1 + np.argsort(order))
         return [points.total(x if is_complete else x + 0 * outcome.probability) for x in both]

@@ -165,7 +165,7 @@ class Map:
 
     def _dot(self, panel: Axes, values: np.ndarray, scale: Scale) -> None:
         """Stations stand apart, and the many points of a mesh overlap to fill the map."""
-        known, room = np.isfinite(values), 72**2 * panel.bbox.size.prod() / panel.figure.dpi**2
+        known, room = np.isfinite(values), 72**2 * np.prod(panel.bbox.size) / panel.figure.dpi**2
         size = min(0.15 * room / len(values), 70)
         style: dict[str, Any] = {"edgecolors": "0.25", "linewidths": 0.4, "zorder": 2}
         if len(values) > MOST_RINGED:
@@ -176,7 +176,8 @@ class Map:
         for (low, high), set_limits in zip(
             self.limits, (panel.set_xlim, panel.set_ylim), strict=True
         ):
-            set_limits((low, high) if high > low else (low - 0.5, high + 0.5))
+            ends = (low, high) if high > low else (low - 0.5, high + 0.5)
+            set_limits(ends)  # type: ignore[operator]
         panel.set_box_aspect(self.shape)
         if self.axis_labels is None:
             degree_ticks(panel.xaxis, "EW", 1.7 * inches)

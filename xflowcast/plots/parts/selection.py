@@ -50,7 +50,7 @@ def choose(
         dims = data[name].dims if name in known else ()
         if len(dims) != 1 or dims[0] not in free:
             raise InputError(f"Expected to select along some of {list(free)}, but got {name!r}.")
-        several = isinstance(wanted, list | tuple | range) or getattr(wanted, "ndim", 0)
+        several = isinstance(wanted, list | tuple | range) or bool(getattr(wanted, "ndim", 0))
         is_lead = name == labels.naming.lead_time
         found[str(dims[0])] = [
             _find(data, name, label, is_lead) for label in (wanted if several else [wanted])

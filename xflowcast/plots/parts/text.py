@@ -161,7 +161,8 @@ def duration(value: float, unit: Unit) -> str:
 
 def as_date(time: np.ndarray) -> Any:
     """Return one date of any calendar as an object with a year, a month and so on."""
-    return pd.Timestamp(time[()]).round("s") if time.dtype.kind == "M" else time.item()
+    value: Any = time[()]
+    return pd.Timestamp(value).round("s") if time.dtype.kind == "M" else time.item()
 
 
 def date_text(time: np.ndarray, unit: Unit = "seconds", with_clock: bool = False) -> str:

@@ -80,7 +80,8 @@ class Block:
 
 def plan_blocks(forecast: Starts, hindcast: Starts | None, has_truth: np.ndarray) -> list[Block]:
     """Keep from each block every past forecast whose dates overlap its own."""
-    past, groups = hindcast or forecast, {}
+    past = hindcast or forecast
+    groups: dict[tuple[int, ...], list[np.ndarray]] = {}
     order = np.argsort(past.first)
     for starts, earliest, latest in _cut(forecast, whole_years=hindcast is None):
         apart = has_truth & ((past.last < earliest) | (past.first > latest))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from functools import partial
 from numbers import Real
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -95,10 +96,11 @@ def calibrate(
 def _read_bounds(bounds: object, forecast: Labels) -> dict[str, Bounds]:
     if bounds is None:
         return {}
+    each: Mapping[str, Any]
     each = bounds if isinstance(bounds, Mapping) else dict.fromkeys(forecast.variables, bounds)
     for name, pair in each.items():
         is_pair = isinstance(pair, tuple | list) and len(pair) == 2
-        ends = [end for end in pair if end is not None] if is_pair else [None]
+        ends: list[Any] = [end for end in pair if end is not None] if is_pair else [None]
         if (
             name not in forecast.variables
             or not all(isinstance(end, Real) and not np.isnan(float(end)) for end in ends)

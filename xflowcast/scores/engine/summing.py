@@ -122,7 +122,8 @@ class Summing:
     ) -> Points:
         fields, axis = dict(zip(self.operands, arrays, strict=True)), dims.index(ENSEMBLE)
         needs = reduce(or_, (metric.needs for metric in self.metrics), Needs.NOTHING)
-        truth, ensembles = fields.get("truth", np.zeros(())), {}
+        truth = fields.get("truth", np.zeros(()))
+        ensembles: dict[str, Ensemble] = {}
         for name, (is_moments, size) in self.ensembles.items():
             values = fields.pop(name)
             if self.turn:

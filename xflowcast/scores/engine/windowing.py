@@ -53,7 +53,8 @@ def _reduce(labels: Labels, dim: str, rows: np.ndarray, how: str) -> Labels:
         if dim not in array.dims or array.dtype.kind not in "iufb":
             continue
         frame_values = array.size // array.sizes[dim]
-        chunked = as_dask(array.variable, {dim: max(BLOCK_VALUES // frame_values, 1)})  # type: ignore[dict-item]
+        together = max(BLOCK_VALUES // frame_values, 1)
+        chunked = as_dask(array.variable, {dim: together})  # type: ignore[dict-item]
         lazy = screened(chunked, str(name)).data
         axis = array.get_axis_num(dim)
         block_values = prod(lazy.chunksize) // lazy.chunksize[axis] * rows.shape[1]
