@@ -16,6 +16,7 @@ import xarray as xr
 
 import xflowcast as xf
 from benchmarks.experiment import Experiment, evenly, heading, public_file, row
+from xflowcast.model.model import find_model
 
 RECORDS = {
     "air temperature, 6-hourly": "air_temperature.zarr",
@@ -46,11 +47,12 @@ def measure(ds: xr.Dataset, starts: int) -> list[object]:
     seconds = time.monotonic() - began
     name, size, error = STATED.findall(ens.member.perturbation)[0]
     dim = ens[name].dims[0]
-    some = ens.isel({dim: evenly(np.arange(2, ens.sizes[dim] - 1), starts), "member": slice(8)})
-    some = some.compute()
-    latest = some[name].sel(lag=some.lag.max(), drop=True) if "lag" in some.dims else some[name]
+    times = evenly(ens[dim].values[2:-1], starts)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*training period")
+        warnings.filterwarnings("ignore", ".*(training period|far larger)")
+        # A selection of `ens` would compute whole chunks, with all their members.
+        some = ds.flowcast.perturb(0.2, 8, init_times=times, model=find_model(None, ens)).compute()
+        latest = some[name].isel(lag=-1, missing_dims="ignore")
         first = some.flowcast.forecast(1)[name].compute()
         return [
             f"{seconds:.0f}",
