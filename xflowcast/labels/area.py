@@ -183,8 +183,9 @@ def _point_weights(data: xr.Dataset, latitude: xr.Variable, longitude: np.ndarra
         return latitude.copy(data=areas), "latitude bands"
     if isinstance(index, pd.MultiIndex) and index.nlevels == 2 and _is_grid(index):
         grids = np.full((2, *index.levshape), np.nan)
-        grids[:, *index.codes] = north, longitude
-        areas = _quadrilaterals(*grids)[*index.codes]
+        row, column = np.asarray(index.codes)
+        grids[:, row, column] = north, longitude
+        areas = _quadrilaterals(*grids)[row, column]
         return latitude.copy(data=np.where(areas > 0, areas, np.median(areas))), SOURCES[2]
     return _EQUAL
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -144,7 +145,7 @@ def _masking(variable: xr.Variable, find: Callable[[np.ndarray], np.ndarray]) ->
     if isinstance(variable._data, np.ndarray):
         if not find(variable._data).any():
             return variable
-        masked = _masked(find, dtype, variable._data)
+        masked: Any = _masked(find, dtype, variable._data)
     else:
         masked = lazy_elemwise_func(variable._data, partial(_masked, find, dtype), dtype)
         masked = masked if variable.chunks is not None else LazilyIndexedArray(masked)
