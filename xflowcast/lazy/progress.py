@@ -82,7 +82,7 @@ def compute(*collections: Any, label: str, show: bool) -> tuple[Any, ...]:
     if show and _uses_cluster():
         collections, show = dask.persist(*collections), False
         _follow_cluster(collections, label)
-    bar = TqdmCallback(tqdm_class=progress_bar, desc=label, delay=1.0)  # type: ignore[arg-type]
+    bar = TqdmCallback(tqdm_class=progress_bar, desc=label, delay=1.0)
     with InOrder(), bar if show else nullcontext():
         return tuple(dask.compute(*collections))
 

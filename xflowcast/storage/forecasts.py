@@ -195,7 +195,7 @@ def _lay_out(dataset: xr.Dataset, lazy: dict[str, da.Array], target: Location) -
         variable = outline.variables[name]
         variable.data = da.empty(array.shape, dtype=array.dtype, chunks=-1)
         variable.encoding = {"chunks": array.chunksize}
-    outline.to_zarr(  # type: ignore[call-overload]
+    outline.to_zarr(
         target.store,
         mode="a",
         compute=False,
