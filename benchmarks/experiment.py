@@ -8,15 +8,21 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Sequence
 from hashlib import sha256
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
 import xflowcast as xf
 from benchmarks.timing import hardware
+from xflowcast.methods import METHODS
+
+if TYPE_CHECKING:
+    from benchmarks.records import Record
 
 Value = TypeVar("Value")
+
+TRIAL_FRAMES, TRIAL_WIDTH = 120, 4
 
 
 class CaseNeeded(SystemExit):
@@ -67,9 +73,16 @@ class Experiment:
         }
         return self.choose({"max_steps": updates}, paper)
 
+    def default_model(self, record: Record) -> xf.Model:
+        return self.fit(record.train) if self.is_trial else record.model(self.arguments.models)
+
     def fit(self, data: xr.Dataset, **options: Any) -> xf.Model:
         if self.is_trial:
             options = options | {"max_steps": 2, "max_time": None}
+            data = data.tail(time=TRIAL_FRAMES)
+            network = options.get("network", {})
+            if not self.is_paper and METHODS[options.get("method", "flow")].has_network:
+                options["network"] = network | {"width": TRIAL_WIDTH}
         if self.arguments.models is None:
             return data.flowcast.fit(**options)
         facts = repr(

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import io
 import json
 import os
 import platform
 import resource
+import runpy
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 Clock = Callable[[], float]
 
@@ -45,6 +49,14 @@ def peak_megabytes() -> float:
 
 
 def in_new_process(*arguments: object) -> Any:
-    """Run the main module again with some arguments, and return the JSON that it prints."""
-    command = [sys.executable, "-m", sys.modules["__main__"].__spec__.name, *map(str, arguments)]
+    """Run the main module again with some arguments, and return the JSON that it prints.
+
+    A trial measures nothing, so it saves the seconds that a new process takes to import torch.
+    """
+    module, words = sys.modules["__main__"].__spec__.name, list(map(str, arguments))
+    if "--trial" in sys.argv:
+        with patch("sys.argv", [module, *words]), redirect_stdout(io.StringIO()) as output:
+            runpy.run_module(module, run_name="__main__")
+        return json.loads(output.getvalue())
+    command = [sys.executable, "-m", module, *words]
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)

@@ -2,8 +2,8 @@
 
 python -m benchmarks.trials [NAME...]
 
-A benchmark is any module in a folder of benchmarks/ that can be run. Each of its cases is run
-with --trial. One that needs a data file which is absent is skipped.
+A benchmark is any module in a folder of benchmarks/ that can be run. Each of its cases, or the one
+named "all", is run with --trial. One that needs a data file which is absent is skipped.
 """
 
 from __future__ import annotations
@@ -51,7 +51,8 @@ def try_out(module: str, *case: str) -> list[Outcome]:
         with redirect_stdout(output), redirect_stderr(output):
             runpy.run_module(module, run_name="__main__", alter_sys=True)
     except CaseNeeded as needed:
-        return [outcome for name in needed.cases for outcome in try_out(module, name)]
+        names = ["all"] if "all" in needed.cases else needed.cases
+        return [outcome for name in names for outcome in try_out(module, name)]
     except DataAbsent as absent:
         verdict, details = "skipped", str(absent)
     except (Exception, SystemExit) as error:

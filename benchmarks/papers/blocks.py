@@ -126,7 +126,7 @@ def measure(run: Experiment, case: Case) -> None:
     print(transport := models.pop("transport"))
     shared = {name: case.options[name] for name in ("variables", "step") if name in case.options}
     for method in ("var", "climatology", "persistence"):
-        models[method] = train.flowcast.fit(method=method, perturber=False, **shared)
+        models[method] = run.fit(train, method=method, perturber=False, **shared)
 
     chosen = {"members": members, "init_times": starts, "model": transport}
     perturbed = data.flowcast.perturb(**chosen)
@@ -165,7 +165,7 @@ def measure(run: Experiment, case: Case) -> None:
 def main() -> None:
     run = Experiment(__doc__, CASES, tree=weatherbench.HELP)
     if run.arguments.case == "weatherbench":
-        with weatherbench.open_tree(run.arguments.tree) as tree:
+        with weatherbench.open_tree(run.arguments.tree, run.count(32, 32, 4)) as tree:
             measure(run, from_tree(run, tree))
     else:
         measure(run, load(run, run.arguments.case))

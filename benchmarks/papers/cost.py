@@ -59,7 +59,7 @@ def main() -> None:
     models = {
         method: run.fit(train, method=method, perturber=method == "transport", **size)
         for method in ("transport", "ddpm", "follmer")
-    } | {"var": train.flowcast.fit(method="var", perturber=False)}
+    } | {"var": run.fit(train, method="var", perturber=False)}
 
     def perturbed(solver_steps: int | None = None, **options: object) -> xr.Dataset:
         model = models["transport"]
@@ -87,7 +87,12 @@ def main() -> None:
     for method in ("gaussian", "uniform", "correlated", "bred"):
         report(f"transport, one step, {method}", perturbed(1, method=method, sigma=sigma))
     report("transport, one step, lagged", perturbed(1, method="lagged"))
-    report("transport, one step, analog", perturbed(1, method="analog", library=train))
+    report(
+        "transport, one step, analog",
+        perturbed(
+            1, method="analog", library=train.tail(time=40 if run.is_trial else len(train.time))
+        ),
+    )
 
 
 if __name__ == "__main__":

@@ -244,7 +244,7 @@ def main() -> None:
     )
     name = run.arguments.case
     if name == "era5":
-        with weatherbench.open_tree(run.arguments.tree) as tree:
+        with weatherbench.open_tree(run.arguments.tree, run.count(32, 32, 4)) as tree:
             data = weatherbench.twenty_four_channels(tree)
             train, test = (
                 data.sel(time=slice(weatherbench.LAST_TRAINING_YEAR)),

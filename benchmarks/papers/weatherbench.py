@@ -34,11 +34,11 @@ LAST_TRAINING_YEAR, FIRST_TEST_YEAR = "2015", "2017"
 
 
 @contextmanager
-def open_tree(path: Path | None) -> Iterator[xr.Dataset]:
+def open_tree(path: Path | None, rows: int = 32) -> Iterator[xr.Dataset]:
     with TemporaryDirectory() as folder:
         if path is None:
             print("The data is generated noise, so the scores mean nothing.")
-            _generate(Path(folder))
+            _generate(Path(folder), rows)
         yield xf.open_dataset(path or folder)
 
 
@@ -57,9 +57,12 @@ def twenty_four_channels(tree: xr.Dataset) -> xr.Dataset:
     return chosen.sel(level=[200, 500, 700, 850], time=tree["time"].dt.hour % 12 == 0)
 
 
-def _generate(root: Path) -> None:
+def _generate(root: Path, rows: int) -> None:
     random = np.random.default_rng(0)
-    grid = {"lat": (np.arange(32) - 15.5) * 5.625, "lon": np.arange(64) * 5.625}
+    grid = {
+        "lat": (np.arange(rows) + 0.5) * 180 / rows - 90,
+        "lon": np.arange(2 * rows) * 180 / rows,
+    }
 
     def write(folder: str, tag: str, names: list[str], coords: dict[str, object]) -> None:
         shape = [len(labels) for labels in coords.values()]

@@ -10,6 +10,7 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import xflowcast as xf
+from benchmarks.experiment import Experiment
 
 HINDCASTS, SPIN_UP = 2000, 200
 CASES = [(30, 0.0), (30, 0.5), (100, 0.8), (365, 0.9), (730, 0.7)]
@@ -21,18 +22,20 @@ TRUE_SCORES = {
 }
 
 
-def errors(starts: int, correlation: float, random: np.random.Generator) -> xr.DataArray:
+def errors(
+    count: int, starts: int, correlation: float, random: np.random.Generator
+) -> xr.DataArray:
     """Return AR(1) errors of unit variance, for many independent trials."""
-    noise = random.normal(size=(HINDCASTS, SPIN_UP + starts))
+    noise = random.normal(size=(count, SPIN_UP + starts))
     series = lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], noise)
     return xr.DataArray(series[:, SPIN_UP:], {"time": np.arange(starts)}, ("trial", "time"))
 
 
 def main() -> None:
-    random = np.random.default_rng(2026)
+    random, count = np.random.default_rng(2026), Experiment(__doc__).count(HINDCASTS, HINDCASTS)
     print("| Starts | Correlation | Bias | MAE | RMSE | Paired difference |")
     for starts, correlation in CASES:
-        ours, own = (errors(starts, correlation, random) for _ in range(2))
+        ours, own = (errors(count, starts, correlation, random) for _ in range(2))
         baselines = {"other": 0.8 * ours + own + 0.5}
         card = xf.scores.score(
             ours, 0 * ours, baselines=baselines, bootstrap=400, dim="time", progress=False

@@ -41,14 +41,15 @@ def simulate(kind: str, starts: int, every: str, members: int) -> list[xr.DataAr
     return [faulty[..., 1:], ideal[..., 1:], ideal[..., 0]]
 
 
-def simulated() -> None:
+def simulated(run: Experiment) -> None:
     kinds = ["already calibrated", "pure noise", "biased, too narrow", "seasonal bias"]
-    for members in (4, 20):
+    samples = dict(list(SAMPLES.items())[: 1 if run.is_trial else None])
+    for members in (4,) if run.is_trial else (4, 20):
         title = f"{members} simulated members: CRPS over an ideal ensemble's, raw -> calibrated"
-        heading(f"{title} (spread/skill)", *SAMPLES)
+        heading(f"{title} (spread/skill)", *samples)
         for kind in (*kinds, "uneven spread", "rain"):
             cells = []
-            for starts, every in SAMPLES.values():
+            for starts, every in samples.values():
                 raw, ideal, truth = simulate(kind, starts, every, members)
                 mended = xf.calibrate(raw, truth)
                 before, after, best = (float(x.flowcast.crps(truth)) for x in (raw, mended, ideal))
@@ -57,8 +58,9 @@ def simulated() -> None:
             row(kind, *cells)
 
 
-def innsbruck() -> None:
+def innsbruck(run: Experiment) -> None:
     data = xr.open_dataset(public_file("ensembles/gefs_innsbruck_rain.nc"))
+    data = data.thin(time=run.count(1, 1, 10))
     raw, gauge = data["forecast"], data["obs"]
     heading("Innsbruck rain", "fair CRPS", "plain CRPS", "spread/skill", "least", "rank histogram")
     for name, made in {"raw": raw, "calibrated": xf.calibrate(raw, gauge)}.items():
@@ -67,8 +69,9 @@ def innsbruck() -> None:
         row(name, *crps, made.flowcast.spread_skill(gauge), made.min(), ranks)
 
 
-def subx() -> None:
+def subx(run: Experiment) -> None:
     raw = xr.open_dataset(public_file("ensembles/GMAO-GEOS-V2p1.RMM1.nc"))["RMM1"]
+    raw = raw.thin(S=run.count(1, 1, 10))
     truth = xr.open_dataset(public_file("ensembles/RMM1.observed.interannual.1974-06.2017-07.nc"))
     both = {"raw": raw, "calibrated": xf.calibrate(raw, truth["rmm1"], period="day")}
     days = [0, 4, 9, 19, 29, 44]
@@ -85,4 +88,5 @@ def subx() -> None:
 
 if __name__ == "__main__":
     CASES = {case.__name__: case for case in (simulated, innsbruck, subx)}
-    CASES[Experiment(__doc__, CASES).arguments.case]()
+    experiment = Experiment(__doc__, CASES)
+    CASES[experiment.arguments.case](experiment)

@@ -24,7 +24,7 @@ def main() -> None:
             data.air, max(LEADS), members=members, init_times=starts, model=model
         ).compute()
 
-    model, clouded = AIR.model(run.arguments.models), AIR.data.copy(deep=True)
+    model, clouded = run.default_model(AIR), AIR.data.copy(deep=True)
     clouded["air"][CLOUD] = float("nan")
     speckled = xf.systems.observe(AIR.data, missing=MISSING)
     same_points = AIR.data.where(speckled.isel(time=0, drop=True).notnull())

@@ -15,7 +15,7 @@ def summary(made: xr.DataArray, real: xr.DataArray) -> list[float]:
     """Compare (member, time, ...) with (time, ...), in units of the real variability."""
     size = real.var("time").mean() ** 0.5
     beyond = max(made.max() - real.max(), real.min() - made.min(), 0) / (real.max() - real.min())
-    last = {"time": slice(-STEPS // 4, None)}
+    last = {"time": slice(-real.sizes["time"] // 4, None)}
     made, real = made.isel(last), real.isel(last)
     offset = ((made.mean(["member", "time"]) - real.mean("time")) ** 2).mean() ** 0.5 / size
     ratios = [
@@ -26,16 +26,16 @@ def summary(made: xr.DataArray, real: xr.DataArray) -> list[float]:
 
 
 def main() -> None:
-    arguments = Experiment(__doc__, RECORDS).arguments
-    record = RECORDS[arguments.case]
-    real = record.data.isel(time=slice(-STEPS, None))
-    start, model = record.data["time"].values[-STEPS - 1], record.model(arguments.models)
-    made = record.data.flowcast.forecast(STEPS, members=MEMBERS, init_times=[start], model=model)
+    run = Experiment(__doc__, RECORDS)
+    record, steps = RECORDS[run.arguments.case], run.count(STEPS, STEPS, 8)
+    real = record.data.isel(time=slice(-steps, None))
+    start, model = record.data["time"].values[-steps - 1], run.default_model(record)
+    made = record.data.flowcast.forecast(steps, members=MEMBERS, init_times=[start], model=model)
     made = (
         made.isel(init_time=0).rename(lead_time="time").assign_coords(time=real["time"]).compute()
     )
     heading(
-        f"{MEMBERS} members for {STEPS:,} steps. The last three columns are of the last quarter",
+        f"{MEMBERS} members for {steps:,} steps. The last three columns are of the last quarter",
         *("Finite", "Past the range", "Error of the mean map", "Variability", "Changes in a step"),
     )
     for name, array in real.items():

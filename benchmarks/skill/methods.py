@@ -40,17 +40,18 @@ def describe_perturbations(members: xr.DataArray, states: xr.DataArray) -> str:
 
 
 def main() -> None:
-    arguments = Experiment(__doc__, RECORDS).arguments
-    record = RECORDS[arguments.case]
-    data, starts, steps = record.data, record.starts, max(record.leads)
-    print(model := record.model(arguments.models))
+    run = Experiment(__doc__, RECORDS)
+    record = RECORDS[run.arguments.case]
+    data, steps = record.data, max(record.leads)
+    starts = record.starts[: 1 if run.is_trial else None]
+    print(model := run.default_model(record))
 
     title = f"Fair CRPS (spread/skill), {len(starts)} starts, {MEMBERS} members, by steps"
     heading(title, *record.leads, "Fine scales")
     ensemble = data.flowcast.perturb("auto", MEMBERS, init_times=starts, model=model)
     report("flow", ensemble.flowcast.forecast(steps, model=model), record)
     for method, members in {"var": MEMBERS, "climatology": MEMBERS, "persistence": 1}.items():
-        rival = record.train.flowcast.fit(method=method, perturber=False)
+        rival = run.fit(record.train, method=method, perturber=False)
         report(
             method,
             data.flowcast.forecast(steps, members=members, init_times=starts, model=rival),

@@ -6,7 +6,8 @@ from functools import partial
 
 import torch
 
-from benchmarks.timing import best_of, hardware, seconds
+from benchmarks.experiment import Experiment
+from benchmarks.timing import best_of, seconds
 from xflowcast.hardware import devices as device
 from xflowcast.networks.config import NetworkConfig
 from xflowcast.networks.shape import NetworkShape
@@ -30,11 +31,15 @@ def training(network: torch.nn.Module) -> None:
 
 
 if __name__ == "__main__":
-    print(hardware())
-    eager = NetworkConfig("unet", 32).build(NetworkShape(28, 12, 6, GRID, periodic=True))
-    networks = {"eager": eager, "compiled": torch.compile(eager)}
+    run = Experiment(__doc__)
+    eager = NetworkConfig("unet", run.count(32, 32, 4)).build(
+        NetworkShape(28, 12, 6, GRID, periodic=True)
+    )
+    networks = {"eager": eager, "compiled": torch.compile(eager, disable=run.is_trial)}
     for work in (forecasting, training):
         first = seconds(partial(work, networks["compiled"]))
-        times = best_of({name: partial(work, network) for name, network in networks.items()}, 7)
+        times = best_of(
+            {name: partial(work, network) for name, network in networks.items()}, run.count(7, 7, 1)
+        )
         speed = times["eager"] / times["compiled"]
         print(f"{work.__name__}: {speed:.2f} times the speed, after {first:.0f} s of compiling")

@@ -12,7 +12,8 @@ import xarray as xr
 from torch.utils.flop_counter import FlopCounterMode
 
 import xflowcast as xf
-from benchmarks.timing import best_of, hardware, seconds
+from benchmarks.experiment import Experiment
+from benchmarks.timing import best_of, seconds
 from xflowcast.methods.parts.method import Method, trajectories
 from xflowcast.methods.parts.step_inputs import StepInputs
 from xflowcast.model.model import parts_of
@@ -54,14 +55,16 @@ def bare_loop(method: Method, size: int, batches: int) -> None:
         trajectories(method, start, STEPS)
 
 
-def overhead() -> None:
-    data = random_globe(40, 6).compute()
-    model, count = untrained(data, 32), STARTS * MEMBERS
-    method, square = parts_of(model).propagator, torch.randn(2048, 2048)
+def overhead(run: Experiment) -> None:
+    data = random_globe(40, 6, run.count(32, 32, 4)).compute()
+    model, count = untrained(data, run.count(32, 32, 4)), STARTS * MEMBERS
+    side = run.count(2048, 2048)
+    method, square = parts_of(model).propagator, torch.randn(side, side)
     options = {"members": MEMBERS, "init_times": data.time[2 : 2 + STARTS], "model": model}
     calls = {f"batch {size}": partial(bare_loop, method, size, count // size) for size in BATCHES}
     times = best_of(
-        calls | {"accessor": lambda: data.flowcast.forecast(STEPS, **options).compute()}, ROUNDS
+        calls | {"accessor": lambda: data.flowcast.forecast(STEPS, **options).compute()},
+        run.count(ROUNDS, ROUNDS, 1),
     )
     ours = times.pop("accessor")
     print("bare loop:", ", ".join(f"{name} {value:.2f} s" for name, value in times.items()))
@@ -70,14 +73,14 @@ def overhead() -> None:
     with FlopCounterMode(display=False) as counter:
         bare_loop(method, 1, 1)
     rate = counter.get_total_flops() * count / ours
-    matmul = 2 * 2048**3 / best_of({"": lambda: square @ square}, 5)[""]
+    matmul = 2 * side**3 / best_of({"": lambda: square @ square}, 5)[""]
     print(f"{rate / 1e9:.0f} GFLOP/s, {rate / matmul:.0%} of float32 matmul ({matmul / 1e9:.0f})")
     each = ours / (count * STEPS)
     print(f"one step of one member at 6 x 32 x 64, width 32: {1e3 * each:.2f} ms")
 
 
-def graph() -> None:
-    data = random_globe(1462, 48)
+def graph(run: Experiment) -> None:
+    data = random_globe(24, 2, 4) if run.is_trial else random_globe(1462, 48)
     model = untrained(data, 24)
 
     def build() -> xr.Dataset:
@@ -94,6 +97,6 @@ def graph() -> None:
 
 
 if __name__ == "__main__":
-    print(hardware())
-    overhead()
-    graph()
+    experiment = Experiment(__doc__)
+    overhead(experiment)
+    graph(experiment)

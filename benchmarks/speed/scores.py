@@ -14,7 +14,8 @@ import xarray as xr
 import xskillscore
 
 import xflowcast as xf
-from benchmarks.timing import best_of, hardware, seconds
+from benchmarks.experiment import Experiment
+from benchmarks.timing import best_of, seconds
 
 MAIN = (64, 50, 128, 256)
 OTHERS = [(64, 10, 128, 256), (16, 200, 128, 256), (1024, 50, 32, 64), (640, 50, 128, 256)]
@@ -71,13 +72,14 @@ def on_cores(
 
 
 def main() -> None:
-    print(hardware())
+    run = Experiment(__doc__)
+    shapes = [(8, 4, 8, 16)] if run.is_trial else [MAIN, *OTHERS]
     small = make((2, 50, 8, 64))
     print(f"first call, with compilation: {seconds(lambda: xf.scores.crps(*small)):.1f} s")
     for call in (*peers(*small).values(), lambda: xf.scores.score(*small, metrics=TOGETHER)):
         call()
 
-    forecast, truth = make(MAIN)
+    forecast, truth = make(shapes[0])
     crps, lazy = partial(xf.scores.crps, truth=truth), forecast.chunk(time=4).persist()
     card = partial(xf.scores.score, truth=truth, metrics=TOGETHER, progress=False)
     ours = best_of(
@@ -89,10 +91,10 @@ def main() -> None:
             "dask, two cores": on_cores(2, lazy, crps),
             "four scores": on_cores(1, forecast, card),
         },
-        rounds=25,
+        rounds=run.count(25, 25, 1),
     )
     one, expected = ours["one core"], float(xf.scores.crps(forecast, truth, fair=False))
-    print(f"\nCRPS of {MAIN} float32 on one core: {1e3 * one:.0f} ms")
+    print(f"\nCRPS of {shapes[0]} float32 on one core: {1e3 * one:.0f} ms")
     print(f"  {one / ours['reading once']:.1f} x reading the array once")
     for name, call in peers(forecast, truth).items():
         differs = abs(float(call()) / expected - 1)  # type: ignore[arg-type]
@@ -105,7 +107,7 @@ def main() -> None:
     print(f"CRPS, RMSE, spread and ranks together: {ours['four scores'] / one:.2f} x CRPS alone\n")
 
     del lazy
-    for shape in (MAIN, *OTHERS):
+    for shape in shapes:
         forecast, truth = make(shape)
         crps = partial(xf.scores.crps, truth=truth)
         times = best_of({"crps": on_cores(1, forecast, crps), "read": forecast.values.max}, 5)
