@@ -6,6 +6,7 @@ import os
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from hashlib import sha256
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -22,7 +23,8 @@ if TYPE_CHECKING:
 
 Value = TypeVar("Value")
 
-TRIAL_FRAMES, TRIAL_WIDTH = 120, 4
+TRIAL_FRAMES, TRIAL_SIDE, TRIAL_WIDTH = 120, 8, 4
+HORIZONTAL = {"lat", "lon", "latitude", "longitude"}
 
 
 class CaseNeeded(SystemExit):
@@ -72,6 +74,14 @@ class Experiment:
             "learning_rate": rate,
         }
         return self.choose({"max_steps": updates}, paper)
+
+    def thinned(self, data: xr.Dataset) -> xr.Dataset:
+        """Return the data, which in a trial keeps only a few rows and columns."""
+        dims = HORIZONTAL & set(data.dims) if self.is_trial else ()
+        return data.thin({dim: max(data.sizes[dim] // TRIAL_SIDE, 1) for dim in dims})
+
+    def record(self, record: Record) -> Record:
+        return replace(record, cut=lambda data: self.thinned(record.cut(data)))
 
     def default_model(self, record: Record) -> xf.Model:
         return self.fit(record.train) if self.is_trial else record.model(self.arguments.models)

@@ -3,7 +3,8 @@
 python -m benchmarks.trials [NAME...]
 
 A benchmark is any module in a folder of benchmarks/ that can be run. Each of its cases, or the one
-named "all", is run with --trial. One that needs a data file which is absent is skipped.
+named "all", is run with --trial. One that needs a data file which is absent is skipped. Seconds are
+the processor's.
 """
 
 from __future__ import annotations
@@ -45,7 +46,7 @@ def find_benchmarks(root: Path) -> list[str]:
 
 def try_out(module: str, *case: str) -> list[Outcome]:
     """Run in this process, since importing torch and compiling the scores outlast a trial."""
-    began, output, verdict, details = time.perf_counter(), io.StringIO(), "passed", ""
+    began, output, verdict, details = time.process_time(), io.StringIO(), "passed", ""
     sys.argv = [module, *case, "--trial"]
     try:
         with redirect_stdout(output), redirect_stderr(output):
@@ -58,7 +59,7 @@ def try_out(module: str, *case: str) -> list[Outcome]:
     except (Exception, SystemExit) as error:
         if not isinstance(error, SystemExit) or error.code:
             verdict, details = "FAILED", output.getvalue() + traceback.format_exc()
-    return [Outcome(" ".join([module, *case]), verdict, time.perf_counter() - began, details)]
+    return [Outcome(" ".join([module, *case]), verdict, time.process_time() - began, details)]
 
 
 def report(outcomes: Iterable[Outcome]) -> bool:

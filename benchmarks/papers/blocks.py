@@ -12,7 +12,15 @@ import numpy as np
 import xarray as xr
 
 import xflowcast as xf
-from benchmarks.experiment import Experiment, crps_cells, evenly, heading, public_file, row
+from benchmarks.experiment import (
+    TRIAL_FRAMES,
+    Experiment,
+    crps_cells,
+    evenly,
+    heading,
+    public_file,
+    row,
+)
 from benchmarks.papers import weatherbench
 from benchmarks.records import RECORDS
 
@@ -55,10 +63,8 @@ def attention_unet(
 
 def load(run: Experiment, name: str) -> Case:
     if name in RECORDS:
-        record, options = (
-            RECORDS[name],
-            attention_unet(run, 500, 50, RECORDS[name].training_frames, 8),
-        )
+        record = run.record(RECORDS[name])
+        options = attention_unet(run, 500, 50, record.training_frames, 8)
         return Case(
             record.data,
             record.training_frames,
@@ -71,7 +77,7 @@ def load(run: Experiment, name: str) -> Case:
             record.level,
         )
     if name == "images":
-        data = xf.open_dataset(public_file("era5-2mt-2019-03-uk.grib")).compute()
+        data = run.thinned(xf.open_dataset(public_file("era5-2mt-2019-03-uk.grib"))).compute()
         options = attention_unet(run, 400, 200, 600, 64)
         return Case(
             data, int(TRAINING_SHARE * data.sizes["time"]), ["t2m"], 4, (1, 4, 12), 16, options
@@ -106,6 +112,8 @@ def from_tree(run: Experiment, tree: xr.Dataset) -> Case:
 
 def measure(run: Experiment, case: Case) -> None:
     data, train, steps = case.data, case.data.isel(time=slice(case.split)), max(case.leads)
+    if run.is_trial and "step" not in case.options:
+        train = train.tail(time=TRIAL_FRAMES)
     whole = data[case.scored].notnull().to_dataarray()
     whole = whole.all([dim for dim in whole.dims if dim != "time"]).rolling(time=case.block).min()
     stride = 6 if "step" in case.options else 1  # a WeatherBench tree is hourly

@@ -8,6 +8,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import xarray as xr
 from torch.nn.modules.module import register_module_forward_hook
@@ -33,18 +34,18 @@ def counting_calls() -> Iterator[list[int]]:
         yield sizes
 
 
-def report(name: str, forecast: xr.Dataset) -> None:
+def measure(truth: xr.DataArray, name: str, forecast: xr.Dataset) -> None:
     with counting_calls() as sizes:
         began = time.process_time()
         members = AIR.scored(forecast).compute()
         seconds = time.process_time() - began
     count, mean = (
         members.sizes["init_time"] * members.sizes["member"],
-        members.flowcast.crps(AIR.truth).mean(),
+        members.flowcast.crps(truth).mean(),
     )
     row(
         name,
-        *crps_cells(members, AIR.truth, LEADS),
+        *crps_cells(members, truth, LEADS),
         mean,
         f"{sum(sizes) / count:.0f}",
         f"{seconds / count:.2g}",
@@ -53,8 +54,9 @@ def report(name: str, forecast: xr.Dataset) -> None:
 
 def main() -> None:
     run = Experiment(__doc__)
-    data, train, members = AIR.data, AIR.train, run.count(4, 50)
-    starts = evenly(AIR.starts, run.count(16, 55, 1))
+    air = run.record(AIR)
+    data, train, members = air.data, air.train, run.count(4, 50)
+    starts = evenly(air.starts, run.count(16, 55, 1))
     size = {"network": {"width": run.choose(16, 64)}, "max_steps": run.choose(800, 50_000)}
     models = {
         method: run.fit(train, method=method, perturber=method == "transport", **size)
@@ -71,7 +73,7 @@ def main() -> None:
             STEPS, members=members, init_times=starts, model=models[name], **options
         )
 
-    sigma = models["transport"].sigma
+    report, sigma = partial(measure, air.truth), models["transport"].sigma
     print(*models.values(), sep="\n")
     title = f"Fair CRPS (spread/skill), {len(starts)} starts, {members} members, by steps"
     heading(title, *LEADS, "Mean", "Calls", "Seconds")

@@ -17,7 +17,7 @@ CLOUD = {"lat": slice(8, 16), "lon": slice(20, 32)}
 
 def main() -> None:
     run = Experiment(__doc__)
-    starts, members = evenly(AIR.starts, run.count(55, 55)), run.count(6, 50)
+    starts, members = evenly(AIR.starts, run.count(55, 55, 1)), run.count(6, 50)
 
     def forecast(data: xr.Dataset, model: xf.Model) -> xr.DataArray:
         return xf.forecast(

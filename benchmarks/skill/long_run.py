@@ -27,7 +27,7 @@ def summary(made: xr.DataArray, real: xr.DataArray) -> list[float]:
 
 def main() -> None:
     run = Experiment(__doc__, RECORDS)
-    record, steps = RECORDS[run.arguments.case], run.count(STEPS, STEPS, 8)
+    record, steps = run.record(RECORDS[run.arguments.case]), run.count(STEPS, STEPS, 8)
     real = record.data.isel(time=slice(-steps, None))
     start, model = record.data["time"].values[-steps - 1], run.default_model(record)
     made = record.data.flowcast.forecast(steps, members=MEMBERS, init_times=[start], model=model)

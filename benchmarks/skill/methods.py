@@ -41,7 +41,7 @@ def describe_perturbations(members: xr.DataArray, states: xr.DataArray) -> str:
 
 def main() -> None:
     run = Experiment(__doc__, RECORDS)
-    record = RECORDS[run.arguments.case]
+    record = run.record(RECORDS[run.arguments.case])
     data, steps = record.data, max(record.leads)
     starts = record.starts[: 1 if run.is_trial else None]
     print(model := run.default_model(record))

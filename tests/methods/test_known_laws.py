@@ -178,3 +178,12 @@ def test_a_reference_must_be_direct_and_read_the_same_data(ds, model, direct):
     for reference, message in ((model, "method='direct'"), (direct, "differ in")):
         with pytest.raises(xf.InputError, match=message):
             quick_fit(ds, penalty=0.1, reference=reference)
+
+
+def test_var_lets_each_point_decay_in_what_its_modes_leave_out():
+    data = autoregression(2000, 20).rename(run="station")
+    model = data.flowcast.fit(method="var", modes=1, perturber=False, progress=False)
+    start = xr.full_like(data.isel(time=[0, 1]), 1.5)
+    law = moments(model, start, steps=2, members=200).mean("station")[0]
+    np.testing.assert_allclose(law.sel(moment="mean"), 1.5 * DECAY[:2], atol=0.15)
+    np.testing.assert_allclose(law.sel(moment="std"), DEVIATION[:2], rtol=0.1)
