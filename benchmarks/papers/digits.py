@@ -80,7 +80,7 @@ def main() -> None:
         {"name": "attention_unet", "width": 64},
     )
 
-    def fit(method: str, updates: int = 2500, **options: object) -> xf.Model:
+    def fit(method: str, updates: int = 2000, **options: object) -> xf.Model:
         schedule = run.training(updates, epochs=200, examples=10_000, batch=64, rate=1e-4)
         return run.fit(train, method=method, **shared | schedule | options)
 
