@@ -50,7 +50,7 @@ def main() -> None:
     report("a second true sample", other.isel(time=1))
     report("transport", starts.flowcast.forecast(1, model=transport))
     report("transport, one step", starts.flowcast.forecast(1, model=transport, solver_steps=1))
-    # A typical state lies near the latent 0, so sigma=1 should give the whole law of the starts.
+    # For an exact perturber, sigma=1 about a typical start would give the whole law of the starts.
     typical = train.population.isel(time=[0]).median("run")
     perturbed = typical.flowcast.perturb(1, size, model=transport)
     report("transport, one start perturbed", perturbed.flowcast.forecast(1, model=transport))
