@@ -174,3 +174,15 @@ def test_a_checkpoint_of_format_1_always_resumes(tmp_path):
     assert (
         log.seconds[0] == json.loads((FIXTURES / "format-1/checkpoint.json").read_text())["seconds"]
     )
+
+
+def test_a_format_1_checkpoint_of_the_default_ends_where_that_release_did(tmp_path):
+    """It stops part of the way through flow matching. The values are from an unbroken fit."""
+    shutil.copytree(FIXTURES / "format-1/flow-checkpoint", tmp_path / "checkpoint")
+    time = np.arange(48)
+    series = xr.DataArray(np.sin(0.7 * time) + 0.3 * np.sin(time**2.0), {"time": time}, name="x")
+    options = {"network": {"width": 4, "depth": 1}, "max_steps": 30}
+    model = quick_fit(series, checkpoint=tmp_path / "checkpoint", **options)
+    expected = [[[1.41252, 2.81746, 2.72538], [1.0762, 1.13532, 1.33279]]]
+    made = xf.forecast(series, 3, members=2, init_times=[47], model=model)
+    np.testing.assert_allclose(made, expected, atol=0.02)

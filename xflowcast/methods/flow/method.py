@@ -107,8 +107,19 @@ class Flow(Method):
         standard = classical.standard_error(weights, surrogate, leads)
         learned, strain = self.learned.step(replace(start, past=path, memory=strain), noise, solver)
         path = torch.cat([path, static.settle(learned, start.last)], 1)[:, static.horizon :]
-        ingredients = Ingredients(law, standard, static.near(learned, law.centre))
+        ingredients = Ingredients(law, standard, self._beside(law.centre, learned))
         return ingredients, (self._unwound(path), weights, *rest[:6], *strain)
+
+    def _beside(self, centre: Tensor, learned: Tensor) -> Tensor:
+        """Of all the values that mean the same as `learned`, return one that suits a blend.
+
+        A dry member that is only just dry would otherwise make a far drier centre wetter.
+        """
+        if self.static.is_bounded:
+            lower, upper = self.static.bounds
+            learned = learned.where(learned > lower, learned.minimum(centre))
+            learned = learned.where(learned < upper, learned.maximum(centre))
+        return self.static.near(learned, centre)
 
     def _leads(self, start: StepInputs) -> slice:
         first = start.lead % self.classical.shape.leads
