@@ -124,3 +124,15 @@ def test_the_stated_error_is_that_of_the_models_own_forecasts():
     stated = float(re.search(r"error of ([\d.]+) K", states.member.perturbation)[1])
     forecast = data.flowcast.forecast(1, init_times=starts, model=model)
     assert_close(stated, float(forecast.flowcast.rmse(data).t[0]), 0.15)
+
+
+def test_a_barely_trained_flow_moves_a_seasonal_record_by_the_size_that_it_states():
+    data = waves(times=xr.date_range("2001-01-01", periods=1100))
+    noise = np.random.default_rng(1).normal(size=data.t.shape)
+    data.t.values[:] = (
+        280 + 2 * noise + 15 * np.cos(np.arange(1100) / 365.25 * 2 * np.pi)[:, None, None]
+    )
+    options = {"init_times": data.time[500:502], "history": False, "model": quick_fit(data)}
+    states = data.flowcast.perturb(0.2, 20, **options)
+    stated = float(re.search(r"about ([\d.]+) K", states.member.perturbation)[1])
+    assert_close([stated, float(states.t.std("member", ddof=1).mean())], 0.2 * 2, 0.15)

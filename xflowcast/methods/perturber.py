@@ -25,6 +25,7 @@ ACCURATE = Solver("midpoint", 8)
 # Anchoring cancels a decoder's error, so a cheap one will do. Euler steps also damp the finest
 # scales, where a coarse midpoint rule leaves noise.
 ANCHORED = Solver("euler", 6)
+LEAST_DEPARTURE = 0.01  # of the deviation in time, for a record that is all cycle
 
 
 @dataclass(frozen=True)
@@ -55,8 +56,17 @@ class Encoded:
 
 
 class Perturber(Learner):
-    def __init__(self, static: StaticFields, network_config: NetworkConfig) -> None:
+    """With `standardises`, departures from normal are brought to unit size for the flow.
+
+    However little it has learned, it then moves a state by sigma times a usual departure. Models
+    of format 1 were trained without that.
+    """
+
+    def __init__(
+        self, static: StaticFields, network_config: NetworkConfig, standardises: bool = False
+    ) -> None:
         super().__init__(static)
+        self.standardises = standardises
         size = static.history * static.channels
         context = features.context_size(static) + TIME_FEATURES
         sizes = static.sizes(
@@ -84,7 +94,7 @@ class Perturber(Learner):
             if anchored
             else decoded - window.values
         )
-        latest = shift[:, -1:]
+        latest = shift[:, -1:] * self._usual_departure()
         earlier = latest - shift[:, :-1] * features.tendency_scale(self.static)
         return self.static.settle(past + torch.cat([earlier, latest], 1), past)
 
@@ -92,12 +102,19 @@ class Perturber(Learner):
         static = self.static
         normal = static.normal(start.clock[:, : static.history])
         anomalies = start.past - normal
-        values = torch.cat(
-            [features.tendencies(static, anomalies, start.known), anomalies[:, -1:]], 1
-        )
+        latest = anomalies[:, -1:] / self._usual_departure()
+        values = torch.cat([features.tendencies(static, anomalies, start.known), latest], 1)
         free = start.known[:, :, None, None, None] * static.active
         given = features.stack(*features.place_and_season(static, normal[:, -1]))
         return Window(values * free, free, given, features.context(static, start))
+
+    def _usual_departure(self) -> Tensor | float:
+        static = self.static
+        if not (self.standardises and len(static.departures)):
+            return 1.0
+        squares = (static.departures.square().mean(0) * static.area).sum((-2, -1), keepdim=True)
+        size = (squares / static.area.sum((-2, -1), keepdim=True)).sqrt()
+        return size.nan_to_num(1.0).clamp(min=LEAST_DEPARTURE)
 
     def _follow(self, window: Window, values: Tensor, solver: Solver, *, to_noise: bool) -> Tensor:
         def velocity(flow_time: Tensor, x: Tensor) -> Tensor:

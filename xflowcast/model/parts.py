@@ -110,7 +110,8 @@ class ModelParts:
         static = build_static_fields(statistics)
         is_format_1 = method == "flow" and config.classical is None
         propagator = (Format1Flow if is_format_1 else METHODS[method])(static, config)
-        shaper = Perturber(static, config.network) if perturber else None
+        standardises = config.classical is not None
+        shaper = Perturber(static, config.network, standardises) if perturber else None
         return cls(method, replace(config, module=None), statistics, propagator, shaper)
 
     @property

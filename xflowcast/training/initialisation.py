@@ -52,7 +52,9 @@ def untrained(arguments: FitArguments, model_config: ModelConfig, examples: Exam
     )
     if parts.propagator.is_stochastic:
         parts.statistics = statistics.adding(departures=_departures(parts, sample))
-        parts.propagator.read_from(build_static_fields(parts.statistics))
+        static = build_static_fields(parts.statistics)
+        for learner in parts.learners:
+            learner.read_from(static)
     if model_config.reference is not None:
         direct, method = model_config.reference.propagator, parts.propagator
         copy = (method.learned if isinstance(method, Flow) else method).reference
