@@ -101,7 +101,8 @@ def _smaller(code: str) -> str:
 
 def _is_progress(output: nbformat.NotebookNode) -> bool:
     is_widget = "application/vnd.jupyter.widget-view+json" in output.get("data", {})
-    return is_widget or output.get("name") == "stderr"
+    is_bar = re.search(r"[\r\x1b]", output.get("text", "")) is not None  # a cluster's, on stdout
+    return is_widget or is_bar or output.get("name") == "stderr"
 
 
 def _plain(output: nbformat.NotebookNode) -> nbformat.NotebookNode:
