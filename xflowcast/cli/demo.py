@@ -82,7 +82,7 @@ def demo(
 def _verdict(verdict: pd.DataFrame) -> str:
     """Show the first variable at leads that double, and say how to read it."""
     name = verdict.index[0][0]
-    table = verdict.xs(name).rename_axis(index=None, columns="steps ahead")
+    table = pd.DataFrame(verdict.xs(name)).rename_axis(index=None, columns="steps ahead")
     shown = table[np.log2(table.index.to_numpy()) % 1 == 0]
     return (
         f"model.verdict for {name}, from frames that the fit held out\n"

@@ -221,7 +221,7 @@ class Model(ModelBase):
         rows["step"] = f"{layout.step}, history {layout.history}, horizon {layout.horizon}"
         if bounded := [f"{f.name}: {f.transform}" for f in layout.state if str(f.transform)]:
             rows["bounds"] = "; ".join(bounded)
-        rows["normal"] = layout.clock.describe(parts.statistics.arrays["cycle"].any((1, 2, 3)))
+        rows["normal"] = layout.clock.describe(parts.statistics.arrays["cycle"])
         if shape := parts.config.classical:
             rows["classical"] = f"regressions on {shape.modes} EOFs, to each of {shape.leads} leads"
             rows["advection"] = "yes" if shape.advects else "no"

@@ -12,7 +12,7 @@ from xflowcast.labels.series import Series
 from xflowcast.packing.layout import Layout, count_channels
 from xflowcast.packing.packer import Packer, Picks
 
-BLOCKS_IN_MEMORY = 32
+BLOCKS_IN_MEMORY = 64
 
 
 class Archive:

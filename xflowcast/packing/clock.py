@@ -114,9 +114,9 @@ class Clock:
             features += [2 * along.clip(-TREND_REACH, TREND_REACH) * a for a in year[:3]]
         return np.stack(features, axis=-1).astype("f4")
 
-    def describe(self, used: np.ndarray) -> str:
-        """Say what a normal state follows, given which features it uses."""
-        terms = [term for term, is_used in zip(self.terms, used, strict=True) if is_used]
+    def describe(self, cycle: np.ndarray) -> str:
+        """Say what a normal state follows, given its coefficients as (feature, *state)."""
+        terms = [term for term, field in zip(self.terms, cycle, strict=True) if field.any()]
         parts = [
             f"{most} {name} harmonic{'s' * (most > 1)}"
             for name in ("daily", "yearly")

@@ -22,7 +22,7 @@ from xflowcast.training.model_config import ModelConfig
 
 CHANGE_VALUES, CHANGE_EXAMPLES = 2**21, (8, 4096)
 LEAST_CHANGE = 1e-3
-MOTION_VALUES, MOTION_EXAMPLES = 2**19, (4, 256)
+MOTION_VALUES, MOTION_EXAMPLES = 2**19, (1, 256)
 WORTHWHILE_MOTION = 0.05  # of the variance of the error
 DEPARTURE_VALUES, DEPARTURES = 2**19, (2, 128)
 

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from xflowcast.errors import TrainingError
 from xflowcast.hardware import devices
+from xflowcast.hardware.memory import release_freed_memory
 from xflowcast.hardware.process_group import ProcessGroup
 from xflowcast.lazy.progress import Bar, progress_bar
 from xflowcast.methods.flow.method import Flow
@@ -34,6 +35,7 @@ LEAST_GAIN = 1e-4
 OVERFIT = 0.005  # of the validation loss over its best, which is about half a percent of CRPS
 BRIEF_SHARE = 0.2
 WARM_SECONDS = 0.3
+FEWEST_UPDATES = 4
 BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 OPEN_BAR = "{desc}: {elapsed}{postfix}"
 
@@ -88,7 +90,7 @@ class Trainer:
     progress: bool
     checkpoint: Checkpoint | None = None
     position: Progress = field(default_factory=Progress)
-    _example_seconds: float = 0.0  # to learn from one example, as last measured
+    _pass_seconds: float = 0.0  # to learn from one step of one member, as last measured
 
     def run(self, review: Callable[[Budget], tuple[Skill, ...]], review_share: float) -> None:
         """Train, and `review` the model once, before it learns from any held-out frame.
@@ -140,6 +142,7 @@ class Trainer:
 
     def _train(self, stage: Stage, budget: Budget, saved: Mapping[str, Tensor]) -> None:
         """Run a stage. If the device runs out of memory, go on with half the batch."""
+        release_freed_memory()
         pace = self._pace(stage, budget)
         if pace is None:
             return
@@ -198,11 +201,13 @@ class Trainer:
         """Size a stage from the time that its loss takes, or return None if it has no time."""
         state = self.parts.layout.state_shape
         pace = Pace.usual(state, stage.cost, self.device, self.batch_size, self.budget.updates)
-        if not budget.is_timed or self.position.updates:
+        if not self.budget.is_timed or self.position.updates:
             return pace
         # The default has its classical forecast to fall back on. Any other method needs an update.
         is_optional = isinstance(self.parts.propagator, Flow)
-        if is_optional and self.processes.agree(budget.left < self._example_seconds * stage.cost):
+        passes = stage.cost * max(stage.ahead // self.parts.layout.horizon, 1)
+        least = FEWEST_UPDATES * self._pass_seconds * passes
+        if is_optional and self.processes.agree(budget.left < least):
             return None
         try:
             forward = self.processes.agree(self._time_loss(stage, pace.batch))
@@ -210,8 +215,8 @@ class Trainer:
             return pace
         values, is_free = stage.cost * prod(state), self.batch_size is None
         pace = pace.within(self.processes.agree(budget.left), forward, values, is_free)
-        self._example_seconds = pace.update_seconds / (pace.batch * stage.cost)
-        is_late = self.processes.agree(budget.left < pace.update_seconds)
+        self._pass_seconds = pace.update_seconds / (pace.batch * passes)
+        is_late = self.processes.agree(budget.left < FEWEST_UPDATES * pace.update_seconds)
         return None if is_optional and is_late else pace
 
     @torch.no_grad()

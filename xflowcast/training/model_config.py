@@ -11,6 +11,7 @@ from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.labels.series import Series
 from xflowcast.methods import METHODS
+from xflowcast.methods.flow.learned import FlowOptions
 from xflowcast.methods.flow.method import Flow
 from xflowcast.methods.parts.config import MethodConfig, NormalOptions, Reference
 from xflowcast.methods.parts.method import Method
@@ -96,13 +97,16 @@ class ModelConfig:
         if reference:
             layout = _like(layout, reference.layout)
         elif adapts:
+            assert isinstance(options, NormalOptions)
             room = CYCLE_VALUES // prod(layout.state_shape)
             clock = layout.clock.widened(
                 series.times, layout.step, room, options.harmonics, options.trend
             )
             layout = replace(layout, clock=clock)
         if is_default:
-            shape = choose_shape(Archive(series, layout, OPTIONS.memory), options.modes)
+            assert isinstance(options, FlowOptions)
+            archive = Archive(series, layout, OPTIONS.memory)
+            shape = choose_shape(archive, options.modes, OPTIONS.memory)
             # Coarser levels than these hold most of a U-Net's weights, and few points to learn on.
             levels = max((max(layout.plane) - 1).bit_length() - 3, USEFUL_LEVELS)
             config = replace(

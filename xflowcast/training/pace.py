@@ -47,7 +47,8 @@ class Capacity:
         if not budget.is_timed:
             # With max_steps, sizes must not depend on the cores, or the weights would.
             seconds = NOMINAL_THREAD_SECONDS
-            return cls(seconds, *(seconds * devices.NOMINAL_SPEED[each.type] for each in places))
+            on_device, on_host = (seconds * devices.NOMINAL_SPEED[each.type] for each in places)
+            return cls(seconds, on_device, on_host)
         speed = _measured_speed if may_measure else devices.nominal_speed
         speeds = {each: budget.seconds * speed(each) for each in set(places)}
         return cls(budget.seconds, speeds[places[0]], speeds[places[1]], True, may_measure)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from xflowcast.errors import InputError, warn
 from xflowcast.hardware import devices
+from xflowcast.hardware.memory import release_freed_memory
 from xflowcast.hardware.process_group import ProcessGroup
 from xflowcast.labels.axes import Labelled
 from xflowcast.labels.series import Series
@@ -43,7 +44,7 @@ from xflowcast.training.model_config import ModelConfig
 from xflowcast.training.pace import Capacity
 from xflowcast.training.reading import read_record
 
-CALIBRATION_SHARE = 0.1
+LEAST_CALIBRATION_SHARE, CALIBRATION_SHARE, CALIBRATION_SECONDS = 0.06, 0.1, 20.0
 STEPS_FOR_A_PASS = 3.0  # forecast steps in the time that training takes on one example
 FINE_TUNING_RATE = 0.3
 CLASSICAL_SHARE, CLASSICAL_SECONDS, MOST_CLASSICAL_SHARE = 0.05, 4.0, 0.4
@@ -65,12 +66,14 @@ def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
     with devices.own_settings(device), torch.enable_grad():
         devices.reseed(device, int(arguments.seed))
         scan, examples, excerpt = read_record(series, arguments, model_config, capacity)
+        release_freed_memory()
         parts = (
             deepcopy(model_config.base)
             if model_config.base
             else untrained(arguments, model_config, examples)
         )
         parts.propagator.prepare(TrainingSampler(examples))
+        release_freed_memory()
         from_all_frames = _fit_classical(parts, examples, excerpt, budget, capacity)
         del excerpt
         if OPTIONS.compile:
@@ -153,6 +156,8 @@ def _identity(trainer: Trainer, arguments: FitArguments, model_config: ModelConf
     rate = arguments.learning_rate and float(arguments.learning_rate)
     if any(extras := [parts.config.options.changed(), trainer.batch_size, rate, reference]):
         facts += extras
+    if parts.config.classical:
+        facts.append(to_json(parts.config.classical))
     return sha256(json.dumps(facts).encode() + starts.astype("<i8").tobytes()).hexdigest()
 
 
@@ -162,7 +167,8 @@ def _run(trainer: Trainer, from_all_frames: Mapping[str, Tensor]) -> bool:
     # In proportion to the stages, or a perturber that trains alone would get the lesser part.
     training = sum(stage.share for stage in trainer.parts.stages()) or 1.0
     try:
-        trainer.run(partial(_calibrate, trainer), CALIBRATION_SHARE * training)
+        enough = max(CALIBRATION_SECONDS / trainer.budget.seconds, LEAST_CALIBRATION_SHARE)
+        trainer.run(partial(_calibrate, trainer), min(enough, CALIBRATION_SHARE) * training)
     except KeyboardInterrupt:
         interrupted = True
         trainer.conclude()
@@ -178,6 +184,7 @@ def _run(trainer: Trainer, from_all_frames: Mapping[str, Tensor]) -> bool:
 
 def _calibrate(trainer: Trainer, budget: Budget) -> tuple[Skill, ...]:
     """Fit what the held-out frames decide: a blend, a spread, or sigma."""
+    release_freed_memory()
     trainer.conclude()
     parts, examples, method = trainer.parts, trainer.examples, trainer.parts.propagator
     # The work done in training measures the speed of the machine without reading a clock.

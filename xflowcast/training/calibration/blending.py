@@ -30,7 +30,8 @@ from xflowcast.training.postprocessing import (
 )
 
 MEMBERS = (3, 8)  # the truth is what is scarce, so more starts come before more members
-SAMPLES, LEAST_STARTS = 2**19, 2
+SAMPLES, SAMPLES_A_SECOND, LEAST_STARTS = (2**16, 2**19), 2**16, 2
+MOST_VALUES = 2**22  # in the members of one start, whose step needs some fifty times as many
 LEAST_VALUES = 2**13  # a small state needs many starts, which cost little in one batch
 CLIMATE_VALUES, CLIMATE_FRAMES, SIMILAR_SHARE = 2**21, (8, 1024), 1 / 12
 KNOTS = 6
@@ -71,11 +72,14 @@ def blend(
     wanted = max(steps / (calls * MEMBERS[0]), LEAST_VALUES / values, LEAST_STARTS)
     starts = scattered(part.starts)[: int(wanted)]
     members = int(np.clip(MEMBERS[0] * wanted / len(starts), *MEMBERS))
-    each = max(int(SAMPLES / (members * len(starts) * going_on.sum() * static.channels)), 1)
+    members = min(members, max(MOST_VALUES // values, 2))
+    most = np.clip(SAMPLES_A_SECOND * budget.left, *SAMPLES) if budget.is_timed else SAMPLES[1]
+    each = max(int(most / (members * len(starts) * going_on.sum() * static.channels)), 1)
     room = examples.memory // (32 * leads * values)
     fastest = devices.BATCH_POINTS[flow.trust.device.type] // (members * static.active[0].numel())
     size = max(min(2 * fastest, room), 1)
-    climate, samples, done = Climate.of(flow, examples), [], 0
+    climate, done = Climate.of(flow, examples), 0
+    samples: list[HeldOut] = []
     while done < len(starts) and (not done or budget.left > budget.spent * size / done):
         batch = examples.at(part, starts[done : done + size], leads).to(flow.trust.device)
         samples += _forecast(flow, batch, members, each, climate)

@@ -54,15 +54,16 @@ def set_sizes(
     law.variability.copy_(variance.sqrt().clamp(min=LEAST_SIZE))
     law.size.copy_(((squares + DOUBT * expected) / (counts + DOUBT)).sqrt().clamp(min=LEAST_SIZE))
     for season, values in zip(law.seasons, (first, anomalies), strict=True):
-        relative = values.abs() / (values.abs().nanmean(0) + 1e-12) - 1
-        fitted = fit_cycles(
-            relative,
-            excerpt.clock[rows],
-            terms,
-            static.area,
-            lambda term: False if term.trend else None,
-        )
-        season.copy_(fitted.whole)
+        relative = values.abs()
+        relative.div_(relative.nanmean(0) + 1e-12).sub_(1)
+        for channel in torch.arange(static.channels)[:, None]:  # each has a fit for every fold
+            season[:, channel] = fit_cycles(
+                relative[:, channel],
+                excerpt.clock[rows],
+                terms,
+                static.area[channel],
+                lambda term: False if term.trend else None,
+            ).whole
         season[0] += 1
     return first
 

@@ -94,7 +94,7 @@ class Excerpt:
 
     def anomalies(self, rows: np.ndarray, cycle: Tensor) -> Tensor:
         normal = (self.clock[rows] @ cycle.flatten(1)).unflatten(-1, cycle.shape[1:])
-        return (self.values[rows] - normal).where(self.static.active > 0, 0)
+        return normal.neg_().add_(self.values[rows]).masked_fill_(self.static.active == 0, 0)
 
     def pieces(
         self, rows: np.ndarray, groups: np.ndarray, leads: slice

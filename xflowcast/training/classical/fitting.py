@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xflowcast.hardware.memory import release_freed_memory
 from xflowcast.labels.matching import ABSENT
 from xflowcast.methods.flow.classical import Classical
 from xflowcast.methods.flow.regression import Origin
@@ -30,26 +31,26 @@ from xflowcast.training.data.thinning import evenly, spread_blocks
 from xflowcast.training.postprocessing import independent_points
 
 # Each array is held to about so many values, between a least and a most along its first axis.
-LEAD_VALUES, LEADS = 2**22, (4, 24)
+LEAD_VALUES, LEADS = 2**20, (2, 24)
+BYTES_FOR_A_LEAD_VALUE = 512  # with more memory than the default, a large state gets more leads
 MODE_VALUES, MODES = 2**21, (8, 200)
 FRAME_VALUES, MOST_FRAMES = 2**20, 1024
 ERROR_VALUES, ERRORS = 2**20, (16, 256)
 OWN_VALUES = 2**14  # the largest state whose points each have their own coefficients
 TARGET_VALUES = 2**24
 FRAMES_FOR_A_LEAD, LEAST_PAIRS = 8, 0.3  # the second is a share of the pairs one step apart
-LEAST_STARTS = 64
+START_VALUES, LEAST_STARTS = 2**23, (16, 64)
 # Measured work for one start and lead, in a network's operations: for a value, for a pair of modes.
 VALUE_OPERATIONS, MODE_OPERATIONS = 5000, 100
 FRAME_OPERATIONS = 10_000  # the same for a value, whatever the leads
 SAMPLE_OPERATIONS, SAMPLES = 8e6, (2**11, 2**16)  # the same for a sample of the error's law
 
 
-def choose_shape(archive: Archive, modes: int | None) -> ClassicalShape:
+def choose_shape(archive: Archive, modes: int | None, memory: int) -> ClassicalShape:
     """Size the classical forecast from labels alone."""
     layout, values = archive.layout, prod(archive.layout.state_shape)
-    most = int(
-        min(np.clip(LEAD_VALUES // values, *LEADS), max(len(archive) // FRAMES_FOR_A_LEAD, 1))
-    )
+    room = max(LEAD_VALUES, memory // BYTES_FOR_A_LEAD_VALUE)
+    most = int(min(np.clip(room // values, *LEADS), max(len(archive) // FRAMES_FOR_A_LEAD, 1)))
     some = evenly(np.arange(archive.shape[1]), 2048)
     pairs = (archive.neighbours(np.arange(1, most + 1), of=some)[0][..., 0] != ABSENT).sum(0)
     leads = (
@@ -69,8 +70,13 @@ def choose_shape(archive: Archive, modes: int | None) -> ClassicalShape:
 
 def least_operations(shape: ClassicalShape, archive: Archive) -> float:
     """Return the work of the smallest fit, from reading its frames to its verdict."""
-    starts, values = min(LEAST_STARTS, len(archive)), prod(archive.layout.state_shape)
+    values = prod(archive.layout.state_shape)
+    starts = min(_least_starts(values), len(archive))
     return starts * values * (VALUE_OPERATIONS * shape.leads + FRAME_OPERATIONS)
+
+
+def _least_starts(values: int) -> int:
+    return int(np.clip(START_VALUES // values, *LEAST_STARTS))
 
 
 @dataclass(frozen=True)
@@ -115,7 +121,7 @@ def fit_classical(
         TARGET_VALUES / (shape.leads * shape.modes),
         TARGET_VALUES / static.active.numel(),
     )
-    rows = evenly(excerpt.starts, int(max(count, LEAST_STARTS)))
+    rows = evenly(excerpt.starts, int(max(count, _least_starts(static.active.numel()))))
     folds = _folds(excerpt, rows, held_out)
     set_patterns(regression, excerpt)
     own = fit_own_past(regression, excerpt, rows, folds)
@@ -132,12 +138,10 @@ def fit_classical(
     seen = torch.from_numpy(excerpt.around[rows, static.history :] != ABSENT)
     remote, modes = fit_modes(predictors, left, seen, excerpt.frames[rows], folds)
 
+    release_freed_memory()
     errors = OutOfFold(classical, excerpt, rows, folds, own, modes)
-    first = set_sizes(classical.error_law, excerpt, rows, errors, terms)
-    kept = first[evenly(np.arange(len(first)), shape.errors)].nan_to_num().flatten(1)
-    classical.errors.zero_()[: len(kept)] = torch.nn.functional.normalize(
-        _alive(kept, classical), dim=0
-    )
+    _set_errors(classical, set_sizes(classical.error_law, excerpt, rows, errors, terms))
+    release_freed_memory()
     _set_stretches(classical, excerpt)
     independent = independent_points(static, classical.anomalies)
     samples = int(np.clip(operations / SAMPLE_OPERATIONS, *SAMPLES))
@@ -162,7 +166,15 @@ def _folds(excerpt: Excerpt, rows: np.ndarray, held_out: np.ndarray) -> np.ndarr
 def _alive(frames: Tensor, classical: Classical) -> Tensor:
     """Put white noise at the active points of (frame, value) that happen not to vary in it."""
     is_still = (frames.amax(0) == frames.amin(0)) & (classical.static.active.flatten() > 0)
-    return frames.where(~is_still, 1e-2 * torch.randn_like(frames))
+    frames[:, is_still] = 1e-2 * torch.randn(len(frames), int(is_still.sum()))
+    return frames
+
+
+def _set_errors(classical: Classical, first: Tensor) -> None:
+    kept = first[evenly(np.arange(len(first)), classical.shape.errors)].nan_to_num_().flatten(1)
+    torch.nn.functional.normalize(
+        _alive(kept, classical), dim=0, out=classical.errors.zero_()[: len(kept)]
+    )
 
 
 def _set_stretches(classical: Classical, excerpt: Excerpt) -> None:
@@ -178,7 +190,7 @@ def _set_stretches(classical: Classical, excerpt: Excerpt) -> None:
     first_uses = np.sort(np.unique(around, return_index=True)[1])
     around = around[: first_uses[room] // length if len(first_uses) > room else room]
     rows, index = np.unique(around, return_inverse=True)
-    anomalies = excerpt.anomalies(rows, excerpt.static.cycle).nan_to_num().flatten(1)
+    anomalies = excerpt.anomalies(rows, excerpt.static.cycle).nan_to_num_().flatten(1)
     classical.anomalies.zero_()[: len(rows)] = _alive(anomalies, classical)
     # Spare stretches read the last row, which stays 0.
     classical.stretches.fill_(room)[: len(around)] = torch.from_numpy(index.reshape(around.shape))
@@ -190,8 +202,8 @@ def _install(classical: Classical, own: Tensor, remote: Tensor) -> dict[str, Ten
     regression.own.copy_(own)
     regression.remote.copy_(remote)
     squares = torch.zeros_like(classical.surrogate_size)
-    size = max(PIECE_VALUES // squares.numel(), 4)
-    for rows in classical.stretches.split(size):
+    used = classical.stretches[classical.stretches[:, 0] < classical.shape.frames - 1]
+    for rows in used.split(max(PIECE_VALUES // squares.numel(), 1)):
         frames = classical.anomalies[rows].unflatten(2, static.active.shape)
         past, future = frames.tensor_split([static.history], 1)
         clock = torch.zeros(len(rows), len(static.cycle))

@@ -11,7 +11,7 @@ from xflowcast.methods.parts.linear import leading_patterns
 from xflowcast.training.classical.excerpt import FOLDS, Excerpt
 from xflowcast.training.data.thinning import evenly
 
-PATTERN_VALUES, PATTERN_FRAMES = 2**23, (32, 2048)
+PATTERN_VALUES, PATTERN_FRAMES = 2**23, (16, 2048)
 with torch.device("cpu"):  # whatever the user's default is on import
     PENALTIES = torch.cat([torch.logspace(-5.5, 1, 14), torch.tensor([1e6])])  # of the top variance
 CAUTION = 1.5  # standard errors taken off a gain
@@ -25,13 +25,13 @@ def set_patterns(regression: Regression, excerpt: Excerpt) -> None:
     count = int(np.clip(PATTERN_VALUES // static.active.numel(), *PATTERN_FRAMES))
     rows = evenly(excerpt.starts, count)
     pair = excerpt.around[rows, max(static.history - 2, 0) : static.history]
-    anomalies = excerpt.anomalies(rows, static.cycle).nan_to_num()
+    anomalies = excerpt.anomalies(rows, static.cycle).nan_to_num_()
     power = (anomalies.square().mean(0) * static.area).sum((1, 2)) / static.area.sum((1, 2))
     regression.metric.copy_((static.area / (power[:, None, None] + 1e-8)).nan_to_num().sqrt())
     weighted = (anomalies * regression.metric).flatten(1)
     regression.patterns.copy_(leading_patterns(weighted, len(regression.patterns), rotate=True))
-    change = (anomalies - excerpt.anomalies(pair[:, 0], static.cycle)).nan_to_num()
-    ratio = weighted.norm() / ((change * regression.metric).norm() + 1e-12)
+    change = anomalies.sub_(excerpt.anomalies(pair[:, 0], static.cycle)).nan_to_num_()
+    ratio = weighted.norm() / (change.mul_(regression.metric).norm() + 1e-12)
     regression.tendency_gain.fill_(float(ratio.sqrt().clamp(0.5, 10)))
 
 

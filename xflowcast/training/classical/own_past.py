@@ -40,15 +40,13 @@ def fit_own_past(
     rests = sums.apply(lambda x: torch.cat([x.sum(0) - x, x.sum(0, keepdim=True)]))
     area = excerpt.static.area.flatten(1)[..., None] if sums.gram.shape[2] > 1 else 1.0
     pulls = PULLS if sums.gram.shape[2] > 1 else PULLS[-1:]
-    best = lowest = None
+    best, lowest = torch.zeros(()), torch.tensor(torch.inf)
     for pull, ignored in product(pulls, {phases, 0}):
         fits = _solve(rests, pull and pull / len(rows), ignored, len(rows))
         tested = fits[:FOLDS]
         errors = (tested * (sums.gram @ tested * sums.seen_share - 2 * sums.cross)).sum((0, 3))
         error = (errors * area).sum(1)[:, None, None]
-        best = fits if best is None else fits.where(error < lowest, best)
-        lowest = error if lowest is None else lowest.minimum(error)
-    assert best is not None
+        best, lowest = fits.where(error < lowest, best), lowest.minimum(error)
     by_point = best.expand(-1, -1, sums.gram.shape[2], -1, -1)
     return by_point.permute(0, 4, 3, 1, 2).reshape(-1, *regression.own.shape).float()
 
