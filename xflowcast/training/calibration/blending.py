@@ -39,7 +39,9 @@ ALL_STARTS_UNTIL = 3  # later, starts a few steps apart repeat each other, so ev
 # Of the logit of the trust before any evidence: its mean, its standard deviation, and that of its
 # change from one knot to the next. Also that of a channel's own part, as a share.
 DISTRUST, TRUST_PRIOR, STEP_PRIOR, CHANNEL_PRIOR = -2.0, 2.5, 1.0, 0.5
-WIDENING = 0.2  # the same priors serve the variance that the networks lack, at this scale
+CURVATURE = 0.02  # roughly, of the log of a CRPS in the logit of the trust
+# Networks that were tuned through two steps lack some variance later. The same priors serve it.
+USUALLY_LACKING, WIDENING = 0.1, 0.2
 
 
 @dataclass(frozen=True)
@@ -168,31 +170,40 @@ def _best_blend(
     """Return (channel, lead) of the most probable blend. The log of a CRPS acts as a likelihood."""
     channels, leads = evidence.shape
     basis, truth = lead_basis(leads, KNOTS).T, held_out.as_fitted(held_out.truth, flow.static)
-    shared, own = torch.zeros(2, 1, len(basis)), torch.zeros(2, channels, len(basis))
+    spreads = (
+        held_out.mean_by_lead(x.var(0), leads, 1) for x in (held_out.learned, held_out.error)
+    )
+    sharpness = (next(spreads) / (next(spreads) + 1e-12)).clamp(1e-4, 1)
+    # The first leads have far more evidence, so each knot is searched in units of its own doubt.
+    strides = [(1 + CURVATURE * x @ basis.T).rsqrt() for x in (evidence.sum(0), evidence)]
+    moves = [torch.zeros(2, count, len(basis)) for count in (1, channels)]
+    even_odds = torch.tensor([-DISTRUST, 0]).view(2, 1, 1)  # from no trust, no gain would be felt
+
+    def knots() -> tuple[Tensor, Tensor]:
+        return even_odds + moves[0] * strides[0], moves[1] * strides[1]
 
     def shares() -> tuple[Tensor, Tensor]:
+        shared, own = knots()
         logit, widening = (shared + CHANNEL_PRIOR * own) @ basis
         trust = (logit + DISTRUST).sigmoid()
-        # Two calibrated ensembles make a third if the squares of their shares add up to 1.
-        # Only the networks' own spread is in doubt, so any more is in proportion to their share.
-        variance = 1 - trust.square() * (1 - WIDENING * widening)
-        return trust, (functional.softplus(variance, beta=100) + 1e-8).sqrt()
+        # What two calibrated forecasts lack when blended, in units of the sharper one's variance.
+        lacking = (1 - trust).square() / sharpness + 2 * trust * (1 - trust)
+        narrow = USUALLY_LACKING + WIDENING * widening
+        lacking = functional.softplus(lacking + trust.square() * narrow, beta=10)
+        return trust, (sharpness * lacking + 1e-12).sqrt()
 
     def loss() -> Tensor:
         members = held_out.blend(*shares())
         misses = held_out.as_fitted(members, flow.static) - truth
         terms = (_crps(misses), *spread_and_skill(held_out.errors_of(members, flow), 0))
         crps, variance, error = (held_out.mean_by_lead(x, leads, empty=1) + 1e-9 for x in terms)
-        misfit = crps.log() + spread_penalty(variance, error)
         doubt = sum(
             (x.diff() / STEP_PRIOR).square().sum() + (x / TRUST_PRIOR).square().mean(2).sum()
-            for x in (shared, own)
+            for x in knots()
         )
-        return ((evidence * misfit).sum() + doubt / 2) / (evidence.sum() + 1) ** 0.5
+        return (evidence * (crps.log() + spread_penalty(variance, error))).sum() + doubt / 2
 
-    # From no trust at all, a large gain would be too far off to be felt.
-    shared[0] = -DISTRUST
-    minimise(loss, [shared, own], iterations)
+    minimise(loss, moves, iterations)
     return shares()
 
 
