@@ -12,3 +12,4 @@ jobs:
           python-version: "3.11"
       - run: ./ci/test
       - run: ./ci/docs
+      - run: ./ci/benchmarks

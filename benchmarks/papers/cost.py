@@ -56,8 +56,8 @@ def main() -> None:
     run = Experiment(__doc__)
     air = run.record(AIR)
     data, train, members = air.data, air.train, run.count(4, 50)
-    starts = evenly(air.starts, run.count(16, 55, 1))
-    size = {"network": {"width": run.choose(16, 64)}, "max_steps": run.choose(800, 50_000)}
+    starts = evenly(air.starts, run.count(8, 55, 1))
+    size = {"network": {"width": run.choose(16, 64)}, "max_steps": run.choose(500, 50_000)}
     models = {
         method: run.fit(train, method=method, perturber=method == "transport", **size)
         for method in ("transport", "ddpm", "follmer")

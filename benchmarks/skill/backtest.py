@@ -26,7 +26,8 @@ def banded(values: xr.DataArray) -> list[str]:
 
 def main() -> None:
     run = Experiment(__doc__)
-    sst = xf.open_dataset(public_file("kaplan_ssta_pacific.nc"))["ssta"].compute()
+    sst = run.thinned(xf.open_dataset(public_file("kaplan_ssta_pacific.nc")))["ssta"].compute()
+    sst = sst.tail(time=600) if run.is_trial else sst
     updates, members, every = run.count(100, 5000), run.count(20, 50), run.count(5, 1, trial=23)
     past = xf.backtest(sst, max(LEADS), members=members, every=every, max_steps=updates)
     index, truth = nino34(past).sel(lead_time=LEADS).compute(), nino34(sst)
