@@ -74,6 +74,32 @@ def test_every_later_method_and_network_of_format_1_opens_and_forecasts_alike(tm
         np.testing.assert_allclose(made.t, expected[name], atol=5e-3, err_msg=name)
 
 
+@pytest.fixture(scope="module")
+def format_2(tmp_path_factory):
+    """Like the files of format 1, this archive must never be regenerated."""
+    folder = tmp_path_factory.mktemp("format-2")
+    shutil.unpack_archive(FIXTURES / "format-2.zip", folder)
+    return folder
+
+
+@pytest.mark.parametrize("name", ["grid", "stations", "var", "transport"])
+def test_models_of_format_2_always_open_and_forecast_alike(format_2, name):
+    model, data = xf.load_model(format_2 / name), xr.open_dataset(format_2 / name / "data.nc")
+    ensemble = data.flowcast.perturb(0.02, 2, init_times="latest", model=model)
+    made = ensemble.flowcast.forecast(12, model=model)
+    for variable, expected in xr.open_dataset(format_2 / name / "expected.nc").items():
+        np.testing.assert_allclose(made[variable], expected, atol=2e-3 * float(expected.std()))
+
+
+def test_a_checkpoint_of_format_2_always_resumes(format_2):
+    data = xr.open_dataset(format_2 / "stations/data.nc")
+    options = {"network": {"width": 4, "depth": 1}, "max_steps": 30}
+    log = quick_fit(data, checkpoint=format_2 / "checkpoint", **options).log
+    unbroken = xf.load_model(format_2 / "stations").log
+    np.testing.assert_allclose(log.training_loss, unbroken.training_loss, atol=0.01)
+    assert log.seconds[2] == json.loads((format_2 / "checkpoint.json").read_text())["seconds"]
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_an_editors_line_ends_and_encoding_are_no_edit(folder, model, encoding):
     text = json.dumps(json.loads((folder / "model.json").read_text()), indent=4, sort_keys=True)

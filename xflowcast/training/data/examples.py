@@ -9,6 +9,7 @@ from itertools import count
 
 import numpy as np
 
+from xflowcast.hardware.memory import release_freed_memory
 from xflowcast.labels.matching import ABSENT
 from xflowcast.methods.parts.static_fields import nearest_turn
 from xflowcast.methods.parts.step_inputs import Batch
@@ -110,6 +111,7 @@ class Examples:
             for block, raw in self.archive.read(role, numbers):
                 values[np.searchsorted(numbers, block)] = normaliser.encode(raw)
             pool[role] = Frames(numbers, values)
+        release_freed_memory()
         return pool
 
     def _batch(self, pool: Pool, part: Split, starts: np.ndarray, ahead: int) -> Batch:
