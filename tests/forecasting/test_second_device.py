@@ -1,4 +1,4 @@
-"""On a simulated accelerator, every call gives the CPU's values, and seldom waits."""
+"""On a simulated accelerator, every call gives the CPU's values, and seldom waits for it."""
 
 import threading
 from contextlib import ExitStack

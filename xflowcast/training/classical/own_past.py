@@ -43,12 +43,23 @@ def fit_own_past(
     best, lowest = torch.zeros(()), torch.tensor(torch.inf)
     for pull, ignored in product(pulls, {phases, 0}):
         fits = _solve(rests, pull and pull / len(rows), ignored, len(rows))
+        if excerpt.static.is_grid:
+            _limit_smoothing(fits, fits.shape[3] - phases - 1)
         tested = fits[:FOLDS]
         errors = (tested * (sums.gram @ tested * sums.seen_share - 2 * sums.cross)).sum((0, 3))
         error = (errors * area).sum(1)[:, None, None]
         best, lowest = fits.where(error < lowest, best), lowest.minimum(error)
     by_point = best.expand(-1, -1, sums.gram.shape[2], -1, -1)
     return by_point.permute(0, 4, 3, 1, 2).reshape(-1, *regression.own.shape).float()
+
+
+def _limit_smoothing(fits: Tensor, index: int) -> None:
+    """Let the finest waves be damped, but never grown or overturned.
+
+    They hold too little of a smooth field's variance for least squares to mind.
+    """
+    gain = 1 + fits[..., :index, :].sum(-2)
+    fits[..., index, :].clamp_(torch.zeros_like(gain), gain.relu())
 
 
 def _sums(regression: Regression, excerpt: Excerpt, rows: np.ndarray, folds: np.ndarray) -> Sums:
