@@ -56,14 +56,18 @@ def realism(record: Record, members: np.ndarray, truth: np.ndarray) -> str:
     return ", ".join(texts)
 
 
-def standing(record: Record, model: xf.Model, size: int) -> list[str]:
+def default_members(record: Record, model: xf.Model, size: int) -> np.ndarray:
+    """Return (lead, start, member, point)."""
     start = record.data.flowcast.perturb("auto", size, init_times=record.starts, model=model)
     made = record.scored(start.flowcast.forecast(max(record.leads), model=model))
     places = [dim for dim in record.truth.dims if dim != "time"]
     made = made.isel(lead_time=np.array(record.leads) - 1)
     made = made.transpose("lead_time", "init_time", "member", *places).values
-    ours = dict(zip(record.leads, made.reshape(*made.shape[:3], -1), strict=True))
+    return made.reshape(*made.shape[:3], -1)
 
+
+def standing(record: Record, model: xf.Model, size: int) -> list[str]:
+    ours = dict(zip(record.leads, default_members(record, model, size), strict=True))
     values, area = rivals.by_point(record.truth), area_of(record.truth)
     truth = {lead: values[record.start_frames + lead] for lead in record.leads}
     best = dict.fromkeys(record.leads, np.inf)
