@@ -259,7 +259,7 @@ def test_forcings_are_checked_for_the_whole_forecast(forced):
 
 def test_static_fields_come_from_the_input_or_else_the_model(ds, times):
     data = ds.assign(hills=ds.t[0].drop_vars("time"), zone=ds.lat / 10)
-    model = quick_fit(data, max_steps=20)
+    model = quick_fit(data, max_steps=20, validation=0)  # only the networks read them
 
     def run(start):
         return start.flowcast.forecast(1, members=2, init_times=times, model=model).t.compute()

@@ -31,6 +31,7 @@ def plainly(folder, pattern):
     return xr.open_dataset(path, **{"indexpath": ""} if path.suffix == ".grib" else {})
 
 
+@pytest.mark.filterwarnings("ignore:The perturbation is far larger")  # on the globe, it is
 @pytest.mark.parametrize("name", SERIES)
 def test_the_whole_job(data_folder, name):
     data = plainly(data_folder, name)

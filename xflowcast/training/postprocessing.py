@@ -13,6 +13,7 @@ from torch import Tensor
 from xflowcast.methods.parts.static_fields import StaticFields, Tensors
 
 DEGREES_FRAMES = 256
+ITERATIONS = 30  # of a search, unless `max_steps` is less
 DRY_STEP, DRY_WIDTH = 1.0, 0.3  # in scaled units
 SPREAD_WEIGHT = 0.5  # the log of a normal law's own CRPS has 0.25
 

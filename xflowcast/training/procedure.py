@@ -42,13 +42,13 @@ from xflowcast.training.initialisation import untrained
 from xflowcast.training.loop import Trainer
 from xflowcast.training.model_config import ModelConfig
 from xflowcast.training.pace import Capacity
+from xflowcast.training.postprocessing import ITERATIONS
 from xflowcast.training.reading import read_record
 
 LEAST_CALIBRATION_SHARE, CALIBRATION_SHARE, CALIBRATION_SECONDS = 0.06, 0.1, 20.0
 STEPS_FOR_A_PASS = 3.0  # forecast steps in the time that training takes on one example
 FINE_TUNING_RATE = 0.3
 CLASSICAL_SHARE, CLASSICAL_SECONDS, MOST_CLASSICAL_SHARE = 0.05, 4.0, 0.4
-ITERATIONS = 30
 LAST_SECONDS = 3.0  # to calibrate in after Ctrl-C
 
 

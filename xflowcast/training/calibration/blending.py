@@ -21,6 +21,7 @@ from xflowcast.training.budget import Budget
 from xflowcast.training.data.examples import Examples
 from xflowcast.training.data.thinning import scattered
 from xflowcast.training.postprocessing import (
+    ITERATIONS,
     Points,
     independent_points,
     lead_basis,
@@ -177,10 +178,11 @@ def _best_blend(
     # The first leads have far more evidence, so each knot is searched in units of its own doubt.
     strides = [(1 + CURVATURE * x @ basis.T).rsqrt() for x in (evidence.sum(0), evidence)]
     moves = [torch.zeros(2, count, len(basis)) for count in (1, channels)]
-    even_odds = torch.tensor([-DISTRUST, 0]).view(2, 1, 1)  # from no trust, no gain would be felt
+    # From no trust, a large gain is too far off to be felt. But a short search cannot come back.
+    first = torch.tensor([-DISTRUST * iterations / ITERATIONS, 0]).view(2, 1, 1)
 
     def knots() -> tuple[Tensor, Tensor]:
-        return even_odds + moves[0] * strides[0], moves[1] * strides[1]
+        return first + moves[0] * strides[0], moves[1] * strides[1]
 
     def shares() -> tuple[Tensor, Tensor]:
         shared, own = knots()
