@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -41,7 +43,7 @@ def test_the_folds_share_max_time_and_keep_checkpoints_apart(ds, monkeypatch, tm
     asked, model = [], ds.flowcast.fit(perturber=False, **QUICK)
 
     def fit(data, max_time, checkpoint, **options):
-        asked.append((round(max_time / 60), checkpoint.name))
+        asked.append((round(max_time / 60), Path(str(checkpoint)).name))
         return model
 
     monkeypatch.setattr(module, "fit_model", fit)

@@ -128,7 +128,8 @@ def _fit_classical(
     held_out = examples.validation.starts if examples.validation else np.empty(0, int)
     # It is what a short fit has to show, so it gets more of a short budget.
     share = min(max(CLASSICAL_SHARE, CLASSICAL_SECONDS / budget.seconds), MOST_CLASSICAL_SHARE)
-    operations = share * capacity.host
+    # A fit of a few updates is a trial, and should not wait for the whole record's regressions.
+    operations = share * capacity.host * (_iterations(budget) / ITERATIONS) ** 2
     terms = parts.layout.clock.terms
     return fit_classical(classical, excerpt, terms, held_out, operations, _iterations(budget))
 
