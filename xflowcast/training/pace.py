@@ -55,7 +55,7 @@ class Capacity:
 
 
 def _measured_speed(device: torch.device) -> float:
-    """Time a convolution. Small networks cannot fill a fast device, so nominal is the most."""
+    """Time a convolution. Small networks cannot fill a fast device, so the speed is capped."""
     channels = PROBE_SHAPE[1]
     fields = torch.ones(PROBE_SHAPE, device=device).contiguous(memory_format=torch.channels_last)
     kernel = torch.ones(channels, channels, 3, 3, device=device)

@@ -28,7 +28,7 @@ from xflowcast.training.pace import Capacity
 
 VALIDATION = (0.1, 0.15)  # the least and the most that is held out unless the user says
 HELD_LEADS, BLOCK_LEADS = 4, 1.25  # held-out frames in all and in a block, in longest leads
-SCAN_OPERATIONS = 2500  # measured work for one value, in a network's operations
+SCAN_OPERATIONS = 2500  # estimated work for one value, in a network's operations
 SCAN_SHARE, ALWAYS_SCANNED = 0.04, 2**25  # of the budget; values
 PATIENCE = 10.0  # seconds that nobody minds, however short the budget
 

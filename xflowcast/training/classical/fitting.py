@@ -42,7 +42,7 @@ FRAMES_FOR_A_LEAD, LEAST_PAIRS = 8, 0.3  # the second is a share of the pairs on
 START_VALUES, LEAST_STARTS = 2**23, (16, 64)
 # Measured work for one start and lead, in a network's operations: for a value, for a pair of modes.
 VALUE_OPERATIONS, MODE_OPERATIONS = 5000, 100
-FRAME_OPERATIONS = 10_000  # the same for a value, whatever the leads
+FRAME_OPERATIONS = 10_000  # estimated for a value, whatever the leads
 SAMPLE_OPERATIONS, SAMPLES = 8e6, (2**11, 2**16)  # the same for a sample of the error's law
 
 
