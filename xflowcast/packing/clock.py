@@ -63,9 +63,7 @@ class Clock:
         """Add every term that the record could show, while there are at most `room` of them."""
         ticks, calendar = step.ticks(times), calendar_of(times)
         length = float(np.ptp(ticks) + step.size)
-        is_dated = calendar not in ("number", "elapsed")
-        year = _year(step, calendar) if is_dated else np.inf
-        clock = self
+        year, clock = ticks_in_a_year(step, calendar), self
         if trend or (trend is None and length >= TREND_YEARS * year):
             clock = replace(clock, trend=Trend(float(ticks.min() + length / 2), length))
         for most in range(MOST_HARMONICS, 0, -1):
@@ -106,7 +104,7 @@ class Clock:
         if self.daily:
             day += _waves(2 * np.pi * (ticks % DAY) / DAY, self.daily_harmonics)
         if self.yearly:
-            turns = (ticks + 0.5 * (step.unit == "months")) / _year(step, calendar)
+            turns = (ticks + 0.5 * (step.unit == "months")) / ticks_in_a_year(step, calendar)
             year += _waves(2 * np.pi * turns, self.yearly_harmonics)
         features = [a * b for a in year for b in day]
         if self.trend:
@@ -133,7 +131,9 @@ class Clock:
         return self.yearly * self.yearly_harmonics
 
 
-def _year(step: Step, calendar: str) -> float:
+def ticks_in_a_year(step: Step, calendar: str) -> float:
+    if calendar in ("number", "elapsed"):
+        return np.inf
     return {"months": 12, "years": 1}.get(step.unit) or year_length(calendar)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,9 +13,10 @@ from xflowcast.packing.clock import Term
 from xflowcast.training.classical.excerpt import FOLDS, contiguous_folds
 
 RIDGE = 1e-4  # a harmonic that the data never samples must not blow up
-# A term is kept if its variance is so many times its error's. A trend is carried far past the
-# record, and a few slow swings look like one, so it needs more.
-CYCLE_EVIDENCE, TREND_EVIDENCE = 2.5, 5.0
+# A term is kept if its variance is so many times its error's. In a few years, one swing such as
+# El Nino looks like a trend, so it needs more. Over decades, the climate is expected to change,
+# and a false trend costs little.
+CYCLE_EVIDENCE, TREND_EVIDENCE, TREND_YEARS = 2.5, (5.0, 1.0), (10.0, 30.0)
 FILLING_RIDGE = 2.0  # frames' worth of doubt in the cycle of a point with holes
 
 
@@ -36,6 +38,7 @@ def fit_cycles(
     terms: Sequence[Term],
     area: Tensor,
     forced: Callable[[Term], bool | None],
+    years: float = 0.0,
 ) -> Cycles:
     """Fit (frame, *state), with NaN in holes. `forced` keeps or drops a term, or leaves it open."""
     groups = [_group(term) for term in terms]
@@ -52,9 +55,8 @@ def fit_cycles(
     for channel, weights in enumerate(area.flatten(1)):
         filled = _filled(values[:, channel].flatten(1), clock, terms)
         sums = _rests((by_fold.mT.float() @ filled).double())
-        kept = _supported(
-            grams[:, order][:, :, order], sums[:, order], weights, [terms[n] for n in order], forced
-        )
+        ordered = grams[:, order][:, :, order], sums[:, order]
+        kept = _supported(*ordered, weights, [terms[n] for n in order], forced, years)
         shares[order] = kept.float()
         used = [n for n in order if shares[n] > 0]
         basis = _orthonormal(grams[:, used][:, :, used])
@@ -91,9 +93,11 @@ def _supported(
     weights: Tensor,
     terms: list[Term],
     forced: Callable[[Term], bool | None],
+    years: float,
 ) -> Tensor:
     """Return the share of each term to keep. Its error comes from a jackknife over the folds."""
     basis, kept = _orthonormal(grams), torch.zeros(len(terms))
+    trend_evidence = float(np.interp(years, TREND_YEARS, TREND_EVIDENCE))
     fits = basis.mT @ sums * weights.sqrt()
     for group, term in {_group(term): term for term in terms}.items():
         members = torch.tensor([_group(other) == group for other in terms])
@@ -103,7 +107,7 @@ def _supported(
         added[1:] -= added[1:].mean(0)
         signal, *scatter = added.square().sum((1, 2)).tolist()
         error = sum(scatter) * (FOLDS - 1) / FOLDS
-        needed = TREND_EVIDENCE if term.trend and not term.yearly else CYCLE_EVIDENCE
+        needed = trend_evidence if term.trend and not term.yearly else CYCLE_EVIDENCE
         if forced(term) or term == Term(0, 0):
             kept[members] = 1
         elif term.trend and term.yearly and not kept[[other.trend for other in terms]].any():

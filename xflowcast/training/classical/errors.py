@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from xflowcast.methods.flow.error_law import PLAIN_CUES, ErrorLaw, Law
+from xflowcast.methods.parts.step_inputs import per_example
 from xflowcast.packing.clock import Term
 from xflowcast.training.classical.cycles import fit_cycles
 from xflowcast.training.classical.excerpt import Excerpt, Stretches
@@ -40,8 +41,8 @@ def set_sizes(
     static, squares, counts = excerpt.static, torch.zeros_like(law.size), torch.zeros_like(law.size)
     first, anomalies = torch.empty(2, len(rows), *static.active.shape)
     for at, piece, error in errors(np.arange(len(rows)), slice(None)):
-        squares += error.square().sum(0)
-        counts += piece.seen.sum(0)
+        squares += torch.tensordot(excerpt.recency[rows[at]], error.square(), 1)
+        counts += torch.tensordot(excerpt.recency[rows[at]], piece.seen, 1)
         seen = piece.seen[:, 0] > 0
         first[at], anomalies[at] = (
             x.where(seen, torch.nan) for x in (error[:, 0], piece.origin.anomaly)
@@ -129,6 +130,7 @@ def _sample(
             cues = law.cues(
                 piece.origin, anomaly, truth - error - anomaly, excerpt.clock[valid], size
             )
-            given = (truth, piece.seen, truth - error, size, cues)
+            weight = piece.seen * per_example(excerpt.recency[rows[chosen[at]]], size)
+            given = (truth, weight, truth - error, size, cues)
             parts.append(Cued.draw(static, each, lead, *(x.squeeze(-4) for x in given)))
     return Cued.join(parts)

@@ -67,6 +67,8 @@ class Excerpt:
         The rows of each frame's history, and then of the leads after it.
     cycles
         (fold, clock feature, *state): the normal state as it is fitted without each fold.
+    recency
+        A frame's weight in the size and texture of errors. Its mean is 1.
     """
 
     static: StaticFields
@@ -75,6 +77,7 @@ class Excerpt:
     clock: Tensor
     around: np.ndarray
     cycles: Tensor
+    recency: Tensor
 
     @staticmethod
     def rows_around(archive: Archive, frames: np.ndarray, leads: int) -> np.ndarray:

@@ -25,7 +25,7 @@ from xflowcast.training.classical.excerpt import (
     Stretches,
     contiguous_folds,
 )
-from xflowcast.training.classical.modes import fit_modes, set_patterns
+from xflowcast.training.classical.modes import Pairs, fit_modes, set_patterns
 from xflowcast.training.classical.own_past import fit_own_past
 from xflowcast.training.data.thinning import evenly, spread_blocks
 from xflowcast.training.postprocessing import independent_points
@@ -136,7 +136,9 @@ def fit_classical(
             regression.modes_of(error),
         )
     seen = torch.from_numpy(excerpt.around[rows, static.history :] != ABSENT)
-    remote, modes = fit_modes(predictors, left, seen, excerpt.frames[rows], folds)
+    cyclic = static.cycle.flatten(1).any(1) & ~torch.tensor([term.trend for term in terms])
+    clock = excerpt.clock[rows][:, cyclic]
+    remote, modes = fit_modes(Pairs(predictors, left, seen, clock), excerpt.frames[rows], folds)
 
     release_freed_memory()
     errors = OutOfFold(classical, excerpt, rows, folds, own, modes)
@@ -191,6 +193,7 @@ def _set_stretches(classical: Classical, excerpt: Excerpt) -> None:
     around = around[: first_uses[room] // length if len(first_uses) > room else room]
     rows, index = np.unique(around, return_inverse=True)
     anomalies = excerpt.anomalies(rows, excerpt.static.cycle).nan_to_num_().flatten(1)
+    anomalies *= excerpt.recency[rows, None].sqrt()
     classical.anomalies.zero_()[: len(rows)] = _alive(anomalies, classical)
     # Spare stretches read the last row, which stays 0.
     classical.stretches.fill_(room)[: len(around)] = torch.from_numpy(index.reshape(around.shape))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from math import tau
 
 import numpy as np
@@ -15,7 +16,7 @@ from xflowcast.methods.parts.config import NormalOptions
 from xflowcast.model.tensors import as_tensor, build_static_fields
 from xflowcast.packing.archive import Archive
 from xflowcast.packing.bounds import circle_of, infer_transform
-from xflowcast.packing.clock import Term
+from xflowcast.packing.clock import Term, ticks_in_a_year
 from xflowcast.packing.layout import Layout, channel_slices
 from xflowcast.packing.scan import Scan
 from xflowcast.packing.statistics import Statistics
@@ -24,6 +25,8 @@ from xflowcast.training.classical.cycles import fit_cycles
 from xflowcast.training.classical.excerpt import FOLDS, PIECE_VALUES, Excerpt
 from xflowcast.training.data.thinning import evenly
 
+# Climates and observing systems change, so the first frame says less of tomorrow's errors.
+EARLIEST_WEIGHT = 0.15  # over the last frame's
 BOUND_VALUES, LEAST_FRAMES = 2**21, 32
 
 
@@ -57,7 +60,10 @@ def scaled_excerpt(
     clock = archive.clock_at(np.append(frames, 0), np.zeros(1))[:, 0]
     around = Excerpt.rows_around(archive, frames, leads)
     cycles = static.cycle.expand(FOLDS, *static.cycle.shape)
-    return Excerpt(static, frames, as_tensor(values), as_tensor(clock), around, cycles)
+    along = (archive.ticks_of(np.append(frames, 0)) - archive.ticks[0]) / np.ptp(archive.ticks)
+    recency = EARLIEST_WEIGHT + (1 - EARLIEST_WEIGHT) * along
+    values, clock, recency = map(as_tensor, (values, clock, recency / recency.mean()))
+    return Excerpt(static, frames, values, clock, around, cycles, recency)
 
 
 def with_normal(
@@ -72,8 +78,10 @@ def with_normal(
 
     statistics, static = scan.statistics, excerpt.static
     terms = statistics.layout.clock.terms
+    years = np.ptp(archive.ticks) / ticks_in_a_year(archive.layout.step, archive.calendar)
+    fit = partial(fit_cycles, terms=terms, forced=forced, years=years)
     if len(excerpt.frames) >= scan.usable.ravel()[scan.frames].sum():
-        fitted = fit_cycles(excerpt.values[:-1], excerpt.clock[:-1], terms, static.area, forced)
+        fitted = fit(excerpt.values[:-1], excerpt.clock[:-1], area=static.area)
         cycle, by_fold = fitted.whole * static.active, fitted.by_fold * static.active
     else:
         # The scan has seen more frames. A few of their points say which of its terms are real.
@@ -84,7 +92,7 @@ def with_normal(
         scaled = (scan.probes - probed(statistics.state.centre)) / probed(statistics.state.scale)
         clock = archive.clock_at(scan.frames, np.zeros(1))[:, 0]
         area = as_tensor(probed(statistics.loss_weights))
-        fitted = fit_cycles(as_tensor(scaled), as_tensor(clock), terms, area, forced)
+        fitted = fit(as_tensor(scaled), as_tensor(clock), area=area)
         cycle = torch.einsum("cfg,gcyx->fcyx", fitted.shrinkage, static.cycle)
         by_fold = cycle.expand(FOLDS, *cycle.shape)
     physical = (cycle.numpy() * np.nan_to_num(statistics.state.scale)).astype("f4")
