@@ -1,5 +1,7 @@
 """What `fit()` works out for itself, on simulated records whose answers are known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ import xarray as xr
 from cases import autoregression, quick_fit
 
 import xflowcast as xf
+from xflowcast.methods.flow.networks import Networks
 from xflowcast.model.model import parts_of
 from xflowcast.networks.graph import stencils
 from xflowcast.packing.bounds import infer_transform
@@ -79,6 +82,42 @@ def test_a_long_rollout_follows_the_harmonics_and_the_trend(warming, method):
     departures = members[0, :, -24:].compute() - normal[-24:, None]
     assert abs(departures.mean(["member", "site"])).max() < 0.25
     assert departures.std() == pytest.approx(0.5, rel=0.15)
+
+
+@pytest.mark.parametrize(("freq", "kept"), [("MS", True), ("W", False)])
+def test_a_doubtful_trend_is_kept_in_forty_years_but_not_in_nine(freq, kept):
+    frames = np.arange(480)[:, None]
+    swing = np.sin(2 * np.pi * frames / 200)
+    data = at_sites(frames / 200 + swing + 0.3 * red_noise(480, 3, 0), freq)
+    assert ("trend" in repr(brief_fit(data, method="var"))) == kept
+
+
+def test_errors_are_sized_mostly_by_the_later_frames():
+    data = at_sites(red_noise(2000, 10, 0) * np.repeat([1, 2], 1000)[:, None])
+    members = xf.forecast(data, 1, members=50, init_times=data.time[-40:], model=brief_fit(data))
+    # Weights that rise from 0.15 to 1 give the second half 68% of the variance, not 50%.
+    assert float(members.std()) == pytest.approx((0.32 + 0.68 * 4) ** 0.5, rel=0.04)
+
+
+def test_noise_that_feeds_on_itself_stays_within_that_of_real_states(monkeypatch):
+    def spread(model):
+        members = xf.forecast(data, 12, members=100, init_times="latest", model=model)
+        return float(members.isel(lead_time=-1).std())
+
+    def feeding(networks, static, seen, known, noise=None):
+        guess = first_guess(networks, static, seen, known, noise)
+        return replace(guess, scale=guess.scale * (1 + seen.anomaly.square()))
+
+    data, first_guess = (
+        at_sites(np.random.default_rng(0).uniform(-1, 1, (60, 8))),
+        Networks.first_guess,
+    )
+    data = (data + data.roll(time=1) + data.roll(time=2)).clip(-0.8, 0.8) + 0.01 * data
+    monkeypatch.setattr(Networks, "first_guess", feeding)
+    model = brief_fit(data, validation=0, max_steps=1)
+    assert spread(model) < 6 * data.std()
+    parts_of(model).propagator.learned.ceilings.fill_(torch.inf)
+    assert not spread(model) < 100 * data.std()
 
 
 def test_the_normal_state_can_be_overridden(warming):

@@ -5,6 +5,7 @@ It corrects persistence and starts from white noise. training/format1.py calibra
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -59,10 +60,11 @@ class Format1Flow(LearnedStep):
             return guess
         return replace(guess, scale=capped(guess.scale, networks.get_buffer("ceiling"), start))
 
-    def conclude(self, batches: list[Batch]) -> None:
+    def conclude(self, batches: Iterable[Batch]) -> None:
         def size(networks: Networks, start: StepInputs) -> Tensor:
             return self.first_guess(networks, start).scale
 
+        batches = list(batches)
         for networks in self._networks():
             set_noise_limit(networks.get_buffer("ceiling"), partial(size, networks), batches)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -86,7 +87,7 @@ class Gaussian(Regularisable):
             return [first, Stage("noisy inputs", self, loss, 0.4, self.leads, 1e-3)]
         return [Stage(first.name, self, first.loss, 0.8, first.ahead)]
 
-    def conclude(self, batches: list[Batch]) -> None:
+    def conclude(self, batches: Iterable[Batch]) -> None:
         set_noise_limit(self.ceiling, lambda start: self._next(start)[0].deviation, batches)
 
     def keep_only(self, solver: Solver | None) -> None:

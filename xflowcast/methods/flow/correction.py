@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import torch
@@ -11,14 +12,16 @@ from xflowcast.methods.flow.classical import Classical
 from xflowcast.methods.flow.learned import LearnedStep
 from xflowcast.methods.flow.motion import motion_change
 from xflowcast.methods.flow.regression import Origin
-from xflowcast.methods.flow.relaxation import relax, restrain
+from xflowcast.methods.flow.relaxation import extremes, limit, relax, restrain
 from xflowcast.methods.parts import features
 from xflowcast.methods.parts.config import MethodConfig
 from xflowcast.methods.parts.features import NetworkInputs
 from xflowcast.methods.parts.method import Advance, Noise, Stage
 from xflowcast.methods.parts.solvers import Solver
 from xflowcast.methods.parts.static_fields import StaticFields
-from xflowcast.methods.parts.step_inputs import StepInputs
+from xflowcast.methods.parts.step_inputs import Batch, StepInputs
+
+HEADROOM = 1.2  # over the largest noise in a sample of the training frames
 
 
 class Correction(LearnedStep):
@@ -28,6 +31,8 @@ class Correction(LearnedStep):
     others, so networks that learned beside it would trust it too far.
     """
 
+    ceilings: Tensor
+
     def __init__(self, static: StaticFields, config: MethodConfig) -> None:
         assert config.classical is not None
         extras = static.is_bounded + config.classical.advects
@@ -35,6 +40,7 @@ class Correction(LearnedStep):
         shaper = replace(config.network.lighter(), levels=2, depth=1)
         super().__init__(static, config, shaper, extras * static.channels)
         self.classical = Classical(static, config.classical)
+        self.register_buffer("ceilings", torch.full((2, *static.block[:2], 1, 1), torch.inf))
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
@@ -45,6 +51,12 @@ class Correction(LearnedStep):
         last = replace(tuning, name="every frame", share=0.08, rate=tuning.rate / 2, brief=True)
         closing = [replace(stage, every_frame=True) for stage in (last, *distilling)]
         return [matching, tuning, *closing]
+
+    def conclude(self, batches: Iterable[Batch]) -> None:
+        starts = (batch.start.to(self.ceilings.device) for batch in batches)
+        scales = (self.first_guess(self.tuned, start).scale for start in starts)
+        seen = torch.cat([extremes(self.static, scale) for scale in scales], 1)
+        self.ceilings.copy_(HEADROOM * seen.amax(1).clamp(min=1e-12))
 
     def origin(self, start: StepInputs) -> Origin:
         static, clock = self.static, start.clock[:, : self.static.history]
@@ -78,7 +90,9 @@ class Correction(LearnedStep):
         strain, power = start.memory or (torch.cat([zero, zero], 1), zero)
         error, power = restrain(error, power)
         pull, strain = relax(self.static, guess.anomaly, strain)
-        return guess.frames + guess.scale * error - pull, (strain, power)
+        # The first step starts from a real state, however rare.
+        scale = limit(self.static, guess.scale, self.ceilings) if start.memory else guess.scale
+        return guess.frames + scale * error - pull, (strain, power)
 
 
 def advected(static: StaticFields, start: StepInputs) -> Tensor:

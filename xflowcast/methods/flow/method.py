@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,7 +17,7 @@ from xflowcast.methods.parts.config import MethodConfig
 from xflowcast.methods.parts.method import Advance, Method, Noise, Stage
 from xflowcast.methods.parts.solvers import Solver
 from xflowcast.methods.parts.static_fields import StaticFields, Tensors
-from xflowcast.methods.parts.step_inputs import Memory, StepInputs
+from xflowcast.methods.parts.step_inputs import Batch, Memory, StepInputs
 from xflowcast.packing.layout import Layout
 
 
@@ -30,6 +31,31 @@ class Ingredients(Tensors):
     law: Law
     standard: Tensor
     learned: Tensor
+
+
+@dataclass(frozen=True)
+class Paths:
+    """What a member carries between steps.
+
+    The flow's path has its `past` and `strain`. The classical one has its `origin`, and the
+    `weights` and the origin of the surrogate that gives its error.
+    """
+
+    past: Tensor
+    weights: Tensor
+    origin: Origin
+    surrogate: Origin
+    strain: Memory
+
+    @classmethod
+    def of(cls, memory: Memory) -> Paths:
+        past, weights, *rest = memory
+        return cls(past, weights, Origin(*rest[:3]), Origin(*rest[3:6]), tuple(rest[6:]))
+
+    @property
+    def memory(self) -> Memory:
+        origins = (*vars(self.origin).values(), *vars(self.surrogate).values())
+        return self.past, self.weights, *origins, *self.strain
 
 
 def blended(
@@ -53,7 +79,7 @@ class Flow(Method):
     takes = Correction.takes
     solvers = Correction.solvers
     default_history = Correction.default_history
-    is_calibrated = True
+    is_calibrated = works_untrained = True
     trust: Tensor
     error_share: Tensor
 
@@ -87,6 +113,9 @@ class Flow(Method):
     def stages(self) -> list[Stage]:
         return self.learned.stages()
 
+    def conclude(self, batches: Iterable[Batch]) -> None:
+        self.learned.conclude(batches)
+
     def keep_only(self, solver: Solver | None) -> None:
         self.learned.keep_only(solver)
 
@@ -100,15 +129,16 @@ class Flow(Method):
         self, start: StepInputs, noise: Noise, solver: Solver | None
     ) -> tuple[Ingredients, Memory]:
         static, classical, leads = self.static, self.classical, self._leads(start)
-        path, weights, *rest = start.memory if leads.start else self._begin(start, noise)
-        origin, surrogate, strain = Origin(*rest[:3]), Origin(*rest[3:6]), tuple(rest[6:])
+        paths = Paths.of(start.memory) if leads.start else self._begin(start, noise)
+        clock = start.clock[:, static.history :][:, : static.horizon]
+        law = classical.law(paths.origin, clock, leads)
+        standard = classical.standard_error(paths.weights, paths.surrogate, leads)
 
-        law = classical.law(origin, start.clock[:, static.history :][:, : static.horizon], leads)
-        standard = classical.standard_error(weights, surrogate, leads)
-        learned, strain = self.learned.step(replace(start, past=path, memory=strain), noise, solver)
-        path = torch.cat([path, static.settle(learned, start.last)], 1)[:, static.horizon :]
-        ingredients = Ingredients(law, standard, self._beside(law.centre, learned))
-        return ingredients, (self._unwound(path), weights, *rest[:6], *strain)
+        own = replace(start, past=paths.past, memory=paths.strain)
+        learned, strain = self.learned.step(own, noise, solver)
+        past = torch.cat([paths.past, static.settle(learned, start.last)], 1)[:, static.horizon :]
+        paths = replace(paths, past=self._unwound(past), strain=strain)
+        return Ingredients(law, standard, self._beside(law.centre, learned)), paths.memory
 
     def _beside(self, centre: Tensor, learned: Tensor) -> Tensor:
         """Of all the values that mean the same as `learned`, return one that suits a blend.
@@ -125,13 +155,13 @@ class Flow(Method):
         first = start.lead % self.classical.shape.leads
         return slice(first, first + self.static.horizon)
 
-    def _begin(self, start: StepInputs, noise: Noise) -> Memory:
-        """Return the flow's path, the surrogate's weights, both origins, and any strain so far."""
+    def _begin(self, start: StepInputs, noise: Noise) -> Paths:
+        """Start both paths from the same frames. Any strain so far stays."""
         start = replace(start, past=self._unwound(start.past))
         origin, weights = self.learned.origin(start), noise(self.static.horizon)
         surrogate = self.classical.surrogate_origin(weights, start.known, origin.clock)
-        origins = (*vars(origin).values(), *vars(surrogate).values())
-        return start.past, weights, *origins, *start.memory[8:]
+        strain = Paths.of(start.memory).strain if start.memory else ()
+        return Paths(start.past, weights, origin, surrogate, strain)
 
     def _unwound(self, frames: Tensor) -> Tensor:
         """Take whole circles off directions, which training only ever saw near their normal."""

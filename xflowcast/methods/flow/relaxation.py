@@ -9,6 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from xflowcast.methods.parts.losses import weighted_mean
 from xflowcast.methods.parts.static_fields import StaticFields
 
 # A strain starts at 0 and is fed at most LARGEST, so nothing pulls in the first 27 steps.
@@ -33,6 +34,24 @@ def relax(static: StaticFields, anomaly: Tensor, strain: Tensor) -> tuple[Tensor
     strain = strain.lerp(excess.clamp(max=LARGEST), 1 / MEMORY_STEPS)
     far, noisy = (GAIN * (strain - SLACK).relu()).chunk(2, 1)
     return far * anomaly + noisy * finest, strain
+
+
+def extremes(static: StaticFields, scale: Tensor) -> Tensor:
+    """Return the peak and the root mean square of each field of an error's scale, in changes."""
+    size = scale / static.change * static.active
+    power = weighted_mean(size.square(), static.area, (-2, -1))[..., None, None]
+    return torch.stack([size.amax((-2, -1), True), power.sqrt()])
+
+
+def limit(static: StaticFields, scale: Tensor, ceilings: Tensor) -> Tensor:
+    """Keep a scale within the `extremes` of real states.
+
+    An odd patch is given more noise, which makes it odder. Left alone, that wrecks a member in a
+    few steps.
+    """
+    peak, overall = ceilings
+    scale = scale.minimum(peak * static.change)
+    return scale / (extremes(static, scale)[1] / overall).clamp(min=1)
 
 
 def restrain(error: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:

@@ -89,7 +89,8 @@ class Normal(Tensors):
 
 
 def softly_within(values: Tensor, limit: float) -> Tensor:
-    return limit * (values / limit).tanh()
+    """Return ``limit * tanh(values / limit)``. On a CPU, a sigmoid is three times as fast."""
+    return (values * (2 / limit)).sigmoid() * (2 * limit) - limit
 
 
 def fair_crps(errors: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self
 
@@ -108,6 +108,8 @@ class Method(Learner):
         Whether each value of a step is its mean plus its own noise times a deviation.
     is_calibrated
         Whether `fit` matches its spread to its errors, so that starts need no perturbing.
+    works_untrained
+        Whether it forecasts well with no update, so that a short fit may leave stages out.
     carries_inputs
         Whether the variables that are read at the start live on in its memory.
     """
@@ -123,6 +125,7 @@ class Method(Learner):
     is_continuous: ClassVar[bool] = False
     is_gaussian: ClassVar[bool] = False
     is_calibrated: ClassVar[bool] = False
+    works_untrained: ClassVar[bool] = False
     carries_inputs: ClassVar[bool] = False
 
     reads_inputs = True
@@ -166,7 +169,7 @@ class Method(Learner):
     def prepare(self, sample: Sampler) -> None:
         """Learn whatever takes no gradient steps."""
 
-    def conclude(self, batches: list[Batch]) -> None:
+    def conclude(self, batches: Iterable[Batch]) -> None:
         """Measure whatever depends on the trained weights, on evenly spread training examples."""
 
     def keep_only(self, solver: Solver | None) -> None:

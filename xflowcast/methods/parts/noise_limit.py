@@ -6,7 +6,7 @@ rollout run away.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ DEVIATIONS = 2.0
 
 
 def set_noise_limit(
-    ceiling: Tensor, size: Callable[[StepInputs], Tensor], batches: list[Batch]
+    ceiling: Tensor, size: Callable[[StepInputs], Tensor], batches: Iterable[Batch]
 ) -> None:
     """Put in `ceiling` the most that the noise's size usually is at each point, in training."""
     ceiling.fill_(torch.inf)

@@ -9,7 +9,6 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from xflowcast.hardware.transfers import upload
 from xflowcast.networks.shape import NetworkShape
@@ -179,12 +178,16 @@ class StaticFields(Tensors):
         return once.clamp(min=1e-6), self._blur(once).clamp(min=1e-6)
 
     def _blur(self, values: Tensor) -> Tensor:
-        rows = functional.pad(values, (0, 0, 1, 1))
-        values = rows[..., :-2, :] + 2 * values + rows[..., 2:, :]
-        if self.periodic:
-            return values.roll(1, -1) + 2 * values + values.roll(-1, -1)
-        columns = functional.pad(values, (1, 1))
-        return columns[..., :-2] + 2 * values + columns[..., 2:]
+        """Weigh each point and its neighbours 1, 2, 1 along both axes."""
+        for axis in (-2, -1):
+            total, inner = 2 * values, values.shape[axis] - 1
+            total.narrow(axis, 1, inner).add_(values.narrow(axis, 0, inner))
+            total.narrow(axis, 0, inner).add_(values.narrow(axis, 1, inner))
+            if axis == -1 and self.periodic:
+                total[..., 0].add_(values[..., -1])
+                total[..., -1].add_(values[..., 0])
+            values = total
+        return values
 
 
 def nearest_turn(frames: Tensor, reference: Tensor, turns: Tensor | None) -> Tensor:
