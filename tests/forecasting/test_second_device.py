@@ -67,12 +67,14 @@ def test_a_segment_is_read_once_and_nothing_is_copied_in_its_steps(method, ds, t
     assert sum(n for line, n in longer.uploads.items() if "transfers" in line) == 2  # int and float
 
 
+@pytest.mark.parametrize("crowding", [1, 2])
 @pytest.mark.parametrize("name", FIXED_STEP)
-def test_solvers_take_the_same_steps_and_never_wait(name):
+def test_solvers_take_the_same_steps_and_never_wait(name, crowding):
     def velocity(flow_time, x):
         return flow_time[:, None] - x.square()
 
-    start, solver = torch.rand(2, 3, generator=torch.Generator().manual_seed(0)), Solver(name, 3)
+    start = torch.rand(2, 3, generator=torch.Generator().manual_seed(0))
+    solver = Solver(name, 3, crowding)
     with second_device() as traffic:
         end = solver.integrate(velocity, start.to(DEVICE))
     assert not traffic.reads

@@ -112,9 +112,8 @@ class Perturber(Learner):
         static = self.static
         if not (self.standardises and len(static.departures)):
             return 1.0
-        squares = (static.departures.square().mean(0) * static.area).sum((-2, -1), keepdim=True)
-        size = (squares / static.area.sum((-2, -1), keepdim=True)).sqrt()
-        return size.nan_to_num(1.0).clamp(min=LEAST_DEPARTURE)
+        power = weighted_mean(static.departures.square().mean(0), static.area, (-2, -1))
+        return power.sqrt().clamp(min=LEAST_DEPARTURE)[:, None, None]
 
     def _follow(self, window: Window, values: Tensor, solver: Solver, *, to_noise: bool) -> Tensor:
         def velocity(flow_time: Tensor, x: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -89,11 +90,11 @@ class Transport(Method):
     def stages(self) -> list[Stage]:
         return [Stage("transport", self, self._loss, 0.85, self.static.horizon)]
 
-    def conclude(self, batches: list[Batch]) -> None:
+    def conclude(self, batches: Iterable[Batch]) -> None:
         """Double the steps until doubling them again hardly moves the ends of the paths."""
         if self.steps is None:
             return
-        batch = batches[0].to(self.steps.device)
+        batch = next(iter(batches)).to(self.steps.device)
         ends = self._follow(batch.start, Solver("midpoint", MIDPOINT_STEPS[0]))
         self.steps.fill_(MIDPOINT_STEPS[0])
         for steps in MIDPOINT_STEPS[1:]:

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -81,18 +82,21 @@ class Solver:
     def _without_waiting(self, velocity: Velocity, x: Tensor) -> Iterator[Tensor]:
         """Take torchdiffeq's steps. Its own loop reads the time back from the device in each."""
         *stages, last = _tableau(self.name)
-        for step in range(self.steps):
+        for first, end in pairwise(
+            (n / self.steps) ** self.crowding for n in range(self.steps + 1)
+        ):
             slopes: list[Tensor] = []
             for weights in stages:
-                flow_time = x.new_full((len(x),), min((step + sum(weights)) / self.steps, 1))
-                slopes.append(velocity(flow_time, self._along(x, slopes, weights)))
-            x = self._along(x, slopes, last)
+                flow_time = x.new_full((len(x),), min(first + (end - first) * sum(weights), 1))
+                slopes.append(velocity(flow_time, _along(x, slopes, weights, end - first)))
+            x = _along(x, slopes, last, end - first)
             yield x
 
-    def _along(self, x: Tensor, slopes: list[Tensor], weights: list[float]) -> Tensor:
-        for slope, weight in zip(slopes, weights, strict=False):
-            x = x.add(slope, alpha=weight / self.steps) if weight else x
-        return x
+
+def _along(x: Tensor, slopes: list[Tensor], weights: list[float], length: float) -> Tensor:
+    for slope, weight in zip(slopes, weights, strict=False):
+        x = x.add(slope, alpha=weight * length) if weight else x
+    return x
 
 
 @cache
