@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from cases import quick_fit, waves
+from cases import autoregression, quick_fit, waves
 
 import xflowcast as xf
 
@@ -34,6 +34,14 @@ def test_the_training_period_is_stored_and_reaches_the_forecast(times, period, t
     forecast = data.flowcast.forecast(1, model=model)
     for attrs in (forecast.attrs, (2 * forecast.t).init_time.attrs):
         assert (attrs["training_start"], attrs["training_end"]) == period
+
+
+def test_other_simulated_runs_are_not_taken_for_the_training_data():
+    model = quick_fit(
+        autoregression(9, 3), method="persistence", sample_dims="run", perturber=False
+    )
+    forecast = autoregression(9, 3, seed=1).flowcast.forecast(1, model=model)
+    assert "training_end" not in forecast.init_time.attrs
 
 
 def test_fine_tuning_widens_the_period(ds):

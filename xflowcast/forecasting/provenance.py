@@ -28,7 +28,10 @@ def credit_model(forecast: xr.Dataset, parts: ModelParts) -> xr.Dataset:
     if parts.simulator is not None:
         return credit(forecast, "a model from a function")
     maker = f"{parts.method} model {fingerprint(parts)[:12]}"
-    return credit(forecast, maker, parts.report.period)
+    # Simulated runs all count their time from 0, so the same times do not mean the same data.
+    period = parts.report.period
+    is_shared = parts.layout.sample_dims and period and not isinstance(period[0], str)
+    return credit(forecast, maker, () if is_shared else period)
 
 
 def credit(forecast: xr.Dataset, maker: str, period: tuple[str | float, ...] = ()) -> xr.Dataset:
