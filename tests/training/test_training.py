@@ -18,7 +18,7 @@ from xflowcast.model.files import fingerprint
 from xflowcast.model.model import parts_of
 from xflowcast.packing.archive import Archive
 from xflowcast.packing.scan import Scan
-from xflowcast.training import budget, loop
+from xflowcast.training import budget, loop, position
 from xflowcast.training.data.examples import Examples
 from xflowcast.training.data.windows import Windows
 from xflowcast.training.format1 import normal_error
@@ -122,7 +122,16 @@ def test_with_no_budget_training_ends_when_validation_stalls():
         noise, method="transport", sample_dims="run", perturber=False, max_steps=None
     ).log
     assert log.step.iloc[-1] - log.step[log.validation_loss.idxmin()] > 0
-    assert log.step.iloc[-1] > loop.LEAST_PATIENCE
+    assert log.step.iloc[-1] > position.LEAST_PATIENCE
+
+
+@pytest.mark.parametrize(("rise", "updates"), [(0, 100), (0.1, 50)])
+def test_a_flat_loss_gets_more_updates_than_a_rising_one(rise, updates, monkeypatch):
+    monkeypatch.setattr(position, "LEAST_PATIENCE", 10)
+    monkeypatch.setattr(position, "MOST_PATIENCE", 60)
+    monkeypatch.setattr(loop.Trainer, "_validate", lambda self, *_: rise * self.position.updates)
+    model = quick_fit(autoregression(30, 1), method="persistence", max_steps=None)
+    assert model.log.step.iloc[-1] == updates
 
 
 def test_twenty_frames_are_enough():

@@ -18,8 +18,7 @@ from xflowcast.hardware import devices
 from xflowcast.hardware.memory import release_freed_memory
 from xflowcast.hardware.process_group import ProcessGroup
 from xflowcast.lazy.progress import Bar, progress_bar
-from xflowcast.methods.flow.method import Flow
-from xflowcast.methods.parts.method import Method, Stage
+from xflowcast.methods.parts.method import Stage
 from xflowcast.methods.parts.step_inputs import Batch
 from xflowcast.model.parts import LogEntry, ModelParts, Skill
 from xflowcast.storage.json_records import from_json
@@ -29,39 +28,13 @@ from xflowcast.training.data.examples import Examples
 from xflowcast.training.data.prefetching import prefetched
 from xflowcast.training.optimiser import Optimiser
 from xflowcast.training.pace import Pace, next_validation
+from xflowcast.training.position import Position
 
-LEAST_PATIENCE, PATIENCE_SHARE = 200, 0.35
-LEAST_GAIN = 1e-4
-OVERFIT = 0.005  # of the validation loss over its best, which is about half a percent of CRPS
 BRIEF_SHARE = 0.2
 WARM_SECONDS = 0.3
 FEWEST_UPDATES = 4
 BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 OPEN_BAR = "{desc}: {elapsed}{postfix}"
-
-
-@dataclass
-class Progress:
-    """How far a fit has come. With the tensors, this is all that a checkpoint needs."""
-
-    stage: int = 0
-    updates: int = 0
-    best_loss: float = math.inf
-    best_updates: int = 0
-    stage_seconds: float = 0.0
-    seconds: float = 0.0
-    passes: int = 0  # examples through the main network, in all stages
-    log: list[LogEntry] = field(default_factory=list)
-    useful: int = 0  # the most updates that a finished stage took to reach its best
-    verdict: tuple[Skill, ...] | None = None
-    setbacks: int = 0  # times that this stage overfitted, and went back to its best weights
-    setback_updates: int = 0
-    update_seconds: float = 0.0  # in all stages
-
-    @property
-    def has_stalled(self) -> bool:
-        waited = self.updates - max(self.best_updates, self.setback_updates)
-        return waited > max(LEAST_PATIENCE, PATIENCE_SHARE * self.updates)
 
 
 class Objective(nn.Module):
@@ -89,7 +62,7 @@ class Trainer:
     rate_factor: float
     progress: bool
     checkpoint: Checkpoint | None = None
-    position: Progress = field(default_factory=Progress)
+    position: Position = field(default_factory=Position)
     _pass_seconds: float = 0.0  # to learn from one step of one member, as last measured
 
     def run(self, review: Callable[[Budget], tuple[Skill, ...]], review_share: float) -> None:
@@ -99,26 +72,46 @@ class Trainer:
         """
         stages, saved = self.parts.stages(), self._resume()
         early = sum(not stage.every_frame for stage in stages)
-        shares = [stage.share for stage in stages]
         for number in range(self.position.stage, len(stages) + 1):
-            ahead = sum(shares[number:]) + review_share * (self.position.verdict is None)
             if number == early and self.position.verdict is None:
-                verdict = review(self.budget.portion(review_share / ahead))
+                verdict = review(self._portion(review_share, stages[number:], 0.0))
                 if number == len(stages):
                     break
-                self.position.verdict, ahead = verdict, ahead - review_share
+                self.position.verdict = verdict
                 self._save({})
             if number < len(stages):
-                self._run_stage(stages[number], shares[number] / ahead, saved)
+                reserved = review_share * (self.position.verdict is None)
+                portion = partial(self._stage_budget, stages[number:], reserved)
+                self._run_stage(stages[number], portion, saved)
                 saved = {}
 
-    def _run_stage(self, stage: Stage, share: float, saved: Mapping[str, Tensor]) -> None:
-        done, spent = self.position, self.position.stage_seconds
-        budget = self.budget.resumed(-spent).portion(share).resumed(spent)
-        if stage.brief:
-            budget = replace(budget, updates=min(budget.updates, max(BRIEF_SHARE * done.useful, 1)))
+    def _portion(self, share: float, later: list[Stage], reserved: float) -> Budget:
+        """Share out the time that is left. Later stages too slow to run in theirs get none."""
+        total, left = share + reserved + sum(stage.share for stage in later), self.budget.left
+        unused = sum(s.share for s in later if self._is_too_slow(s, left * s.share / total))
+        spent = self.position.stage_seconds
+        return self.budget.resumed(-spent).portion(share / (total - unused)).resumed(spent)
+
+    def _stage_budget(self, stages: list[Stage], reserved: float) -> Budget:
+        budget = self._portion(stages[0].share, stages[1:], reserved)
+        most = max(BRIEF_SHARE * self.position.useful, 1) if stages[0].brief else math.inf
+        return replace(budget, updates=min(budget.updates, most))
+
+    def _is_too_slow(self, stage: Stage, seconds: float) -> bool:
+        least = FEWEST_UPDATES * self._pass_seconds * self._passes(stage)
+        return self.parts.propagator.works_untrained and self.processes.agree(seconds < least)
+
+    def _passes(self, stage: Stage) -> int:
+        return stage.cost * max(stage.ahead // self.parts.layout.horizon, 1)
+
+    def _run_stage(
+        self, stage: Stage, portion: Callable[[], Budget], saved: Mapping[str, Tensor]
+    ) -> None:
+        done = self.position
         try:
-            self._train(stage, budget, saved)
+            release_freed_memory()
+            if pace := self._pace(stage, portion()):
+                self._train(stage, pace, portion(), saved)  # the pace says what can follow
         finally:
             self.parts.modules.eval()
             stage.finish()
@@ -126,26 +119,23 @@ class Trainer:
         kept = {
             name: getattr(done, name) for name in ("passes", "log", "verdict", "update_seconds")
         }
-        self.position = Progress(done.stage + 1, useful=useful, **kept)
+        self.position = Position(done.stage + 1, useful=useful, **kept)
         self._save({})
 
     @torch.no_grad()
     def conclude(self) -> None:
         """Show the propagator some training examples, and fewer after a short fit."""
-        method, part = self.parts.propagator, self.examples.training
-        if type(method).conclude is Method.conclude:
-            return
-        pace = Pace.usual(self.parts.layout.state_shape, 1, self.device, self.batch_size, math.inf)
-        count = min(pace.held_out, len(part.starts), max(self.position.passes // 8, pace.batch))
-        sample = self.examples.sample(part, count, self.parts.layout.horizon)
-        method.conclude(sample.split(pace.batch))
+        self.parts.propagator.conclude(self._training_sample())
 
-    def _train(self, stage: Stage, budget: Budget, saved: Mapping[str, Tensor]) -> None:
+    def _training_sample(self) -> Iterator[Batch]:
+        """Nothing is read unless the method asks."""
+        part, layout = self.examples.training, self.parts.layout
+        pace = Pace.usual(layout.state_shape, 1, self.device, self.batch_size, math.inf)
+        count = min(pace.held_out, len(part.starts), max(self.position.passes // 8, pace.batch))
+        yield from self.examples.sample(part, count, layout.horizon).split(pace.batch)
+
+    def _train(self, stage: Stage, pace: Pace, budget: Budget, saved: Mapping[str, Tensor]) -> None:
         """Run a stage. If the device runs out of memory, go on with half the batch."""
-        release_freed_memory()
-        pace = self._pace(stage, budget)
-        if pace is None:
-            return
         closing_seconds = pace.update_seconds / 2 + pace.validation_seconds * (not stage.brief)
         budget = replace(budget, seconds=max(budget.seconds - closing_seconds, 1e-9))
         optimiser = self._optimiser(stage, saved)
@@ -173,11 +163,12 @@ class Trainer:
         part = self.examples.whole if stage.every_frame else self.examples.training
         batches = self.examples.batches(pace.batch, stage.ahead, key, position.updates, part)
         losses, due = [], next_validation(position.updates, budget)
+        values = pace.batch * prod(self.parts.layout.state_shape)
         # A stage that has begun gets one update, so that it has a line in the log.
         progress = budget.progress(position.updates) if position.updates else 0.0
         progress = self.processes.agree(progress)
         with closing(prefetched(batches, self.device)) as on_device:
-            while progress < 1 and (budget.is_timed or not position.has_stalled):
+            while progress < 1 and (budget.is_timed or not position.has_converged(values)):
                 batch, number = replace(next(on_device), progress=progress), position.updates + 1
                 self._reseed(*key, number)
                 self.parts.modules.train()
@@ -203,11 +194,7 @@ class Trainer:
         pace = Pace.usual(state, stage.cost, self.device, self.batch_size, self.budget.updates)
         if not self.budget.is_timed or self.position.updates:
             return pace
-        # The default has its classical forecast to fall back on. Any other method needs an update.
-        is_optional = isinstance(self.parts.propagator, Flow)
-        passes = stage.cost * max(stage.ahead // self.parts.layout.horizon, 1)
-        least = FEWEST_UPDATES * self._pass_seconds * passes
-        if is_optional and self.processes.agree(budget.left < least):
+        if self._is_too_slow(stage, budget.left):
             return None
         try:
             forward = self.processes.agree(self._time_loss(stage, pace.batch))
@@ -215,9 +202,8 @@ class Trainer:
             return pace
         values, is_free = stage.cost * prod(state), self.batch_size is None
         pace = pace.within(self.processes.agree(budget.left), forward, values, is_free)
-        self._pass_seconds = pace.update_seconds / (pace.batch * passes)
-        is_late = self.processes.agree(budget.left < FEWEST_UPDATES * pace.update_seconds)
-        return None if is_optional and is_late else pace
+        self._pass_seconds = pace.update_seconds / (pace.batch * self._passes(stage))
+        return None if self._is_too_slow(stage, budget.left / pace.batch) else pace
 
     @torch.no_grad()
     def _time_loss(self, stage: Stage, size: int) -> float:
@@ -274,16 +260,16 @@ class Trainer:
         position = self.position
         with optimiser.averaged():
             score = self._validate(stage, held_out)
-        if score is None or score < position.best_loss - LEAST_GAIN:
+        position.log.append(LogEntry(stage.name, position.updates, self.budget.spent, loss, score))
+        if score is None or position.is_best(score):
             optimiser.keep_as_best()
             position.best_updates = position.updates
             position.best_loss = math.inf if score is None else score
-        elif budget.is_timed and position.has_stalled and score > position.best_loss + OVERFIT:
+        elif budget.is_timed and position.has_overfitted():
             # There is time to spare, so try again from the best weights with a stronger decay.
             position.setbacks, position.setback_updates = position.setbacks + 1, position.updates
             optimiser.go_back()
         position.stage_seconds = budget.spent
-        position.log.append(LogEntry(stage.name, position.updates, self.budget.spent, loss, score))
         if self.checkpoint and self.checkpoint.is_due:
             self._save(optimiser.state())
 
@@ -314,7 +300,7 @@ class Trainer:
         log = [LogEntry(**entry) for entry in facts.pop("log")]
         if facts.get("verdict") is not None:
             facts["verdict"] = tuple(from_json(Skill, skill) for skill in facts["verdict"])
-        self.position = Progress(**facts, log=log)
+        self.position = Position(**facts, log=log)
         self.budget = self.budget.resumed(self.position.seconds)
         self.parts.modules.load_state_dict(
             {name: tensors[name] for name in self.parts.modules.state_dict()}

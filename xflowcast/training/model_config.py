@@ -11,13 +11,12 @@ from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.labels.series import Series
 from xflowcast.methods import METHODS
-from xflowcast.methods.flow.learned import FlowOptions
 from xflowcast.methods.flow.method import Flow
 from xflowcast.methods.parts.config import MethodConfig, NormalOptions, Reference
 from xflowcast.methods.parts.method import Method
 from xflowcast.model.model import choose_model, parts_of
 from xflowcast.model.parts import ModelParts
-from xflowcast.networks.config import choose_network
+from xflowcast.networks.config import NetworkConfig, choose_network
 from xflowcast.options import OPTIONS
 from xflowcast.packing.archive import Archive
 from xflowcast.packing.layout import Layout
@@ -73,20 +72,8 @@ class ModelConfig:
         layout = arguments.layout(
             series, method.choose_history(history, arguments.horizon, options)
         )
-        frames = len(series.times) * prod(series.sizes_of(layout.sample_dims).values())
-        grid, values = tuple(axis.size for axis in layout.grid), frames * prod(layout.state_shape)
-        is_default = method is Flow and version > 1
-        vector_network = "graph" if is_default and _suits_graph(series, layout) else None
         config = MethodConfig(
-            choose_network(
-                arguments.network,
-                grid,
-                values,
-                operations,
-                layout.history,
-                vector_network or method.vector_network,
-                method.vector_dropout or version == 1,
-            ),
+            _network(arguments, method, series, layout, operations, version),
             options,
             Reference(reference.layout.horizon, reference.network_config) if reference else None,
             arguments.network if isinstance(arguments.network, torch.nn.Module) else None,
@@ -103,16 +90,38 @@ class ModelConfig:
                 series.times, layout.step, room, options.harmonics, options.trend
             )
             layout = replace(layout, clock=clock)
-        if is_default:
-            assert isinstance(options, FlowOptions)
-            archive = Archive(series, layout, OPTIONS.memory)
-            shape = choose_shape(archive, options.modes, OPTIONS.memory)
-            # Coarser levels than these hold most of a U-Net's weights, and few points to learn on.
-            levels = max((max(layout.plane) - 1).bit_length() - 3, USEFUL_LEVELS)
-            config = replace(
-                config, classical=shape, network=replace(config.network, levels=levels)
-            )
+        if method is Flow and version > 1:
+            config = _with_classical(config, series, layout)
         return cls(method, layout, config, None, reference, adapts, version)
+
+
+def _network(
+    arguments: FitArguments,
+    method: type[Method],
+    series: Series,
+    layout: Layout,
+    operations: float,
+    version: int,
+) -> NetworkConfig:
+    frames = len(series.times) * prod(series.sizes_of(layout.sample_dims).values())
+    is_graph = method is Flow and version > 1 and _suits_graph(series, layout)
+    return choose_network(
+        arguments.network,
+        tuple(axis.size for axis in layout.grid),
+        frames * prod(layout.state_shape),
+        operations,
+        layout.history,
+        "graph" if is_graph else method.vector_network,
+        method.vector_dropout or version == 1,
+    )
+
+
+def _with_classical(config: MethodConfig, series: Series, layout: Layout) -> MethodConfig:
+    archive = Archive(series, layout, OPTIONS.memory)
+    shape = choose_shape(archive, config.options.modes, OPTIONS.memory)
+    # Coarser levels than these hold most of a U-Net's weights, and few points to learn on.
+    levels = max((max(layout.plane) - 1).bit_length() - 3, USEFUL_LEVELS)
+    return replace(config, classical=shape, network=replace(config.network, levels=levels))
 
 
 def _suits_graph(series: Series, layout: Layout) -> bool:

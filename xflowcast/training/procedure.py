@@ -27,6 +27,7 @@ from xflowcast.model.model import Model
 from xflowcast.model.parts import ModelParts, Report, Skill, period_of
 from xflowcast.networks.families import compile_networks
 from xflowcast.options import OPTIONS
+from xflowcast.packing.scan import Scan
 from xflowcast.storage.json_records import to_json
 from xflowcast.training.arguments import FitArguments
 from xflowcast.training.budget import Budget
@@ -97,18 +98,24 @@ def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
         checked = Report() if interrupted else assess(trainer)
     earlier = [other.report for other in (model_config.base, model_config.reference) if other]
     parts.report = replace(
-        checked,
+        _completed(checked, trainer, scan),
+        interrupted=interrupted,
+        period=period_of(series.times, *earlier),
+    )
+    return Model(parts.move(torch.device("cpu")))
+
+
+def _completed(report: Report, trainer: Trainer, scan: Scan) -> Report:
+    return replace(
+        report,
         frames=int(scan.usable.sum()),
         dropped_frames=int((~scan.usable).sum()),
         seconds=trainer.budget.spent,
         update_seconds=trainer.position.update_seconds,
-        device=device.type,
-        interrupted=interrupted,
+        device=trainer.device.type,
         log=tuple(trainer.position.log),
-        period=period_of(series.times, *earlier),
         verdict=trainer.position.verdict or (),
     )
-    return Model(parts.move(torch.device("cpu")))
 
 
 def _fit_classical(
@@ -165,11 +172,8 @@ def _identity(trainer: Trainer, arguments: FitArguments, model_config: ModelConf
 def _run(trainer: Trainer, from_all_frames: Mapping[str, Tensor]) -> bool:
     """Train and calibrate, and say whether that was interrupted."""
     method, interrupted = trainer.parts.propagator, False
-    # In proportion to the stages, or a perturber that trains alone would get the lesser part.
-    training = sum(stage.share for stage in trainer.parts.stages()) or 1.0
     try:
-        enough = max(CALIBRATION_SECONDS / trainer.budget.seconds, LEAST_CALIBRATION_SHARE)
-        trainer.run(partial(_calibrate, trainer), min(enough, CALIBRATION_SHARE) * training)
+        trainer.run(partial(_calibrate, trainer), _calibration_share(trainer))
     except KeyboardInterrupt:
         interrupted = True
         trainer.conclude()
@@ -181,6 +185,15 @@ def _run(trainer: Trainer, from_all_frames: Mapping[str, Tensor]) -> bool:
         for name, values in from_all_frames.items():
             method.classical.get_buffer(name).copy_(values)
     return interrupted
+
+
+def _calibration_share(trainer: Trainer) -> float:
+    """Return it on the scale of the stages' shares, which divide only the time that is left."""
+    budget, training = trainer.budget, sum(stage.share for stage in trainer.parts.stages()) or 1.0
+    enough = max(CALIBRATION_SECONDS / budget.seconds, LEAST_CALIBRATION_SHARE)
+    share = min(enough, CALIBRATION_SHARE)
+    left = budget.left / budget.seconds if budget.is_timed else 1.0
+    return trainer.processes.agree(training * share / max(left - share, share))
 
 
 def _calibrate(trainer: Trainer, budget: Budget) -> tuple[Skill, ...]:

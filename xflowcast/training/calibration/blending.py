@@ -32,7 +32,8 @@ from xflowcast.training.postprocessing import (
 
 MEMBERS = (3, 8)  # the truth is what is scarce, so more starts come before more members
 SAMPLES, SAMPLES_A_SECOND, LEAST_STARTS = (2**16, 2**19), 2**16, 2
-MOST_VALUES = 2**22  # in the members of one start, whose step needs some fifty times as many
+MOST_VALUES = 2**22  # in the members of one start
+STATES_IN_A_STEP = 64  # roughly, that are held at once for each member
 LEAST_VALUES = 2**13  # a small state needs many starts, which cost little in one batch
 CLIMATE_VALUES, CLIMATE_FRAMES, SIMILAR_SHARE = 2**21, (8, 1024), 1 / 12
 KNOTS = 6
@@ -78,7 +79,7 @@ def blend(
     members = min(members, max(MOST_VALUES // values, 2))
     most = np.clip(SAMPLES_A_SECOND * budget.left, *SAMPLES) if budget.is_timed else SAMPLES[1]
     each = max(int(most / (members * len(starts) * going_on.sum() * static.channels)), 1)
-    room = examples.memory // (32 * leads * values)
+    room = examples.memory // (16 * values * max(2 * leads, STATES_IN_A_STEP * members))
     fastest = devices.BATCH_POINTS[flow.trust.device.type] // (members * static.active[0].numel())
     size = max(min(2 * fastest, room), 1)
     climate, done = Climate.of(flow, examples), 0

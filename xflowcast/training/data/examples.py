@@ -18,7 +18,7 @@ from xflowcast.packing.scan import Scan
 from xflowcast.training.data.thinning import GOLDEN
 from xflowcast.training.data.windows import Split, Windows
 
-BLOCKS_IN_POOL = 8
+BLOCKS_IN_POOL = 6
 
 
 @dataclass(frozen=True)
