@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 from math import ceil, prod
@@ -58,19 +59,7 @@ def draw_heat_map(
     facets = _facets(labels)
     shown = _metrics(card, metrics, 1 if facets or ax else 2)
     check_panels(len(shown) * prod(card.sizes[dim] for dim in facets))
-    blocks: list[tuple[str, list[Row]]] = []
-    for index, metric in product(np.ndindex(*(card.sizes[dim] for dim in facets)), shown):
-        at = dict(zip(facets, index, strict=True))
-        part = card.isel(at)
-        title = text.joined(cards.metric_name(metric), *(text.label_of(part[dim]) for dim in at))
-        rows = [
-            row
-            for array in part.values()
-            for row in _rows(
-                labels.with_data(part), cards.one_metric(array, metric), first, baseline, facets
-            )
-        ]
-        blocks.append((title, rows))
+    blocks = list(_blocks(labels.with_data(card), facets, shown, first, baseline))
     across = along(labels, next(iter(card.values())))
     count, height = card.sizes.get(across, 1), max(len(rows) for _, rows in blocks)
     if height > MOST_ROWS_IN_A_PANEL:
@@ -78,12 +67,8 @@ def draw_heat_map(
             f"This needs {height:,} rows, past the limit of {MOST_ROWS_IN_A_PANEL}. Select some "
             "variables or levels."
         )
-    columns = len(shown) * (card.sizes[facets[-1]] if len(facets) > 1 else 1)
-    if len(facets) < 2 or columns > 6:
-        fitting = max(int(WIDEST / (len(shown) * min(count * CELL[0], 4))), 1)
-        parts = len(blocks) // len(shown)
-        columns = len(shown) * ceil(parts / ceil(parts / fitting))  # four seasons go two by two
-    columns = min(columns, len(blocks))
+    last_facet = card.sizes[facets[-1]] if len(facets) > 1 else None
+    columns = _columns(len(blocks), len(shown), last_facet, count)
     width = max(min(count * CELL[0], WIDEST / columns), 1.0)
     common, names = _row_names([rows for _, rows in blocks])
     margins = 1.5 + max(own.inches for own in names), 1.35
@@ -115,14 +100,43 @@ def draw_heat_map(
     heading = f"{common_title or 'Scores'} of {ours} against {theirs}", common
     set_title(panels[0] if len(panels) == 1 else figure, *heading)
     if "bound" in card.dims:
-        entries = {
-            f"Significantly {word} (95%)": Line2D(
-                [], [], color="k", marker=mark, markersize=4, linestyle=""
-            )
-            for mark, word in MARKS.items()
-        }
-        add_legend(figure, entries, loc="outside lower center", ncols=2)
+        _explain_marks(figure)
     return figure
+
+
+def _blocks(
+    labels: Labels, facets: list[str], metrics: list[str], first: str, baseline: str
+) -> Iterator[tuple[str, list[Row]]]:
+    """Yield the title and the rows of each panel."""
+    card = labels.data
+    for index, metric in product(np.ndindex(*(card.sizes[dim] for dim in facets)), metrics):
+        at = dict(zip(facets, index, strict=True))
+        part = card.isel(at)
+        title = text.joined(cards.metric_name(metric), *(text.label_of(part[dim]) for dim in at))
+        arrays, own = (cards.one_metric(x, metric) for x in part.values()), labels.with_data(part)
+        yield title, [row for x in arrays for row in _rows(own, x, first, baseline, facets)]
+
+
+def _columns(panels: int, metrics: int, last_facet: int | None, cells: int) -> int:
+    """Put the last of several facets across the page, or else as many panels as fit."""
+    columns = metrics * (last_facet or 1)
+    if last_facet is None or columns > 6:
+        fitting, parts = (
+            max(int(WIDEST / (metrics * min(cells * CELL[0], 4))), 1),
+            panels // metrics,
+        )
+        columns = metrics * ceil(parts / ceil(parts / fitting))  # four seasons go two by two
+    return min(columns, panels)
+
+
+def _explain_marks(figure: FigureBase) -> None:
+    entries = {
+        f"Significantly {word} (95%)": Line2D(
+            [], [], color="k", marker=mark, markersize=4, linestyle=""
+        )
+        for mark, word in MARKS.items()
+    }
+    add_legend(figure, entries, loc="outside lower center", ncols=2)
 
 
 def _compared(card: xr.Dataset, baseline: str | None) -> tuple[str, str]:
