@@ -62,6 +62,8 @@ def main() -> None:
         method: run.fit(train, method=method, perturber=method == "transport", **size)
         for method in ("transport", "ddpm", "follmer")
     } | {"var": run.fit(train, method="var", perturber=False)}
+    in_two_stages = size | {"max_steps": size["max_steps"] // 2}
+    models["flow"] = run.fit(train, perturber=False, **in_two_stages)
 
     def perturbed(solver_steps: int | None = None, **options: object) -> xr.Dataset:
         model = models["transport"]
@@ -86,6 +88,7 @@ def main() -> None:
             short = sampled(method, solver=solver, solver_steps=count)
             report(f"{method}, {solver} {count}", short)
     report("var", sampled("var"))
+    report("flow", sampled("flow"))
     for method in ("gaussian", "uniform", "correlated", "bred"):
         report(f"transport, one step, {method}", perturbed(1, method=method, sigma=sigma))
     report("transport, one step, lagged", perturbed(1, method="lagged"))

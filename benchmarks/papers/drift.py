@@ -78,8 +78,8 @@ def lorenz63(run: Experiment) -> Case:
             "regularised, not frozen": {"total_penalty": 5.0, **noise},
         },
         leads=np.arange(1, run.count(301, 301, 9)),
-        starts=run.count(200, 400),
-        members=run.count(20, 40, 4),
+        starts=run.count(400, 400),
+        members=run.count(40, 40, 4),
         seeds=run.count(3, 3, 1),
     )
 

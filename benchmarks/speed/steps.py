@@ -1,4 +1,4 @@
-"""What a step costs besides its networks: python -m benchmarks.speed.steps"""
+"""What a step costs, without its networks and with them: python -m benchmarks.speed.steps"""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from torch import Tensor
 import xflowcast as xf
 from benchmarks.experiment import Experiment, heading, row
 from benchmarks.speed.forecast import random_globe
+from benchmarks.timing import best_of
 from xflowcast.forecasting.rollout import MethodRollout
 from xflowcast.networks.unet import UNet
 
@@ -53,6 +54,18 @@ def main() -> None:
         make = partial(data.flowcast.forecast, steps, model=model, **options)
         best = min(costs(make) for _ in range(experiment.count(3, 5, 1)))
         row(method, *(f"{1e3 * seconds / (2 * members * steps):.2f}" for seconds in best))
+    with_networks(experiment)
+
+
+def with_networks(experiment: Experiment) -> None:
+    heading("ms for one step of one member of six fields, with a U-Net of width 32", "in all")
+    for rows in experiment.count(32, 32, 4), experiment.count(120, 120, 8):
+        data = random_globe(200, 6, rows).compute()
+        model = experiment.fit(data, max_steps=1, network={"width": 32}, perturber=False)
+        members, steps = experiment.count(1024 // rows, 64), experiment.count(12, 40)
+        forecast = data.flowcast.forecast(steps, members=members, init_times="latest", model=model)
+        calls = {"": partial(forecast.compute, scheduler="synchronous")}
+        row(f"{rows} x {2 * rows}", 1e3 * best_of(calls, 2)[""] / (members * steps))
 
 
 if __name__ == "__main__":
