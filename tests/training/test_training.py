@@ -127,8 +127,8 @@ def test_with_no_budget_training_ends_when_validation_stalls():
 
 @pytest.mark.parametrize(("rise", "updates"), [(0, 100), (0.1, 50)])
 def test_a_flat_loss_gets_more_updates_than_a_rising_one(rise, updates, monkeypatch):
-    monkeypatch.setattr(position, "LEAST_PATIENCE", 10)
-    monkeypatch.setattr(position, "MOST_PATIENCE", 60)
+    monkeypatch.setattr(position, "LEAST_PATIENCE", 30)
+    monkeypatch.setattr(position, "MOST_PATIENCE", 80)
     monkeypatch.setattr(loop.Trainer, "_validate", lambda self, *_: rise * self.position.updates)
     model = quick_fit(autoregression(30, 1), method="persistence", max_steps=None)
     assert model.log.step.iloc[-1] == updates
