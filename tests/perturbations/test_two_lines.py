@@ -10,6 +10,7 @@ import xarray as xr
 from cases import assert_close, autoregression, no_computing, quick_fit, waves
 
 import xflowcast as xf
+from xflowcast.model.model import parts_of
 from xflowcast.options import OPTIONS
 from xflowcast.perturbations import quick_model
 
@@ -113,6 +114,14 @@ def test_the_stated_size_is_the_true_one_and_its_advice_works(method):
     assert_close(error, 10 * np.sqrt(1 - 0.98**2), 0.1)
     assert states.member.perturbation in states.flowcast.describe()
     perturb(float(re.search(r"use sigma=([\d.]+)", str(said[0].message))[1]))
+
+
+def test_the_size_that_a_model_chose_gives_no_warning(ds, times):
+    model = quick_fit(ds, method="transport")
+    with pytest.warns(xf.XflowcastWarning, match="far larger"):
+        ds.flowcast.perturb(3.0, 2, init_times=times, model=model)
+    parts_of(model).sigma = 3.0
+    ds.flowcast.perturb("auto", 2, init_times=times, model=model)
 
 
 def test_the_stated_error_is_that_of_the_models_own_forecasts():

@@ -10,7 +10,7 @@ import numpy as np
 from xflowcast.errors import warn
 from xflowcast.labels.units import difference_units
 from xflowcast.methods.flow.method import Flow
-from xflowcast.model.parts import LEAST_SIGMA, ModelParts
+from xflowcast.model.parts import ModelParts
 from xflowcast.packing.layout import Field, channel_slices
 
 FAR_LARGER = 2.0  # times the error, which then makes up a fifth of the first lead's variance
@@ -75,7 +75,7 @@ def summarise_sizes(sigma: float, sizes: Iterable[Size]) -> str:
 def warn_if_too_large(parts: ModelParts, sigma: float, sizes: list[Size]) -> None:
     # Persistence is fitted for its perturber alone, to start a model whose error is unknown here.
     large = [size for size in sizes if size.ratio > FAR_LARGER and parts.method != "persistence"]
-    if large and sigma > LEAST_SIGMA:  # which is the least that "auto" gives
+    if large and sigma > parts.sigma:  # hindcasts chose that, which beats this estimate
         warn(
             f"The perturbation is far larger than the model's own error: "
             f"{summarise_sizes(sigma, large)}. The first leads will be too wide, and score worse. "
