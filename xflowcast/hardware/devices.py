@@ -13,6 +13,7 @@ from dask.system import CPU_COUNT
 
 from xflowcast.errors import InputError, warn
 from xflowcast.hardware.settings import FULL_PRECISION, on_host
+from xflowcast.hardware.threads import release_idle_threads
 
 DeviceLike = str | torch.device | None
 
@@ -149,6 +150,7 @@ def own_settings(device: torch.device) -> Iterator[None]:
     finally:
         torch.backends.cudnn.deterministic = repeatable
         torch.set_default_dtype(dtype)
+        release_idle_threads()
 
 
 def reseed(device: torch.device, seed: int) -> None:
@@ -171,7 +173,10 @@ def inference(device: torch.device) -> Iterator[None]:
         FULL_PRECISION,
         torch.inference_mode(),
     ):
-        yield
+        try:
+            yield
+        finally:
+            release_idle_threads()
 
 
 @cache
