@@ -55,6 +55,10 @@ def test_positions():
         ("Start 1 May, mean over 7 days to 8 May", ["Start 1 May,", "mean over 7 days to 8 May"]),
         ("Mean daily precipitation flux (mm d)", ["Mean daily precipitation", "flux (mm d)"]),
         ("Air temperature at the surface too", ["Air temperature at", "the surface too"]),
+        (
+            "Mean over seven days to 5 Nov 1993 (lead 7 days)",
+            ["Mean over seven days to", "5 Nov 1993 (lead 7 days)"],
+        ),
     ],
 )
 def test_a_long_label_breaks_at_a_comma_or_evenly(given, lines):

@@ -50,8 +50,8 @@ def literal(text: object) -> str:
 
 
 def wrapped(text: str, width: int) -> str:
-    """Break a label into lines for matplotlib, never inside its units."""
-    whole = re.sub(r"\(.*\)$", lambda units: units[0].replace(" ", "\0"), text)
+    """Break a label into lines for matplotlib, never inside its units or a date."""
+    whole = re.sub(r"\(.*\)$|\d+ \w{3} \d{4}", lambda part: part[0].replace(" ", "\0"), text)
     lines = ("\n".join(_even_lines(line, width)) for line in whole.split("\n"))
     return literal("\n".join(lines).replace("\0", " "))
 
