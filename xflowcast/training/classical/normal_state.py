@@ -62,8 +62,8 @@ def scaled_excerpt(
     cycles = static.cycle.expand(FOLDS, *static.cycle.shape)
     along = (archive.ticks_of(np.append(frames, 0)) - archive.ticks[0]) / np.ptp(archive.ticks)
     recency = EARLIEST_WEIGHT + (1 - EARLIEST_WEIGHT) * along
-    values, clock, recency = map(as_tensor, (values, clock, recency / recency.mean()))
-    return Excerpt(static, frames, values, clock, around, cycles, recency)
+    weights = as_tensor(recency / recency.mean())
+    return Excerpt(static, frames, as_tensor(values), as_tensor(clock), around, cycles, weights)
 
 
 def with_normal(
