@@ -91,6 +91,41 @@ def test_models_of_format_2_always_open_and_forecast_alike(format_2, name):
         np.testing.assert_allclose(made[variable], expected, atol=2e-3 * float(expected.std()))
 
 
+@pytest.fixture(scope="module")
+def guards(tmp_path_factory):
+    """More files of format 2, which must never be regenerated either."""
+    folder = tmp_path_factory.mktemp("format-2-guards")
+    shutil.unpack_archive(FIXTURES / "format-2-guards.zip", folder)
+    return folder
+
+
+def distance_from_the_release(folder, solver):
+    """The model's weights were set by hand so that its mean, its noise and its flow all grow."""
+    start, expected = (xr.open_dataset(folder / name) for name in ("start.nc", "expected.nc"))
+    model = xf.load_model(folder / "unstable")
+    made = xf.forecast(start, 100, members=2, init_times="latest", solver=solver, model=model)
+    kept = made.t.isel(lead_time=[0, 1, 9, 29, 59, 99]).values
+    return np.abs(kept - expected[solver or "default"].values).max()
+
+
+@pytest.mark.parametrize("solver", [None, "distilled", "midpoint"])
+def test_an_unstable_model_of_format_2_is_held_as_it_was(guards, solver):
+    assert distance_from_the_release(guards, solver) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("guard", "idle"),
+    [
+        ("relax", lambda static, anomaly, strain: (0 * anomaly, strain)),
+        ("restrain", lambda error, power: (error, power)),
+        ("limit", lambda static, scale, ceilings: scale),
+    ],
+)
+def test_that_model_needs_each_guard(guards, guard, idle, monkeypatch):
+    monkeypatch.setattr(f"xflowcast.methods.flow.correction.{guard}", idle)
+    assert distance_from_the_release(guards, None) > 10
+
+
 def test_a_checkpoint_of_format_2_always_resumes(format_2):
     data = xr.open_dataset(format_2 / "stations/data.nc")
     options = {"network": {"width": 4, "depth": 1}, "max_steps": 30}
