@@ -82,6 +82,7 @@ nav:
   - Guide:
       - data.md
       - methods.md
+      - equations.md
       - perturbations.md
       - products.md
       - scores.md

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -55,6 +55,14 @@ class Record:
     @property
     def starts(self) -> np.ndarray:
         return self.data["time"].values[self.start_frames]
+
+    def for_tuning(self) -> Record:
+        """Return the split that designs are chosen on: the last quarter of the training frames."""
+        return replace(
+            self,
+            training_frames=self.training_frames * 3 // 4,
+            cut=lambda data: self.cut(data).isel(time=slice(self.training_frames)),
+        )
 
     def scored(self, data: xr.Dataset) -> xr.DataArray:
         return data[self.variable].sel(self.level)

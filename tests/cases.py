@@ -1,14 +1,12 @@
 """Small generated data sets, and shorthand for quick fits."""
 
 from contextlib import contextmanager
-from unittest.mock import patch
 
 import dask
 import numpy as np
 import xarray as xr
 
 from xflowcast.methods import METHODS
-from xflowcast.training.checkpoint import Checkpoint
 
 TINY = {"width": 4}
 
@@ -70,12 +68,6 @@ def quick_fit(data, *arguments, **options):
     if method and method.has_network and "start_from" not in options:
         options.setdefault("network", TINY)
     return data.flowcast.fit(*arguments, **{"max_steps": 3, "progress": False, **options})
-
-
-def format1_fit(data, **options):
-    """Fit as a run that resumes from a checkpoint of format 1 does."""
-    with patch.object(Checkpoint, "version_at", lambda *_: 1):
-        return quick_fit(data, **options)
 
 
 @contextmanager

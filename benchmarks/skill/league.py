@@ -37,14 +37,22 @@ def area_of(field: xr.DataArray) -> np.ndarray:
     return rivals.by_point(area)
 
 
+def fine_scales(record: Record, members: np.ndarray, truth: np.ndarray) -> float:
+    """Return the grid-scale variance of (start, member, point) over the truth's, or NaN."""
+    if record.truth.ndim != 3:
+        return np.nan
+    members = np.where(np.isnan(truth[:, None]), np.nan, members)
+    normal = np.nanmean(rivals.by_point(record.truth)[: record.training_frames], 0)
+    width = record.truth.transpose("time", ...).shape[-1]
+    ours, real = (np.diff((x - normal).reshape(-1, width), 2) for x in (members, truth))
+    return float(np.nanmean(ours**2) / np.nanmean(real**2))
+
+
 def realism(record: Record, members: np.ndarray, truth: np.ndarray) -> str:
     """Compare (start, member, point) with the truth. All are ratios but the impossible values."""
     members, found = np.where(np.isnan(truth[:, None]), np.nan, members), {}
     if record.truth.ndim == 3:
-        normal = np.nanmean(rivals.by_point(record.truth)[: record.training_frames], 0)
-        width = record.truth.transpose("time", ...).shape[-1]
-        ours, real = (np.diff((x - normal).reshape(-1, width), 2) for x in (members, truth))
-        found["fine scales"] = np.nanmean(ours**2) / np.nanmean(real**2)
+        found["fine scales"] = fine_scales(record, members, truth)
     ours, real = (x[np.isfinite(x)] for x in (members, truth))
     if record.bounds == AMOUNT:
         found["99th percentile"] = np.quantile(ours, 0.99) / np.quantile(real, 0.99)
@@ -56,10 +64,12 @@ def realism(record: Record, members: np.ndarray, truth: np.ndarray) -> str:
     return ", ".join(texts)
 
 
-def default_members(record: Record, model: xf.Model, size: int) -> np.ndarray:
-    """Return (lead, start, member, point)."""
-    start = record.data.flowcast.perturb("auto", size, init_times=record.starts, model=model)
-    made = record.scored(start.flowcast.forecast(max(record.leads), model=model))
+def members_of(record: Record, model: xf.Model, frames: np.ndarray, size: int) -> np.ndarray:
+    """Return (lead, start, member, point). A model with a perturber uses it, as users would."""
+    start, given = record.data, {"init_times": record.data["time"].values[frames], "members": size}
+    if model.sigma is not None:
+        start, given = start.flowcast.perturb("auto", model=model, **given), {}
+    made = record.scored(start.flowcast.forecast(max(record.leads), model=model, **given))
     places = [dim for dim in record.truth.dims if dim != "time"]
     made = made.isel(lead_time=np.array(record.leads) - 1)
     made = made.transpose("lead_time", "init_time", "member", *places).values
@@ -67,7 +77,9 @@ def default_members(record: Record, model: xf.Model, size: int) -> np.ndarray:
 
 
 def standing(record: Record, model: xf.Model, size: int) -> list[str]:
-    ours = dict(zip(record.leads, default_members(record, model, size), strict=True))
+    ours = dict(
+        zip(record.leads, members_of(record, model, record.start_frames, size), strict=True)
+    )
     values, area = rivals.by_point(record.truth), area_of(record.truth)
     truth = {lead: values[record.start_frames + lead] for lead in record.leads}
     best = dict.fromkeys(record.leads, np.inf)

@@ -3,13 +3,14 @@
 import threading
 from contextlib import ExitStack
 from functools import cache
+from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 import pytest
 import torch
 import xarray as xr
-from cases import assert_close, autoregression, format1_fit, quick_fit, waves
+from cases import assert_close, autoregression, quick_fit, waves
 from second_device import DEVICE, second_device
 
 import xflowcast as xf
@@ -24,8 +25,6 @@ FEW_STEPS = {"ddpm": {"solver_steps": 2}, "follmer": {"solver_steps": 2}}
 
 @cache
 def fitted(method):
-    if method == "format 1":
-        return format1_fit(waves(24), perturber=False, validation=0)
     return quick_fit(waves(24), method=method, perturber=False, validation=0)
 
 
@@ -52,7 +51,7 @@ def test_the_device_is_as_strict_as_a_gpu_and_counts():
     assert (traffic.uploads.total(), traffic.reads.total()) == (1, 2)
 
 
-@pytest.mark.parametrize("method", [*METHODS, "format 1"])
+@pytest.mark.parametrize("method", METHODS)
 def test_a_segment_is_read_once_and_nothing_is_copied_in_its_steps(method, ds, times):
     def run(steps):
         options = FEW_STEPS.get(method, {})
@@ -65,6 +64,12 @@ def test_a_segment_is_read_once_and_nothing_is_copied_in_its_steps(method, ds, t
     assert (longer.reads, longer.uploads) == (shorter.reads, shorter.uploads)
     assert longer.reads.total() == 1
     assert sum(n for line, n in longer.uploads.items() if "transfers" in line) == 2  # int and float
+
+
+def test_a_model_of_format_1_runs_there_too():
+    folder = Path(__file__).parents[1] / "fixtures/format-1"
+    model, start = xf.load_model(folder / "flow"), xr.open_dataset(folder / "start.nc")
+    compared(lambda: xf.forecast(start, 3, members=2, init_times=start.time[1], model=model).t)
 
 
 @pytest.mark.parametrize("crowding", [1, 2])

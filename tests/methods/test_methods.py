@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
-from cases import assert_close, autoregression, format1_fit, quick_fit, waves
+from cases import assert_close, autoregression, quick_fit, waves
 
 import xflowcast as xf
 from xflowcast.forecasting import chunk_plan
 from xflowcast.methods import METHODS
 from xflowcast.methods.flow import relaxation
-from xflowcast.methods.flow.correction import Correction
+from xflowcast.methods.flow.step import FlowStep
+from xflowcast.methods.linear.regression import Origin
 from xflowcast.methods.parts.method import trajectories
 from xflowcast.methods.parts.solvers import ADAPTIVE, FIXED_STEP, Solver, Solvers
 from xflowcast.methods.parts.step_inputs import Batch, StepInputs
@@ -174,26 +175,13 @@ def test_perturbing_a_gaussian_adds_sigma_times_its_deviation(autoregressive_mod
         assert members.std() == pytest.approx(0.3, rel=0.25)
 
 
-def test_format_1_calibration_gives_each_variable_its_own_size():
-    """The held-out runs of one variable are half as large again as those that are trained on."""
-    data = autoregression(30, 400, 0).assign(y=autoregression(30, 400, 0, seed=1).x)
-    data["y"][360:] *= 1.5
-    model = format1_fit(data, sample_dims="run", perturber=False, max_steps=120)
-    held_out = data.isel(run=slice(360, None))
-    ratios = held_out.flowcast.forecast(
-        1, members=8, init_times=slice(1, 28), model=model
-    ).flowcast.spread_skill(held_out)
-    np.testing.assert_allclose(ratios.to_dataarray(), 1, atol=0.1)
-
-
-@pytest.mark.parametrize("method", ["flow", "gaussian"])
-def test_noise_does_not_feed_on_a_rough_state(method, ds, times):
+def test_noise_does_not_feed_on_a_rough_state(ds, times):
     """Here the network is made to ask for the most noise that it can, everywhere."""
-    model = format1_fit(ds, method=method, max_steps=30, perturber=False)
+    model = quick_fit(ds, method="gaussian", max_steps=30, perturber=False)
     eager = deepcopy(model)
     propagator = parts_of(eager).propagator
     with torch.no_grad():
-        (propagator.tuned.guess if method == "flow" else propagator.network).head.bias[1] += 100
+        propagator.network.head.bias[1] += 100
     spreads = [
         ds.flowcast.forecast(1, members=20, init_times=times, model=m).flowcast.spread().t
         for m in (model, eager)
@@ -201,59 +189,46 @@ def test_noise_does_not_feed_on_a_rough_state(method, ds, times):
     assert spreads[0] < spreads[1] < 2 * spreads[0]
 
 
-@pytest.mark.parametrize("checkerboard", [False, True])
-def test_a_growing_mode_is_held_but_not_in_the_first_steps(checkerboard, monkeypatch):
-    """Here the network's guess is made to amplify the broad anomalies, or the finest, by 5%."""
-    data = waves(200, 8, 16)
-    model = quick_fit(data, network={"width": 2}, perturber=False, validation=0, max_steps=1)
-    first_guess = Correction.first_guess
+def amplifying(monkeypatch, change):
+    """Return a default model that is its flow alone, and whose first guess is changed by hand."""
+    model = quick_fit(waves(200, 8, 16), network={"width": 2}, perturber=False, max_steps=1)
+    parts_of(model).propagator.mixing[:2] = torch.tensor([30.0, -30.0]).view(2, 1, 1)
+    first_guess = FlowStep.first_guess
 
-    def amplified(method, networks, start):
-        guess, latest = first_guess(method, networks, start), method.origin(start).anomaly[:, None]
-        part = (method.static.finest if checkerboard else method.static.smooth)(latest)
-        anomaly = latest + 0.05 * part
-        frames = guess.frames - guess.anomaly + anomaly
-        return replace(guess, frames=frames, anomaly=anomaly, scale=0.05 * guess.scale)
+    def changed(step, start):
+        guess, latest = first_guess(step, start), Origin.of(step.static, start).anomaly
+        anomaly, scale = change(step.static, guess, latest)
+        return replace(
+            guess, frames=guess.frames - guess.anomaly + anomaly, anomaly=anomaly, scale=scale
+        )
+
+    monkeypatch.setattr(FlowStep, "first_guess", changed)
+    return model
+
+
+@pytest.mark.parametrize("pattern", ["smooth", "finest"])
+def test_a_growing_mode_is_held_but_not_in_the_first_steps(pattern, monkeypatch):
+    """Here the network's guess is made to amplify the broad anomalies, or the finest, by 5%."""
+
+    def growing(static, guess, latest):
+        return latest + 0.05 * getattr(static, pattern)(latest), 0.05 * guess.scale
 
     def run():
         return (
-            data.flowcast.forecast(300, members=1, init_times=data.time[5], model=model)
+            xf.forecast(data, 300, members=1, init_times=data.time[5], model=model)
             .t[0, 0]
             .compute()
         )
 
-    monkeypatch.setattr(Correction, "first_guess", amplified)
+    data, model = waves(200, 8, 16), amplifying(monkeypatch, growing)
     held = run()
     monkeypatch.setattr(relaxation, "GAIN", 0.0)
     free = run()
     assert (held[:27] == free[:27]).all()
     assert free[-1].std() > 20 * data.t.std()
     assert held[-1].std() < 2 * data.t.std()
-    if checkerboard:
+    if pattern == "finest":
         assert held[-1].diff("lon", 4).std() < 2 * data.t.diff("lon", 4).std()
-
-
-def test_an_error_that_feeds_on_the_state_is_held_and_a_plain_one_is_not(monkeypatch):
-    """Here the flow's error is made to overturn the anomaly, and to add a third to its size."""
-    data = waves(200, 8, 16)
-    model = quick_fit(data, network={"width": 2}, perturber=False, validation=0, max_steps=1)
-    sample = Correction.sample
-
-    def overturning(method, start, source, solver):
-        guess, error = sample(method, start, source, solver)
-        latest = method.origin(start).anomaly[:, None]
-        return guess, error - (guess.anomaly + 1.33 * latest) / guess.scale
-
-    def run(slack, steps):
-        monkeypatch.setattr(relaxation, "ERROR_SLACK", slack)
-        forecast = data.flowcast.forecast(steps, members=2, init_times=data.time[5], model=model)
-        return forecast.t.compute()
-
-    slack = relaxation.ERROR_SLACK
-    assert (run(slack, 20) == run(np.inf, 20)).mean() > 0.99
-    monkeypatch.setattr(Correction, "sample", overturning)
-    assert run(np.inf, 50)[:, :, -1].std() > 20 * data.t.std()
-    assert run(slack, 100)[:, :, -1].std() < 2 * data.t.std()
 
 
 def test_transport_learns_a_rotation():

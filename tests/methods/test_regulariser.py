@@ -9,6 +9,7 @@ from torch.distributions import Normal as TorchNormal
 from torch.distributions import kl_divergence
 
 import xflowcast as xf
+from xflowcast.methods.flow.stages import stages_of
 from xflowcast.methods.parts.losses import Normal
 from xflowcast.methods.parts.step_inputs import Batch, StepInputs
 from xflowcast.model.model import parts_of
@@ -28,7 +29,7 @@ def direct():
 
 def regularised(method, direct, **options):
     propagator = parts_of(fit(method, reference=direct, **options)).propagator
-    return propagator.learned if method == "flow" else propagator
+    return propagator.stepper if method == "flow" else propagator
 
 
 def examples(method, size):
@@ -47,7 +48,7 @@ def examples(method, size):
 def last_loss(method, batch, **options):
     method.options = replace(method.options, **options)
     torch.manual_seed(1)
-    return method.stages()[-1].loss(batch).item()
+    return (method.stages() or stages_of(method))[-1].loss(batch).item()
 
 
 @pytest.mark.parametrize(

@@ -7,12 +7,20 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 import xarray as xr
-from cases import assert_close, quick_fit
+from cases import assert_close, quick_fit, waves
+from safetensors.torch import load_file
 
 import xflowcast as xf
+from xflowcast.labels.series import Series
 from xflowcast.methods import METHODS
 from xflowcast.model.files import _canonical
+from xflowcast.model.model import parts_of
+from xflowcast.packing.archive import Archive
+from xflowcast.packing.scan import Scan
+from xflowcast.training.data.examples import Examples
+from xflowcast.training.data.windows import Windows
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -39,7 +47,7 @@ def test_a_model_is_json_and_safetensors(folder, model):
         manifest["format_version"],
         manifest["method"],
         manifest["layout"]["state"][0]["units"],
-    ) == (2, "flow", "K")
+    ) == (3, "flow", "K")
     loaded = xf.load_model(str(folder))
     assert repr(loaded) == repr(model)
     assert loaded.log.equals(model.log)
@@ -65,6 +73,7 @@ def test_every_later_method_and_network_of_format_1_opens_and_forecasts_alike(tm
     assert {model.method for model in models.values()} >= set(METHODS) - {
         "transport",
         "climatology",
+        "linear",
     }
     for name, model in models.items():
         steps = 3 if model.method in ("ddpm", "follmer") else None
@@ -122,17 +131,70 @@ def test_an_unstable_model_of_format_2_is_held_as_it_was(guards, solver):
     ],
 )
 def test_that_model_needs_each_guard(guards, guard, idle, monkeypatch):
-    monkeypatch.setattr(f"xflowcast.methods.flow.correction.{guard}", idle)
+    monkeypatch.setattr(f"xflowcast.legacy.format2.{guard}", idle)
     assert distance_from_the_release(guards, None) > 10
 
 
 def test_a_checkpoint_of_format_2_always_resumes(format_2):
     data = xr.open_dataset(format_2 / "stations/data.nc")
     options = {"network": {"width": 4, "depth": 1}, "max_steps": 30}
-    log = quick_fit(data, checkpoint=format_2 / "checkpoint", **options).log
+    with pytest.raises(xf.ModelFileError, match="other data or arguments"):
+        quick_fit(data, checkpoint=format_2 / "checkpoint", seed=1, **options)
+    logs = [quick_fit(data, checkpoint=format_2 / "checkpoint", **options).log for _ in range(2)]
+    assert logs[0].equals(logs[1])
     unbroken = xf.load_model(format_2 / "stations").log
-    np.testing.assert_allclose(log.training_loss, unbroken.training_loss, atol=0.01)
-    assert log.seconds[2] == json.loads((format_2 / "checkpoint.json").read_text())["seconds"]
+    np.testing.assert_allclose(logs[0].training_loss[:3], unbroken.training_loss[:3], atol=1e-6)
+    assert logs[0].seconds[2] == json.loads((format_2 / "checkpoint.json").read_text())["seconds"]
+    assert logs[0].stage.iloc[-1] == "CRPS tuning"
+
+
+def first_crps(model, data):
+    made = xf.forecast(data, 1, members=10, init_times=data.time[1:-1], model=model)
+    return made.flowcast.crps(data).values.item()
+
+
+@pytest.mark.parametrize("stage", ["matching", "tuning"])
+def test_a_checkpoint_of_format_2_keeps_what_its_networks_learned(guards, stage):
+    """They have learned a quadratic map, which no regression can follow."""
+    data, options = xr.open_dataarray(guards / "logistic.nc"), {"width": 8, "depth": 1}
+    model = quick_fit(
+        data, checkpoint=guards / stage, network=options, max_steps=200, perturber=False
+    )
+    guesses = model.log.step[model.log.stage == "first guess"].tolist()
+    assert guesses == ([200] if stage == "matching" else [])
+    assert first_crps(model, data) < 1.1 * first_crps(xf.load_model(guards / "logistic"), data)
+
+
+def test_fine_tuning_a_model_of_format_2_starts_from_all_that_it_learned(guards):
+    data, old = xr.open_dataarray(guards / "logistic.nc"), xf.load_model(guards / "logistic")
+    tuned, fresh = quick_fit(data[:80], start_from=old), quick_fit(data[:80], perturber=False)
+    assert first_crps(tuned, data) < 1.15 * first_crps(old, data) < first_crps(fresh, data)
+
+
+@pytest.mark.parametrize("name", ["format-1/flow", "grid", "stations", "unstable"])
+def test_an_old_default_goes_on_from_its_own_first_guess(name, format_2, guards, tmp_path):
+    folder = {"format-1/flow": FIXTURES, "unstable": guards}.get(name, format_2) / name
+    old = xf.load_model(folder)
+    if name == "format-1/flow":
+        start = xr.open_dataset(FIXTURES / "format-1/start.nc")
+        times = xr.date_range(start.time.values[0], periods=8 * start.sizes["time"], freq="6h")
+        data = xr.concat([start] * 8, "time", "minimal").assign_coords(time=times)
+    else:
+        data = waves(64) if name == "unstable" else xr.open_dataset(folder / "data.nc")
+    quick_fit(data, start_from=old, max_steps=1, learning_rate=1e-9).save(tmp_path)
+    before, after = parts_of(old), parts_of(xf.load_model(tmp_path))
+    archive = Archive(Series.of(data), before.layout, 10**9)
+    examples = Examples(Windows(archive, 0, False), Scan.of(archive, before.statistics), 10**9)
+    start, learned = examples.sample(examples.training, 5, 1).start, before.propagator
+    learned = getattr(learned, "learned", learned)
+    expected, found = (
+        learned.first_guess(learned.tuned, start),
+        after.propagator.stepper.first_guess(start),
+    )
+    torch.testing.assert_close(found.frames, expected.frames, atol=1e-5, rtol=1e-5)
+    torch.testing.assert_close(
+        after.propagator.stepper.flow.state_dict(), learned.matched.flow.state_dict()
+    )
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -155,7 +217,7 @@ def test_a_truncated_file(folder, pattern, share):
     ("change", "reseal", "message"),
     [
         (lambda m: m["layout"]["state"][0].update(units="degC"), False, "was edited"),
-        (lambda m: m.update(format_version=3), False, "Upgrade"),
+        (lambda m: m.update(format_version=4), False, "Upgrade"),
         (lambda m: m.update(method="os.system"), True, "one of"),
         (lambda m: m.update(weights_sha256="../../elsewhere"), True, "damaged"),
         (lambda m: m.update(sigma="auto"), True, "expected float"),
@@ -237,13 +299,21 @@ def test_a_checkpoint_of_format_1_always_resumes(tmp_path):
     )
 
 
-def test_a_format_1_checkpoint_of_the_default_ends_where_that_release_did(tmp_path):
-    """It stops part of the way through flow matching. The values are from an unbroken fit."""
+def test_a_format_1_checkpoint_of_the_default_goes_on_from_its_weights(tmp_path):
+    """It stops part of the way through its first stage."""
     shutil.copytree(FIXTURES / "format-1/flow-checkpoint", tmp_path / "checkpoint")
+    stored = load_file(tmp_path / "checkpoint/checkpoint.safetensors")
     time = np.arange(48)
     series = xr.DataArray(np.sin(0.7 * time) + 0.3 * np.sin(time**2.0), {"time": time}, name="x")
     options = {"network": {"width": 4, "depth": 1}, "max_steps": 30}
     model = quick_fit(series, checkpoint=tmp_path / "checkpoint", **options)
-    expected = [[[1.41252, 2.81746, 2.72538], [1.0762, 1.13532, 1.33279]]]
-    made = xf.forecast(series, 3, members=2, init_times=[47], model=model)
-    np.testing.assert_allclose(made, expected, atol=0.02)
+    assert model.log.step[model.log.stage == "first guess"].tolist() == [30]
+    stepper = parts_of(model).propagator.stepper
+    for name, network in (("guess", stepper.guess.network), ("flow.network", stepper.flow.network)):
+        torch.testing.assert_close(
+            network.embed[0].weight,
+            stored[f"propagator.matched.{name}.embed.0.weight"],
+            atol=0.15,
+            rtol=0,
+        )
+    assert xf.forecast(series, 3, members=2, init_times=[47], model=model).notnull().all()

@@ -45,21 +45,30 @@ def test_statistics_come_from_a_sample_of_a_record_too_long_to_read(monkeypatch,
     np.testing.assert_allclose(state.deviation[0], data.t.std("time"), rtol=0.1)
 
 
-def fit_with_room_for(most, data, monkeypatch):
+def fit_with_room_for(most, data, monkeypatch, error=torch.OutOfMemoryError):
     sizes, forward = [], loop.Objective.forward
 
     def limited(objective, batch):
         sizes.append(len(batch.start))
         if sizes[-1] > most:
-            raise torch.OutOfMemoryError
+            raise error
         return forward(objective, batch)
 
     monkeypatch.setattr(loop.Objective, "forward", limited)
     return quick_fit(data, method="regression", perturber=False, batch_size=16), sizes
 
 
-def test_running_out_of_memory_halves_the_batch_and_goes_on(ds, monkeypatch):
-    model, sizes = fit_with_room_for(5, ds, monkeypatch)
+def cpu_error():
+    with pytest.raises(RuntimeError) as raised:
+        torch.empty(2**62, dtype=torch.uint8)
+    return raised.value
+
+
+@pytest.mark.parametrize(
+    "error", [torch.OutOfMemoryError, lambda: RuntimeError("MPS backend out of memory"), cpu_error]
+)
+def test_running_out_of_memory_halves_the_batch_and_goes_on(ds, monkeypatch, error):
+    model, sizes = fit_with_room_for(5, ds, monkeypatch, error())
     assert sizes == [16, 8, 4, 4, 4]
     assert model.log.step.tolist() == [3]
 

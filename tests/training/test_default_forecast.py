@@ -1,7 +1,5 @@
 """What `fit()` works out for itself, on simulated records whose answers are known."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
@@ -9,10 +7,10 @@ import xarray as xr
 from cases import autoregression, quick_fit
 
 import xflowcast as xf
-from xflowcast.methods.flow.networks import Networks
+from xflowcast.methods.linear import fit_errors
 from xflowcast.model.model import parts_of
 from xflowcast.networks.graph import stencils
-from xflowcast.packing.bounds import infer_transform
+from xflowcast.statistical.bounds import infer_transform
 
 
 def red_noise(frames, sites, persistence=0.8, seed=0):
@@ -25,11 +23,11 @@ def at_sites(values, freq="D", name="x", **attrs):
 
 
 def brief_fit(data, **options):
-    """The networks learn next to nothing, so this is the classical forecast."""
+    """The networks learn next to nothing, so this is the linear forecast."""
     return quick_fit(data, **{"perturber": False, **options})
 
 
-def test_the_classical_forecast_is_the_law_of_an_autoregression():
+def test_the_linear_forecast_is_the_law_of_an_autoregression():
     model = brief_fit(autoregression(3000, 4).rename(run="site"))
     start = xr.Dataset({"x": (("time", "site"), np.full((2, 4), 1.5))}, {"time": [0, 1]})
     start = start.assign_coords(site=np.arange(4))
@@ -47,6 +45,18 @@ def test_the_classical_forecast_is_the_law_of_an_autoregression():
     np.testing.assert_allclose(verdict.crps_over_climatology[:4], (1 - decay[:4] ** 2) ** 0.5, 0.1)
     np.testing.assert_allclose(verdict.spread_skill[:4], 1, atol=0.12)
     np.testing.assert_allclose(verdict.crps_over_classical[:4], 1, atol=0.03)
+
+
+def test_a_snapshot_gets_the_wider_forecast_that_it_needs():
+    """One frame of a smooth oscillation does not say which way it is going."""
+    values = np.random.default_rng(0).normal(size=(3000, 4))
+    for n in range(2, len(values)):
+        values[n] += 1.8 * values[n - 1] - 0.9 * values[n - 2]
+    data = at_sites(values)
+    model = brief_fit(data, method="linear", max_steps=30)
+    with pytest.warns(xf.XflowcastWarning, match="lack earlier"):
+        made = xf.forecast(data[::10], 1, members=10, init_times=data.time[10:-10:10], model=model)
+    assert made.flowcast.spread_skill(data).values.item() == pytest.approx(1, abs=0.2)
 
 
 def test_one_site_is_forecast_from_the_site_that_leads_it():
@@ -92,32 +102,17 @@ def test_a_doubtful_trend_is_kept_in_forty_years_but_not_in_nine(freq, kept):
     assert ("trend" in repr(brief_fit(data, method="var"))) == kept
 
 
-def test_errors_are_sized_mostly_by_the_later_frames():
-    data = at_sites(red_noise(2000, 10, 0) * np.repeat([1, 2], 1000)[:, None])
-    members = xf.forecast(data, 1, members=50, init_times=data.time[-40:], model=brief_fit(data))
-    # Weights that rise from 0.15 to 1 give the second half 68% of the variance, not 50%.
-    assert float(members.std()) == pytest.approx((0.32 + 0.68 * 4) ** 0.5, rel=0.04)
-
-
-def test_noise_that_feeds_on_itself_stays_within_that_of_real_states(monkeypatch):
+def test_errors_are_sized_mostly_by_the_later_frames(monkeypatch):
     def spread(model):
-        members = xf.forecast(data, 12, members=100, init_times="latest", model=model)
-        return float(members.isel(lead_time=-1).std())
+        return xf.forecast(data, 1, members=50, init_times=data.time[-40:], model=model).std()
 
-    def feeding(networks, static, seen, known, noise=None):
-        guess = first_guess(networks, static, seen, known, noise)
-        return replace(guess, scale=guess.scale * (1 + seen.anomaly.square()))
-
-    data, first_guess = (
-        at_sites(np.random.default_rng(0).uniform(-1, 1, (60, 8))),
-        Networks.first_guess,
-    )
-    data = (data + data.roll(time=1) + data.roll(time=2)).clip(-0.8, 0.8) + 0.01 * data
-    monkeypatch.setattr(Networks, "first_guess", feeding)
-    model = brief_fit(data, validation=0, max_steps=1)
-    assert spread(model) < 6 * data.std()
-    parts_of(model).propagator.learned.ceilings.fill_(torch.inf)
-    assert not spread(model) < 100 * data.std()
+    data = at_sites(red_noise(2000, 10, 0) * np.repeat([1, 2], 1000)[:, None])
+    parts = parts_of(model := brief_fit(data, method="linear"))
+    size = parts.propagator.first_error().numpy() * parts.statistics.state.scale
+    # Weights that rise from 0.15 to 1 give the second half 68% of the variance, not 50%.
+    assert size.mean() == pytest.approx((0.32 + 0.68 * 4) ** 0.5, rel=0.02)
+    monkeypatch.setattr(fit_errors, "EARLIEST_WEIGHT", 1.0)
+    assert spread(model) > 1.07 * spread(brief_fit(data, method="linear"))
 
 
 def test_the_normal_state_can_be_overridden(warming):

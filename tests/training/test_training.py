@@ -21,7 +21,6 @@ from xflowcast.packing.scan import Scan
 from xflowcast.training import budget, loop, position
 from xflowcast.training.data.examples import Examples
 from xflowcast.training.data.windows import Windows
-from xflowcast.training.format1 import normal_error
 
 
 def weights(model):
@@ -68,12 +67,12 @@ def test_log_and_repr_tell_what_happened(model):
     log = model.log
     assert log.groupby("stage", sort=False).step.max().to_dict() == {
         "perturber": 30,
+        "first guess": 30,
         "flow matching": 30,
         "CRPS tuning": 30,
-        "every frame": 6,
     }
     assert np.isfinite(log.training_loss).all()
-    assert (np.isfinite(log.validation_loss) == (log.stage != "every frame")).all()
+    assert np.isfinite(log.validation_loss).all()
     for fact in (
         "flow",
         "t (K)",
@@ -83,7 +82,6 @@ def test_log_and_repr_tell_what_happened(model):
         "60 frames",
     ):
         assert fact in repr(model)
-    assert model.sigma >= 0.01
 
 
 def test_names_stay_text_in_html(ds):
@@ -135,7 +133,7 @@ def test_a_flat_loss_gets_more_updates_than_a_rising_one(rise, updates, monkeypa
 
 
 def test_twenty_frames_are_enough():
-    assert quick_fit(waves(20)).log.validation_loss.notna().sum() == 3
+    assert quick_fit(waves(20)).log.validation_loss.notna().sum() == 4
 
 
 def test_validation_is_the_end_and_training_never_sees_it():
@@ -196,14 +194,6 @@ def test_streamed_batches_can_be_entered_anywhere(ds):
         batch.future for _, batch in zip(range(9), examples.batches(4, 1, (0,), 0), strict=False)
     ]
     assert torch.equal(next(examples.batches(4, 1, (0,), 7)).future, fresh[7])
-
-
-def test_the_error_of_the_normal_is_that_of_a_mean():
-    """The mean of n frames of an AR(1) process has variance (1 + r) / (1 - r) / n."""
-    data = autoregression(2000, 50).rename(run="site")
-    parts = parts_of(data.flowcast.fit(method="persistence", perturber=False, history=2))
-    estimate = normal_error(parts, examples_of(data, validation=0), torch.device("cpu"))
-    assert estimate == pytest.approx(9 / 2000, rel=0.15)
 
 
 def test_loss_is_weighted_by_area_and_masked(ds):
@@ -279,7 +269,7 @@ def test_checkpoint_survives_kill_and_ends_at_the_same_weights(ds, tmp_path):
             loop.Optimiser, "update", lambda *arguments: updates.append(1) or update(*arguments)
         )
         resumed = quick_fit(ds, max_steps=60, perturber=False, checkpoint=tmp_path / "progress")
-    assert 0 < len(updates) <= 132 - 25
+    assert 0 < len(updates) <= 180 - 25
     assert weights(resumed) == weights(quick_fit(ds, max_steps=60, perturber=False))
 
 

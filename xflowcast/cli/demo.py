@@ -88,6 +88,7 @@ def _verdict(verdict: pd.DataFrame) -> str:
         f"model.verdict for {name}, from frames that the fit held out\n"
         f"{shown.to_string(float_format='{:.2f}'.format)}\n"
         "A CRPS ratio below 1 beats climatology, or the regression that the networks start from.\n"
+        "The first ratio is within its margin, 19 times in 20.\n"
         "A spread/skill near 1 means that the members differ as much as they err."
     )
 

@@ -71,9 +71,9 @@ def forecast(
     forcings : Dataset, optional
         The model's forcings from each start to the end of its forecast, if `data` lacks them.
     solver : str, optional
-        A torchdiffeq method, such as "euler", "midpoint", "rk4" or "dopri5". For "flow", naming
-        one or its steps replaces the calibrated two-call sampler by the plain ODE, and "distilled"
-        is the single-call sampler. "ddpm" takes "ancestral" or "ddim", and "follmer" takes
+        A torchdiffeq method, such as "euler", "midpoint", "rk4" or "dopri5". For "flow", the
+        default is the number of midpoint steps that the fit chose, and "distilled" is the
+        single-call sampler. "ddpm" takes "ancestral" or "ddim", and "follmer" takes
         "follmer" or "interpolant".
     solver_steps : int, optional
         Steps for a fixed-step solver. The default is 8, or 200 for "ddpm" and "follmer".

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from xflowcast.forecasting import noise
 from xflowcast.labels.habits.screening import screen, suspect
-from xflowcast.methods.parts.holes import fill_holes, imagine_holes
+from xflowcast.methods.parts.holes import imagine_holes
 from xflowcast.methods.parts.step_inputs import StepInputs
 from xflowcast.model.parts import ModelParts
-from xflowcast.model.tensors import as_tensor, build_step_inputs, with_stand_ins
+from xflowcast.model.tensors import as_tensor, build_step_inputs, fill_state, with_stand_ins
 from xflowcast.packing.layout import channel_slices
 from xflowcast.packing.normaliser import Normaliser
 from xflowcast.packing.statistics import Statistics, present_channels
@@ -69,13 +69,15 @@ class Restart:
         return Restart(self.original, self.usable, past, known, memory=tuple(memory))
 
 
-def cold_start(parts: ModelParts, windows: np.ndarray, copies: int = 1) -> Restart:
-    """Scale (start, history, *state), fill its holes smoothly, and repeat each start."""
+def cold_start(
+    parts: ModelParts, windows: np.ndarray, clock: np.ndarray, copies: int = 1
+) -> Restart:
+    """Scale (start, history, *state), fill its holes as in training, and repeat each start."""
     _screen_beside_climate(parts.statistics.state, windows)
     statistics, scaled = parts.statistics, parts.statistics.state.encode(windows)
     known = statistics.usable("state", present_channels(scaled))
     usable = known.all(1) if parts.propagator.needs_history else known[:, -1]
-    past = fill_holes(with_stand_ins(statistics, scaled, known), parts.layout.is_grid).numpy()
+    past = fill_state(statistics, scaled, known, clock).numpy()
     arrays = (windows[:, -1], usable, past, known, np.arange(len(windows)))
     original, usable, past, known, source = (np.repeat(array, copies, axis=0) for array in arrays)
     return Restart(original, usable, past, known, source)

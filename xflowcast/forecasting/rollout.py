@@ -148,7 +148,8 @@ class MethodRollout(Rollout):
         self, frozen: FrozenModel, block: np.ndarray, keys: np.ndarray, clock: np.ndarray
     ) -> Restart:
         windows = block.reshape(-1, *block.shape[-4:])
-        restart = cold_start(frozen.parts, windows, keys.size // len(windows))
+        copies = keys.size // len(windows)
+        restart = cold_start(frozen.parts, windows, clock[::copies], copies)
         if self.nodes is not None:
             return restart
         return with_imagined_holes(frozen.parts, restart, windows, clock, keys.ravel())

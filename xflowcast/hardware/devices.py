@@ -116,6 +116,12 @@ def nominal_speed(device: torch.device) -> float:
     return NOMINAL_SPEED[device.type] * (torch.get_num_threads() if device.type == "cpu" else 1)
 
 
+def is_out_of_memory(error: RuntimeError) -> bool:
+    """Only CUDA's allocator has an exception of its own."""
+    words = ("out of memory", "can't allocate memory", "not enough memory")
+    return isinstance(error, torch.OutOfMemoryError) or any(word in str(error) for word in words)
+
+
 def fast_dtype(device: torch.device) -> torch.dtype:
     """Return bfloat16 where the hardware has it. Emulated, it is many times slower."""
     if device.type == "cuda":

@@ -4,17 +4,19 @@ from xflowcast.methods.advection import Advection
 from xflowcast.methods.baselines import Climatology, Persistence
 from xflowcast.methods.ddpm import DDPM
 from xflowcast.methods.direct import Direct
-from xflowcast.methods.flow.method import Flow
+from xflowcast.methods.flow.blend import Blend
 from xflowcast.methods.follmer import Follmer
 from xflowcast.methods.gaussian import Gaussian
 from xflowcast.methods.hidden_ode.method import HiddenODE
+from xflowcast.methods.linear.method import LinearForecast
 from xflowcast.methods.parts.method import Method
 from xflowcast.methods.regression import Regression
 from xflowcast.methods.transport import Transport
 from xflowcast.methods.var import VectorAutoregression
 
 METHODS: dict[str, type[Method]] = {
-    "flow": Flow,
+    "flow": Blend,
+    "linear": LinearForecast,
     "transport": Transport,
     "ddpm": DDPM,
     "follmer": Follmer,

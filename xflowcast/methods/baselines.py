@@ -7,10 +7,11 @@ from torch import Tensor
 
 from xflowcast.methods.parts import features
 from xflowcast.methods.parts.config import MethodConfig
-from xflowcast.methods.parts.method import Advance, Method, Noise, Sampler
+from xflowcast.methods.parts.method import Advance, Method, Noise
 from xflowcast.methods.parts.solvers import Solver
 from xflowcast.methods.parts.static_fields import StaticFields
 from xflowcast.methods.parts.step_inputs import StepInputs
+from xflowcast.methods.parts.training import Training
 
 BANK_VALUES = 2**23
 BANK_FRAMES = (32, 1024)
@@ -20,7 +21,7 @@ NEAREST = 32
 class Persistence(Method):
     """The latest frame, unchanged."""
 
-    has_network = False
+    has_network, persists = False, True
 
     def step(self, start: StepInputs, noise: Noise, solver: Solver | None) -> Advance:
         return start.last.expand(-1, self.static.horizon, -1, -1, -1), ()
@@ -43,8 +44,8 @@ class Climatology(Method):
     def noise_shape(self) -> tuple[int, ...]:
         return (self.static.horizon,)
 
-    def prepare(self, sample: Sampler) -> None:
-        start = sample(len(self.departures), 0).start
+    def prepare(self, training: Training) -> None:
+        start = training.sample(len(self.departures), 0).start
         self.clocks.copy_(start.clock[:, self.static.history - 1])
         self.departures.copy_(start.past[:, -1] - self.static.normal(self.clocks))
 

@@ -75,7 +75,7 @@ class Perturber(Learner):
         self.flow = NoiseFlow(network_config.lighter().build(sizes))
 
     def stages(self) -> list[Stage]:
-        return [Stage("perturber", self, self._loss, 0.06, 0)]
+        return [Stage("perturber", self, self._loss, 0.06, 0, is_flow=True)]
 
     def encode(self, start: StepInputs) -> Encoded:
         window = self._window(start)

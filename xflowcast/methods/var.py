@@ -4,21 +4,24 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from xflowcast import limits
 from xflowcast.methods.parts import features
 from xflowcast.methods.parts.config import MethodConfig, NormalOptions
-from xflowcast.methods.parts.linear import leading_patterns
-from xflowcast.methods.parts.method import Advance, Method, Noise, Sampler
+from xflowcast.methods.parts.method import Advance, Method, Noise
 from xflowcast.methods.parts.solvers import Solver
 from xflowcast.methods.parts.static_fields import StaticFields
 from xflowcast.methods.parts.step_inputs import Batch, StepInputs
+from xflowcast.methods.parts.training import Training
+from xflowcast.statistical import ridge
+from xflowcast.statistical.covariance import eofs, exact_factor
+from xflowcast.statistical.folds import FOLDS, blocked_folds
 
 SAMPLE_VALUES, LEAST_EXAMPLES = 2**26, 64
 MOST_MODES = 4096
-RIDGES = torch.logspace(-8, 0, 17, dtype=torch.float64, device="cpu")  # of the largest variance
 
 
 @dataclass
@@ -62,22 +65,23 @@ class VectorAutoregression(Method):
     def noise_shape(self) -> tuple[int, ...]:
         return (self.modes + self.static.active.numel(),)
 
-    def prepare(self, sample: Sampler) -> None:
+    def prepare(self, training: Training) -> None:
         static = self.static
         room = SAMPLE_VALUES // ((static.history + 1) * static.active.numel())
-        batch = _most_complete(static, sample(min(max(room, LEAST_EXAMPLES), len(sample)), 1))
-        before, coming = features.normals(static, batch.start, 1)
-        past = batch.start.past - before
-        future = (batch.future - coming) * (batch.weights > 0)
-        self.patterns.copy_(leading_patterns(self._weighted(past[:, -1]), self.modes))
+        parts = [self._pairs(x.batch) for x in training.pieces(max(room, LEAST_EXAMPLES), 1)]
+        past, future, drivers, is_whole = map(torch.cat, zip(*parts, strict=True))
+        if is_whole.float().mean() >= 0.25:  # holes would count as normal values
+            past, future, drivers = past[is_whole], future[is_whole], drivers[is_whole]
+        del parts
+        fields = self._weighted(past[:, -1]).numpy()
+        patterns = np.eye(self.modes) if self.modes == fields.shape[1] else eofs(fields, self.modes)
+        self.patterns.copy_(torch.from_numpy(patterns))
 
         (known, rest), (target, next_rest) = self._split(past), self._split(future)
-        coefficients, covariance = _ridge(
-            self._predictors(known, batch.start).double(), target[:, 0].double()
-        )
-        variances, directions = torch.linalg.eigh(covariance)
-        self.coefficients.copy_(coefficients)
-        self.noise_factor.copy_((directions * variances.clamp(min=0).sqrt()).T)
+        predictors = torch.cat([known.flatten(1), drivers], 1).double().numpy()
+        coefficients, errors = _regress(predictors, target[:, 0].double().numpy())
+        self.coefficients.copy_(torch.from_numpy(coefficients))
+        self.noise_factor.copy_(torch.from_numpy(exact_factor(errors)))
 
         rest, next_rest = rest[:, -1], next_rest[:, 0]
         decay = (rest * next_rest).sum(0) / (rest.square().sum(0) + 1e-6 * len(rest))
@@ -108,33 +112,34 @@ class VectorAutoregression(Method):
         modes = self._weighted(anomalies) @ self.patterns.T
         return modes, anomalies - self._field(modes)
 
+    def _pairs(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return anomalies before and after a step, its drivers, and whether it has no holes."""
+        before, coming = features.normals(self.static, batch.start, 1)
+        seen = batch.weights > 0
+        is_whole = (seen == (self.static.area > 0)).flatten(1).all(1)
+        future = (batch.future - coming) * seen
+        return batch.start.past - before, future, self._drivers(batch.start), is_whole
+
     def _predictors(self, modes: Tensor, start: StepInputs) -> Tensor:
         # An unknown frame counts as equal to the latest.
         modes = torch.where(start.known[..., None] > 0, modes, modes[:, -1:])
+        return torch.cat([modes.flatten(1), self._drivers(start)], 1)
+
+    def _drivers(self, start: StepInputs) -> Tensor:
+        """The last is the constant."""
         drivers = features.stack(*features.drivers(self.static, start, 1))
         drivers = drivers.mean((-2, -1)) if self.static.is_grid else drivers.flatten(1)
-        return torch.cat([modes.flatten(1), drivers, modes.new_ones(len(modes), 1)], 1)
+        return torch.cat([drivers, drivers.new_ones(len(drivers), 1)], 1)
 
 
-def _most_complete(static: StaticFields, batch: Batch) -> Batch:
-    """Holes would count as normal values, so do without them if a quarter of the examples can."""
-    whole = ((batch.weights > 0) == (static.area > 0)).flatten(1).all(1) & batch.start.known.all(1)
-    return batch.apply(lambda tensor: tensor[whole]) if whole.float().mean() >= 0.25 else batch
-
-
-def _ridge(predictors: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """Return coefficients, and the covariance of errors on examples left out one at a time.
-
-    That error also chooses the strength of the ridge.
-    """
-    left, sizes, right = torch.linalg.svd(predictors, full_matrices=False)
-    projected = left.T @ targets
-
-    def errors(ridge: Tensor) -> Tensor:
-        kept = sizes**2 / (sizes**2 + ridge)
-        return (targets - (left * kept) @ projected) / (1 - left**2 @ kept)[:, None]
-
-    ridge = min(RIDGES * sizes[0] ** 2, key=lambda ridge: float(errors(ridge).square().sum()))
-    left_out = errors(ridge)
-    coefficients = (right.T * (sizes / (sizes**2 + ridge))) @ projected
-    return coefficients, left_out.T @ left_out / len(targets)
+def _regress(predictors: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coefficients, and the errors out of fold."""
+    every, no_clock = np.arange(targets.shape[1]), targets[:, :0]
+    sums = ridge.CrossValidation.of(predictors, targets, np.ones_like(targets), no_clock, gap=0)
+    (penalty,) = sums.penalties(every, 0 * every, caution=0)
+    *without, whole = ridge.solve(sums.rests, penalty)
+    folds = [blocked_folds(len(targets)) == fold for fold in range(FOLDS)]
+    errors = [
+        targets[rows] - predictors[rows] @ fit for rows, fit in zip(folds, without, strict=True)
+    ]
+    return whole, np.concatenate(errors)

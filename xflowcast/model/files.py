@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from hashlib import sha256
 from math import prod
+from types import NoneType
 from typing import Any
 
 import safetensors.torch
@@ -18,8 +19,12 @@ from torch import Tensor, nn
 
 from xflowcast import limits
 from xflowcast.errors import ModelFileError
+from xflowcast.legacy.format1 import Format1Flow
+from xflowcast.legacy.format2 import Format2Flow
+from xflowcast.legacy.regression import ClassicalShape
 from xflowcast.methods import METHODS
-from xflowcast.methods.parts.config import ClassicalShape, MethodConfig, Operator, Reference
+from xflowcast.methods.parts.config import FlowShape, LinearShape, MethodConfig, Operator, Reference
+from xflowcast.methods.parts.method import Method
 from xflowcast.model.parts import ModelParts, Report
 from xflowcast.networks.config import NetworkConfig
 from xflowcast.packing.layout import Layout
@@ -27,11 +32,12 @@ from xflowcast.packing.statistics import Statistics
 from xflowcast.storage.json_records import OPTIONAL, from_json, to_json
 from xflowcast.storage.locations import PARTIAL, Location
 
-FORMAT, FORMAT_VERSION = "xflowcast model", 2
+FORMAT, FORMAT_VERSION = "xflowcast model", 3
 MANIFEST, CHECKPOINT = "model.json", "checkpoint.safetensors"
 LARGEST_MANIFEST = 2**28
 _WEIGHTS = re.compile(r"weights-[0-9a-f]{16}\.safetensors")
-_CLIMATE = "climate."
+CLIMATE = "climate."
+SHAPES = {"flow": FlowShape, "linear": LinearShape}
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,14 @@ class Manifest:
     options: dict[str, Any] | None = field(default=None, metadata=OPTIONAL)
     reference: Reference | None = field(default=None, metadata=OPTIONAL)
     own_operator: bool = field(default=False, metadata=OPTIONAL)
-    classical: ClassicalShape | None = field(default=None, metadata=OPTIONAL)
+    classical: ClassicalShape | None = field(default=None, metadata=OPTIONAL)  # of format 2
+    shape: FlowShape | LinearShape | None = field(default=None, metadata=OPTIONAL)
+
+    @property
+    def kind(self) -> type[Method]:
+        if self.method == "flow" and self.shape is None:
+            return Format2Flow if self.classical else Format1Flow
+        return METHODS[self.method]
 
 
 def fingerprint(parts: ModelParts) -> str:
@@ -99,9 +112,9 @@ def load_parts(folder: Location, module: nn.Module | None, operator: Operator | 
             raise ValueError(f"{name} is missing, truncated or changed")
         tensors = safetensors.torch.load(weights)
         arrays = {
-            key.removeprefix(_CLIMATE): tensors.pop(key).numpy()
+            key.removeprefix(CLIMATE): tensors.pop(key).numpy()
             for key in list(tensors)
-            if key.startswith(_CLIMATE)
+            if key.startswith(CLIMATE)
         }
         shapes = Statistics.shapes(described.layout, len(arrays.get("departures", ())))
         if {key: array.shape for key, array in arrays.items()} != shapes:
@@ -112,9 +125,8 @@ def load_parts(folder: Location, module: nn.Module | None, operator: Operator | 
         raise _damaged(folder, error) from error
     _check_own_code(folder, "network", described.network.own, module)
     _check_own_code(folder, "observe", described.own_operator, operator)
-    config = MethodConfig(
-        described.network, options, described.reference, module, operator, described.classical
-    )
+    shape = described.shape or described.classical
+    config = MethodConfig(described.network, options, described.reference, module, operator, shape)
     return _assemble(folder, described, Statistics(described.layout, arrays), tensors, config)
 
 
@@ -140,7 +152,7 @@ def _assemble(
     def build(network: nn.Module | None) -> ModelParts:
         chosen = replace(config, module=network)
         return ModelParts.untrained(
-            described.method, chosen, statistics, perturber=described.perturber
+            described.method, chosen, statistics, perturber=described.perturber, kind=described.kind
         )
 
     module = config.module
@@ -210,9 +222,14 @@ def _check_limits(described: Manifest) -> None:
     limits.check_count("horizon", layout.horizon, limits.FRAMES)
     if described.reference is not None:
         limits.check_count("the reference's horizon", described.reference.leads, limits.FRAMES)
-    if (classical := described.classical) is not None:
-        for name in ("leads", "modes", "frames", "errors"):
-            limits.check_count(name, getattr(classical, name), 8 * limits.FRAMES)
+    shape = described.shape or described.classical
+    if type(described.shape) is not SHAPES.get(described.method, NoneType) and not (
+        described.method == "flow" and described.shape is None
+    ):
+        raise ValueError(f"its shape is not that of {described.method!r}")
+    for name, size in vars(shape).items() if shape else ():
+        if type(size) is int:
+            limits.check_count(name, size, 8 * limits.FRAMES, least=int(name != "noise_rank"))
     limits.check_count("the size of a state", prod(layout.state_shape), limits.STATE_VALUES)
 
 
@@ -255,6 +272,7 @@ def _damaged(folder: Location, cause: object) -> ModelFileError:
 
 
 def _describe(parts: ModelParts) -> dict[str, Any]:
+    shape = parts.config.shape
     return to_json(
         Manifest(
             method=parts.method,
@@ -266,17 +284,20 @@ def _describe(parts: ModelParts) -> dict[str, Any]:
             options=parts.config.options.stored(),
             reference=parts.config.reference,
             own_operator=parts.config.operator is not None,
-            classical=parts.config.classical,
+            classical=shape if isinstance(shape, ClassicalShape) else None,
+            shape=shape if isinstance(shape, LinearShape) else None,
         )
     )
 
 
+def arrays_of(parts: ModelParts) -> dict[str, Tensor]:
+    climate = parts.statistics.arrays.items()
+    tensors = {CLIMATE + key: torch.from_numpy(array.copy()) for key, array in climate}
+    return tensors | parts.modules.state_dict()
+
+
 def _serialise(parts: ModelParts) -> bytes:
-    tensors = {
-        _CLIMATE + key: torch.from_numpy(array.copy())
-        for key, array in parts.statistics.arrays.items()
-    }
-    tensors |= parts.modules.state_dict()
+    tensors = arrays_of(parts)
     plain = torch.contiguous_format
     return safetensors.torch.save(
         {key: x.cpu().clone(memory_format=plain) for key, x in tensors.items()}

@@ -159,11 +159,12 @@ class Model(ModelBase):
 
     @property
     def verdict(self) -> pd.DataFrame:
-        """The default method's skill on held-out blocks, by `variable` and `lead` in steps.
+        """The skill on held-out blocks, by `variable` and `lead` in steps.
 
-        `crps_over_climatology` is below 1 for as long as the model has skill, and
-        `crps_over_classical` where its networks add any. `spread_skill` should be 1. The table is
-        empty for other methods, and with ``validation=0``.
+        `crps_over_climatology` is below 1 for as long as the model has skill, and `margin` is
+        half its 95% interval. `crps_over_classical` compares with the linear forecast, and is below
+        1 where the networks add skill. `spread_skill` should be 1. Only "flow" and "linear" have a
+        verdict, and not with ``validation=0``.
         """
         return verdict_table(self._parts.report.verdict)
 
@@ -222,9 +223,9 @@ class Model(ModelBase):
         if bounded := [f"{f.name}: {f.transform}" for f in layout.state if str(f.transform)]:
             rows["bounds"] = "; ".join(bounded)
         rows["normal"] = layout.clock.describe(parts.statistics.arrays["cycle"])
-        if shape := parts.config.classical:
-            rows["classical"] = f"regressions on {shape.modes} EOFs, to each of {shape.leads} leads"
-            rows["advection"] = "yes" if shape.advects else "no"
+        if shape := parts.config.shape:
+            rows["linear"] = f"regressions on {shape.modes} EOFs, to each of {shape.leads} leads"
+        rows |= parts.propagator.summary()
         if parts.propagator.has_network:
             weights = sum(weight.numel() for weight in parts.modules.parameters())
             rows["network"] = f"{parts.network_config}; {weights:,} weights in all"

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from xflowcast.labels.calendars import to_ticks
 from xflowcast.methods import METHODS
-from xflowcast.methods.format1 import Format1Flow
 from xflowcast.methods.parts.config import MethodConfig
 from xflowcast.methods.parts.method import Learner, Method, Stage
+from xflowcast.methods.parts.training import Skill
 from xflowcast.methods.perturber import Perturber
 from xflowcast.model.tensors import build_static_fields
+from xflowcast.networks.adapter import Adapter
 from xflowcast.networks.config import NetworkConfig
 from xflowcast.packing.layout import Layout
 from xflowcast.packing.simulator import Simulator
@@ -38,16 +40,6 @@ class LogEntry:
             "" if self.validation_loss is None else f", validation {self.validation_loss:.4g}"
         )
         return f"step {self.step}, loss {self.training_loss:.4g}{held_out}"
-
-
-@dataclass(frozen=True)
-class Skill:
-    """A variable's held-out scores at each lead. Its CRPS is over that of two other forecasts."""
-
-    variable: str
-    crps_over_climatology: tuple[float, ...]
-    crps_over_classical: tuple[float, ...]
-    spread_skill: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -105,18 +97,30 @@ class ModelParts:
 
     @classmethod
     def untrained(
-        cls, method: str, config: MethodConfig, statistics: Statistics, *, perturber: bool
+        cls,
+        method: str,
+        config: MethodConfig,
+        statistics: Statistics,
+        *,
+        perturber: bool,
+        kind: type[Method] | None = None,
     ) -> ModelParts:
+        """`kind` is the method's class, if it is not today's."""
         static = build_static_fields(statistics)
-        is_format_1 = method == "flow" and config.classical is None
-        propagator = (Format1Flow if is_format_1 else METHODS[method])(static, config)
-        standardises = config.classical is not None
+        propagator = (kind or METHODS[method])(static, config)
+        standardises = bool(config.shape and config.shape.standardises)
         shaper = Perturber(static, config.network, standardises) if perturber else None
         return cls(method, replace(config, module=None), statistics, propagator, shaper)
 
     @property
     def network_config(self) -> NetworkConfig:
         return self.config.network
+
+    @property
+    def own_module(self) -> nn.Module | None:
+        """The user's own network, as it has been trained."""
+        adapters = (part for part in self.propagator.modules() if isinstance(part, Adapter))
+        return next((adapter.module for adapter in adapters), None)
 
     @property
     def layout(self) -> Layout:
@@ -126,6 +130,15 @@ class ModelParts:
     def learners(self) -> list[Learner]:
         # The perturber is quick. Going first, it exists when a long fit is stopped early.
         return [part for part in (self.perturber, self.propagator) if part is not None]
+
+    def take(self, weights: Mapping[str, Tensor]) -> None:
+        """Replace some of the weights."""
+        self.modules.load_state_dict(self.modules.state_dict() | dict(weights))
+
+    def read_from(self, statistics: Statistics) -> None:
+        self.statistics, static = statistics, build_static_fields(statistics)
+        for part in self.learners:
+            part.read_from(static)
 
     def stages(self) -> list[Stage]:
         return [stage for part in self.learners for stage in part.stages()]

@@ -73,12 +73,16 @@ def with_stand_ins(statistics: Statistics, scaled: np.ndarray, known: np.ndarray
 def fill_state(
     statistics: Statistics, scaled: np.ndarray, known: np.ndarray, clock: np.ndarray
 ) -> Tensor:
-    """Return the same with its holes filled: on a grid from around them, else by the normal."""
+    """Return the same with its holes filled.
+
+    On a grid they are filled from around them. A station gets its normal, plus any anomaly that
+    the latest frame has.
+    """
     layout, frames = statistics.layout, with_stand_ins(statistics, scaled, known)
     if layout.is_grid or not frames.isnan().any():
         return fill_holes(frames, layout.is_grid)
-    normal = np.tensordot(clock[:, : layout.history], statistics.scaled_cycle, 1)
-    return frames.where(~frames.isnan(), as_tensor(normal))
+    normal = as_tensor(np.tensordot(clock[:, : layout.history], statistics.scaled_cycle, 1))
+    return frames.where(~frames.isnan(), normal + (frames - normal)[:, -1:].nan_to_num())
 
 
 def build_step_inputs(

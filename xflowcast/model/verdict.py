@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import fields
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
 
-from xflowcast.model.parts import Skill
+from xflowcast.methods.parts.training import Skill
 
-SKILFUL = 0.97  # the CRPS over climatology's, above which a gain may well be chance
+LEAST_GAIN = 0.01
+UNSTATED_MARGIN = 0.03  # taken for a verdict of format 2, which has none
 SHOWN_VARIABLES = 6
 
 
@@ -20,7 +22,7 @@ def verdict_table(verdict: Sequence[Skill]) -> pd.DataFrame:
         (skill.variable, lead, *values)
         for skill in verdict
         for lead, values in enumerate(
-            zip(*(getattr(skill, name) for name in scores), strict=True), 1
+            zip_longest(*(getattr(skill, name) for name in scores), fillvalue=np.nan), 1
         )
     ]
     return pd.DataFrame(rows, columns=["variable", "lead", *scores]).set_index(["variable", "lead"])
@@ -31,17 +33,24 @@ def verdict_lines(verdict: Sequence[Skill]) -> list[str]:
     judged = [skill for skill in verdict if skill.spread_skill]
     lines = [_line(skill) for skill in judged[:SHOWN_VARIABLES]]
     lines += ["and more in model.verdict"] * (len(judged) > SHOWN_VARIABLES)
-    heading = "held-out CRPS over climatology's, over the classical forecast's, and spread/skill"
+    heading = "held-out CRPS over climatology's, over the linear forecast's, and spread/skill"
     return [heading, *lines] if lines else []
 
 
 def _line(skill: Skill) -> str:
     leads = len(skill.spread_skill)
-    columns = (skill.crps_over_climatology, skill.crps_over_classical, skill.spread_skill)
+    ratios = np.array(skill.crps_over_climatology)
+    margins = [f" ± {margin:.2f}" for margin in skill.margin] or [""] * leads
     cells = [
-        f"step {lead}: " + " ".join(f"{column[lead - 1]:.2f}" for column in columns)
-        for lead in sorted({1, round(leads**0.4), round(leads**0.8)})
+        f"step {n + 1}: {ratios[n]:.2f}{margins[n]}, {skill.crps_over_classical[n]:.2f}, "
+        f"{skill.spread_skill[n]:.2f}"
+        for n in sorted({0, round(leads**0.4) - 1, round(leads**0.8) - 1})
     ]
-    reach = int(np.cumprod(np.array(skill.crps_over_climatology) < SKILFUL).sum())
-    summary = f"skill to step {reach}{' or more' * (reach == leads)}" if reach else "no skill"
+    needed = np.maximum(skill.margin or UNSTATED_MARGIN, LEAST_GAIN)
+    reach = int(np.cumprod(ratios < 1 - needed).sum())
+    summary = (
+        f"skill to step {reach}{' or more' * (reach == leads)}"
+        if reach
+        else "no skill beyond chance"
+    )
     return f"{skill.variable}: {summary}; " + "; ".join(cells)

@@ -11,8 +11,10 @@ from xflowcast.labels.matching import ABSENT
 from xflowcast.labels.series import Series
 from xflowcast.packing.layout import Layout, count_channels
 from xflowcast.packing.packer import Packer, Picks
+from xflowcast.statistical.sampling import evenly
 
 BLOCKS_IN_MEMORY = 64
+LEAST_PAIRS = 0.3  # as a share of the pairs of frames one step apart
 
 
 class Archive:
@@ -22,7 +24,7 @@ class Archive:
     """
 
     def __init__(self, series: Series, layout: Layout, memory: int) -> None:
-        self.series, self.layout = series, layout
+        self.series, self.layout, self.memory = series, layout, memory
         self.order = np.argsort(series.times)
         self.ticks = layout.step.ticks(series.times[self.order])
         self.calendar = series.calendar
@@ -34,6 +36,7 @@ class Archive:
         }
         moving = layout.state + layout.forcings + layout.inputs
         self.frame_bytes = 4 * count_channels(moving) * prod(layout.plane)
+        self.frame_values = self.frame_bytes // 4 + layout.clock.size  # in an example
         self.block_frames = max(memory // (BLOCKS_IN_MEMORY * self.frame_bytes), 1)
 
     def __len__(self) -> int:
@@ -49,6 +52,12 @@ class Archive:
         step, ticks = self.layout.step, self.ticks if of is None else self.ticks_of(of)
         found, share = self.series.around(ticks[:, None] + offsets * step.size, step, interpolate)
         return np.where(found == ABSENT, ABSENT, np.argsort(self.order)[found]), share
+
+    def usual_reach(self, most: int) -> int:
+        """Return how many steps ahead, up to `most`, a frame is often there."""
+        some = evenly(np.arange(self.shape[1]), 2048)
+        pairs = (self.neighbours(np.arange(1, most + 1), of=some)[0][..., 0] != ABSENT).sum(0)
+        return int(np.cumprod(pairs > LEAST_PAIRS * pairs[0]).sum())
 
     def ticks_of(self, frames: np.ndarray) -> np.ndarray:
         return np.asarray(self.ticks[frames % self.shape[1]])

@@ -20,9 +20,9 @@ from xflowcast.labels.units import units_of
 from xflowcast.limits import Names, as_names
 from xflowcast.options import OPTIONS
 from xflowcast.packing.archive import Archive
-from xflowcast.packing.clock import Clock
 from xflowcast.packing.layout import Field
 from xflowcast.packing.roles import Roles, assign_roles, build_layout
+from xflowcast.statistical.clock import Clock
 
 SAMPLED_FRAMES = 32
 _OTHER_WEIGHTS = "CF bounds or cell_measures; weights= in a score"

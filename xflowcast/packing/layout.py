@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import prod
 
 import numpy as np
 
 from xflowcast.labels.grid import Axis, wraps_around
 from xflowcast.labels.step import Step
-from xflowcast.packing.clock import Clock
-from xflowcast.packing.transforms import Transform
+from xflowcast.statistical.clock import Clock
+from xflowcast.statistical.transforms import Transform
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Field:
     name: str
     units: str | None
     axes: tuple[Axis, ...] = ()
-    transform: Transform = Transform()
+    transform: Transform = field(default_factory=Transform)
 
     @property
     def channels(self) -> int:
@@ -41,9 +41,9 @@ def count_channels(fields: Fields) -> int:
 
 def channel_slices(fields: Fields) -> Iterator[tuple[Field, slice]]:
     first = 0
-    for field in fields:
-        yield field, slice(first, first + field.channels)
-        first += field.channels
+    for variable in fields:
+        yield variable, slice(first, first + variable.channels)
+        first += variable.channels
 
 
 @dataclass(frozen=True)

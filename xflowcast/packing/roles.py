@@ -17,9 +17,9 @@ from xflowcast.labels.reading import Labels
 from xflowcast.labels.series import Series
 from xflowcast.labels.step import Step, StepLike, choose_step
 from xflowcast.labels.units import units_of
-from xflowcast.packing.clock import Clock
 from xflowcast.packing.layout import Field, Fields, Layout
-from xflowcast.packing.transforms import Transform, TransformLike
+from xflowcast.statistical.clock import Clock
+from xflowcast.statistical.transforms import Transform, TransformLike
 
 
 @dataclass(frozen=True)

@@ -57,12 +57,12 @@ class FromEarlier(Perturbation):
         parts, noise_keys, first = frozen.parts, self.noise_keys, self.earlier - back
         windows, drivers = as_windows(blocks[0]), dict(zip(self.roles, blocks[1:], strict=True))
         offsets = parts.layout.offsets(ahead) - back
+        clock = parts.layout.clock_at(noise_keys.ticks_of(where), offsets, noise_keys.calendar)
+        restart = cold_start(parts, windows[:, first : first + parts.layout.history], clock)
         return Rewound(
             frozen,
-            replace(
-                cold_start(parts, windows[:, first : first + parts.layout.history]), source=None
-            ),
-            parts.layout.clock_at(noise_keys.ticks_of(where), offsets, noise_keys.calendar),
+            replace(restart, source=None),
+            clock,
             scale_drivers(parts.statistics, drivers, first, ahead),
         )
 

@@ -34,11 +34,12 @@ class LatentNoise(Perturbation):
         if self.sigma == 0 and self.anchored:
             return result
 
-        restart, device = cold_start(frozen.parts, original), devices.choose_device(self.device)
+        clock = layout.clock_at(noise_keys.ticks_of(where), layout.offsets(), noise_keys.calendar)
+        restart = cold_start(frozen.parts, original, clock)
+        device = devices.choose_device(self.device)
         # Holes stay holes, and frames that could not be used stay as they are.
         usable = (restart.known & restart.known[:, -1:])[..., None, None, None]
         real = ~np.isnan(original + statistics.state.mean) & usable
-        clock = layout.clock_at(noise_keys.ticks_of(where), layout.offsets(), noise_keys.calendar)
         with devices.inference(device):
             perturber = frozen.on(device).perturber
             assert perturber is not None

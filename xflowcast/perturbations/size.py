@@ -9,7 +9,6 @@ import numpy as np
 
 from xflowcast.errors import warn
 from xflowcast.labels.units import difference_units
-from xflowcast.methods.flow.method import Flow
 from xflowcast.model.parts import ModelParts
 from xflowcast.packing.layout import Field, channel_slices
 
@@ -40,13 +39,11 @@ class Size:
 def one_step_error(parts: ModelParts) -> np.ndarray:
     """Return the typical error of the first step, in scaled units. It broadcasts to a state.
 
-    The default method's is that of its classical forecast, less what its networks gained on
+    The default method's is that of its linear forecast, less what its networks gained on
     held-out frames. For the others it is that of persisting the departure from normal, so a
     skilful model's is smaller.
     """
-    if not isinstance(parts.propagator, Flow):
-        return np.asarray(parts.statistics.arrays["change"][0])
-    error = parts.propagator.classical.error_law.size[0].numpy().copy()
+    error = parts.propagator.first_error().numpy().copy()
     ratios = {skill.variable: skill.crps_over_classical[:1] for skill in parts.report.verdict}
     for field, channels in channel_slices(parts.layout.state):
         error[channels] *= np.prod(ratios.get(field.name, ()))

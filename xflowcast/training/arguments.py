@@ -11,10 +11,10 @@ from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.labels.series import Series
 from xflowcast.labels.step import StepLike, choose_step
-from xflowcast.packing.clock import Clock
 from xflowcast.packing.layout import Layout
 from xflowcast.packing.roles import assign_roles, build_layout
-from xflowcast.packing.transforms import TransformLike
+from xflowcast.statistical.clock import Clock
+from xflowcast.statistical.transforms import TransformLike
 from xflowcast.storage.locations import Location
 
 if TYPE_CHECKING:

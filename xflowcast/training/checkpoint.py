@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -14,28 +14,40 @@ from safetensors.torch import load, save
 from torch import Tensor
 
 from xflowcast.errors import ModelFileError, warn
-from xflowcast.model.files import CHECKPOINT
+from xflowcast.legacy import migration
+from xflowcast.model.files import CHECKPOINT, CLIMATE, FORMAT_VERSION
+from xflowcast.model.parts import LogEntry, ModelParts
+from xflowcast.storage.json_records import to_json
 from xflowcast.storage.locations import Location
+from xflowcast.training.identity import Identity
+from xflowcast.training.position import Position
 
-FORMAT_VERSION = 2
 WRITING_SHARE = 0.02  # of the time, at most
 
 
 @dataclass
 class Checkpoint:
-    """A folder's checkpoint. It belongs to the fit with these `arguments` and data `digest`."""
+    """A folder's checkpoint.
+
+    Attributes
+    ----------
+    header, tensors
+        What the folder held when it was opened, if anything.
+    version
+        The format in which the fit began, which decides how its model is built.
+    is_whole
+        Whether it also held what the method learns without gradient steps.
+    """
 
     folder: Location
-    arguments: str
-    digest: list[float]
+    header: dict[str, Any]
+    tensors: dict[str, Tensor]
     version: int
+    is_whole: bool = False
     _next_due: float = field(default=0.0, init=False)
 
-    @staticmethod
-    def version_at(folder: Location | None) -> int:
-        """Return the format that a fit must keep to, once it is known that it can write there."""
-        if folder is None:
-            return FORMAT_VERSION
+    @classmethod
+    def open(cls, folder: Location) -> Checkpoint:
         try:
             folder.prepare()
         except OSError as error:
@@ -43,8 +55,58 @@ class Checkpoint:
                 f"Expected checkpoint= to name a folder that can be written, but {folder} is not: "
                 f"{error}. {folder.advice}"
             ) from error
-        found = _read(folder)
-        return 1 if found and found[0]["format_version"] == 1 else FORMAT_VERSION
+        header, tensors = _read(folder) or ({}, {})
+        if (version := header.get("format_version", FORMAT_VERSION)) not in range(
+            1, FORMAT_VERSION + 1
+        ):
+            raise ModelFileError(
+                f"{folder / CHECKPOINT} has format {version}, from a newer xflowcast. Upgrade."
+            )
+        return cls(folder, header, tensors, header.get("began_in", version))
+
+    def resume(self, parts: ModelParts, identity: Identity, digest: list[float]) -> ModelParts:
+        """Check that it belongs to this fit, and give a new model whatever it holds."""
+        stored, shape = self.header.get("format_version"), parts.config.shape
+        method, has_perturber = parts.method, parts.perturber is not None
+        if self.version < FORMAT_VERSION and method == "flow":
+            shape = migration.classical_shape(self.tensors, self.header, shape.advects)
+            config = migration.migrated_config(
+                replace(parts.config, module=parts.own_module), shape
+            )
+            parts = ModelParts.untrained(method, config, parts.statistics, perturber=has_perturber)
+            self.header["classical"] = to_json(shape)
+        self._claim(identity.hashed(parts, shape), digest)
+        if stored == FORMAT_VERSION:
+            climate = {key: self.tensors[CLIMATE + key].numpy() for key in parts.statistics.arrays}
+            parts.read_from(parts.statistics.adding(**climate))
+            self.is_whole = True
+        elif stored:
+            self.header["facts"], self.tensors = migration.migrated_checkpoint(
+                self.header["facts"], self.tensors, method, parts.layout.horizon, has_perturber
+            )
+        parts.take(
+            {name: x for name, x in self.tensors.items() if name.split(".")[0] in parts.modules}
+        )
+        return parts
+
+    def _claim(self, arguments: str, digest: list[float]) -> None:
+        # Another machine's statistics may differ by rounding. Older formats have fewer of them.
+        known = self.header.get("digest", digest)
+        is_same = len(known) <= len(digest) and np.allclose(known, digest[: len(known)], 1e-9, 0)
+        if not is_same or self.header.get("arguments", arguments) != arguments:
+            raise ModelFileError(
+                f"{self.folder / CHECKPOINT} belongs to a fit with other data or arguments. Repeat "
+                "that call to continue it, or name another folder in checkpoint=."
+            )
+        self.header |= {"format_version": FORMAT_VERSION, "began_in": self.version}
+        self.header |= {"arguments": arguments, "digest": digest}
+
+    def hand_over(self) -> tuple[Position, dict[str, Tensor]]:
+        """Return where the fit had come to, and its tensors, which are then let go."""
+        facts, tensors, self.tensors = self.header.pop("facts", {}), self.tensors, {}
+        known = {each.name: facts[each.name] for each in fields(Position) if each.name in facts}
+        known["log"] = [LogEntry(**entry) for entry in known.get("log", [])]
+        return Position(**known), tensors
 
     @property
     def is_due(self) -> bool:
@@ -52,12 +114,7 @@ class Checkpoint:
 
     def write(self, facts: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
         began = time.monotonic()
-        header = {
-            "format_version": self.version,
-            "arguments": self.arguments,
-            "digest": self.digest,
-            "facts": facts,
-        }
+        header = self.header | {"facts": facts}
         plain = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
         try:
             self.folder.write(CHECKPOINT, save(plain, {"xflowcast": json.dumps(header)}))
@@ -65,23 +122,6 @@ class Checkpoint:
         except OSError as error:  # a bucket that is out of reach for a while must not end a fit
             warn(f"Training goes on, but {self.folder} has an older checkpoint or none: {error}")
         self._next_due = began + (time.monotonic() - began) / WRITING_SHARE
-
-    def read(self) -> tuple[dict[str, Any], dict[str, Tensor]] | None:
-        if (found := _read(self.folder)) is None:
-            return None
-        (header, tensors), path = found, self.folder / CHECKPOINT
-        version = header["format_version"]
-        if version != self.version:
-            raise ModelFileError(f"{path} has format {version}, from a newer xflowcast. Upgrade.")
-        # Another machine's statistics may differ by rounding.
-        if header["arguments"] != self.arguments or not np.allclose(
-            header["digest"], self.digest, 1e-9, 0
-        ):
-            raise ModelFileError(
-                f"{path} belongs to a fit with other data or arguments. Repeat that call to "
-                "continue it, or name another folder in checkpoint=."
-            )
-        return header["facts"], tensors
 
 
 def _read(folder: Location) -> tuple[dict[str, Any], dict[str, Tensor]] | None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from xflowcast.labels.axes import Labelled
 from xflowcast.labels.step import StepLike
 from xflowcast.limits import Names, as_names
-from xflowcast.packing.transforms import TransformLike
+from xflowcast.statistical.transforms import TransformLike
 from xflowcast.storage.locations import Location, LocationLike, StorageOptions
 from xflowcast.training.arguments import FitArguments
 from xflowcast.training.budget import Budget, TimeLike
@@ -59,8 +59,8 @@ def fit(
     variables : str or list of str, optional
         What to predict. The default is every numeric variable that varies in time.
     method : str
-        "flow", "transport", "ddpm", "follmer", "var", "gaussian", "direct", "hidden_ode",
-        "regression", "advection", "persistence" or "climatology".
+        "flow", "linear", "transport", "ddpm", "follmer", "var", "gaussian", "direct",
+        "hidden_ode", "regression", "advection", "persistence" or "climatology".
     network : str, dict or torch.nn.Module, optional
         "unet", "attention_unet", "resnet", "resnet_no_skip", "convlstm" or "vit" for a grid, and
         "graph", "mlp", "feedforward", "tcn" or "lstm" for anything. Or a dict with some of
@@ -76,7 +76,7 @@ def fit(
         Dimensions of independent runs.
     transforms : dict, optional
         For a variable: "sqrt", "log", "direction", (lower, upper) in its units, or None for no
-        bounds. "flow" and "var" choose for the rest, from their names, units and values.
+        bounds. "flow", "linear" and "var" choose for the rest, from names, units and values.
     perturber : bool
         Whether to train the flow that `perturb` needs.
     max_time : str, timedelta or float, optional
@@ -89,9 +89,10 @@ def fit(
     learning_rate : float, optional
         The peak rate of the main stage, 5e-3 unless given. Other stages keep in proportion.
     validation : float, optional
-        The share held out, 0.1 to 0.15 unless given. "flow" takes it in blocks across the record,
-        and learns from them too at the end. Other methods take the end of the time axis, or the
-        last runs. With 0, a budget is required, and the networks are trusted unchecked.
+        The share held out, 0.1 to 0.15 unless given. "flow" and "linear" take it in blocks across
+        the record, and fit their regressions again with them at the end. Other methods take the
+        end of the time axis, or the last runs. With 0, a budget is required, and there is no
+        verdict.
     seed : int
     device : str, optional
         The default is the first of "cuda", "mps" and "cpu" that is present.
@@ -114,8 +115,8 @@ def fit(
 
         - "flow": ``distil``, to add a single-call sampler, and ``advect``, whether to show the
           network how the fields move.
-        - "flow" and "var": ``harmonics``, how many of the year's the normal state has, ``trend``,
-          whether it has one, and ``modes``, the most EOFs. Each is chosen from the data.
+        - "flow", "linear" and "var": ``harmonics``, how many of the year's the normal state has,
+          ``trend``, whether it has one, and ``modes``, the most EOFs. Each is chosen from the data.
         - "flow" and "gaussian": ``penalty``, the weight of KL toward `reference`. Also
           ``noise_floor`` and ``noise_growth``, the variance of input noise at lead 0 and its gain
           for each step, as shares of the data's, and ``noisy_share`` of the examples (0.3).

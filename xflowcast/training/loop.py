@@ -20,19 +20,20 @@ from xflowcast.hardware.process_group import ProcessGroup
 from xflowcast.lazy.progress import Bar, progress_bar
 from xflowcast.methods.parts.method import Stage
 from xflowcast.methods.parts.step_inputs import Batch
-from xflowcast.model.parts import LogEntry, ModelParts, Skill
-from xflowcast.storage.json_records import from_json
+from xflowcast.model.files import arrays_of
+from xflowcast.model.parts import LogEntry, ModelParts
 from xflowcast.training.budget import Budget
 from xflowcast.training.checkpoint import Checkpoint
+from xflowcast.training.data.access import HeldOutAccess, TrainingAccess
 from xflowcast.training.data.examples import Examples
 from xflowcast.training.data.prefetching import prefetched
 from xflowcast.training.optimiser import Optimiser
 from xflowcast.training.pace import Pace, next_validation
 from xflowcast.training.position import Position
 
-BRIEF_SHARE = 0.2
 WARM_SECONDS = 0.3
 FEWEST_UPDATES = 4
+FINISHING_SHARE = 0.2  # forecast steps for each example that has been trained on
 BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 OPEN_BAR = "{desc}: {elapsed}{postfix}"
 
@@ -53,7 +54,7 @@ class Trainer:
     """Runs the stages of a model in turn."""
 
     parts: ModelParts
-    examples: Examples
+    training: TrainingAccess
     budget: Budget
     device: torch.device
     processes: ProcessGroup
@@ -65,25 +66,22 @@ class Trainer:
     position: Position = field(default_factory=Position)
     _pass_seconds: float = 0.0  # to learn from one step of one member, as last measured
 
-    def run(self, review: Callable[[Budget], tuple[Skill, ...]], review_share: float) -> None:
-        """Train, and `review` the model once, before it learns from any held-out frame.
+    @property
+    def examples(self) -> Examples:
+        return self.training.examples
 
-        On Ctrl-C the best weights stay in place.
-        """
+    def held_out(self, steps: float, budget: Budget) -> HeldOutAccess:
+        """Return the held-out frames, and seed the noise that they are forecast with."""
+        self._reseed(self.seed)
+        return HeldOutAccess(self.training, steps, budget, self.device)
+
+    def run(self, reserved: float) -> None:
+        """Train, and leave a `reserved` share of the time. On Ctrl-C the best weights stay."""
         stages, saved = self.parts.stages(), self._resume()
-        early = sum(not stage.every_frame for stage in stages)
-        for number in range(self.position.stage, len(stages) + 1):
-            if number == early and self.position.verdict is None:
-                verdict = review(self._portion(review_share, stages[number:], 0.0))
-                if number == len(stages):
-                    break
-                self.position.verdict = verdict
-                self._save({})
-            if number < len(stages):
-                reserved = review_share * (self.position.verdict is None)
-                portion = partial(self._stage_budget, stages[number:], reserved)
-                self._run_stage(stages[number], portion, saved)
-                saved = {}
+        for number in range(self.position.stage, len(stages)):
+            portion = partial(self._portion, stages[number].share, stages[number + 1 :], reserved)
+            self._run_stage(stages[number], portion, saved)
+            saved = {}
 
     def _portion(self, share: float, later: list[Stage], reserved: float) -> Budget:
         """Share out the time that is left. Later stages too slow to run in theirs get none."""
@@ -92,14 +90,9 @@ class Trainer:
         spent = self.position.stage_seconds
         return self.budget.resumed(-spent).portion(share / (total - unused)).resumed(spent)
 
-    def _stage_budget(self, stages: list[Stage], reserved: float) -> Budget:
-        budget = self._portion(stages[0].share, stages[1:], reserved)
-        most = max(BRIEF_SHARE * self.position.useful, 1) if stages[0].brief else math.inf
-        return replace(budget, updates=min(budget.updates, most))
-
     def _is_too_slow(self, stage: Stage, seconds: float) -> bool:
         least = FEWEST_UPDATES * self._pass_seconds * self._passes(stage)
-        return self.parts.propagator.works_untrained and self.processes.agree(seconds < least)
+        return self.parts.propagator.is_calibrated and self.processes.agree(seconds < least)
 
     def _passes(self, stage: Stage) -> int:
         return stage.cost * max(stage.ahead // self.parts.layout.horizon, 1)
@@ -114,12 +107,9 @@ class Trainer:
                 self._train(stage, pace, portion(), saved)  # the pace says what can follow
         finally:
             self.parts.modules.eval()
-            stage.finish()
-        useful = max(done.useful, done.best_updates)
-        kept = {
-            name: getattr(done, name) for name in ("passes", "log", "verdict", "update_seconds")
-        }
-        self.position = Position(done.stage + 1, useful=useful, **kept)
+            stage.finish(self.held_out(FINISHING_SHARE * done.passes, self.budget))
+        kept = {name: getattr(done, name) for name in ("passes", "log", "update_seconds")}
+        self.position = Position(done.stage + 1, **kept)
         self._save({})
 
     @torch.no_grad()
@@ -136,7 +126,7 @@ class Trainer:
 
     def _train(self, stage: Stage, pace: Pace, budget: Budget, saved: Mapping[str, Tensor]) -> None:
         """Run a stage. If the device runs out of memory, go on with half the batch."""
-        closing_seconds = pace.update_seconds / 2 + pace.validation_seconds * (not stage.brief)
+        closing_seconds = pace.update_seconds / 2 + pace.validation_seconds
         budget = replace(budget, seconds=max(budget.seconds - closing_seconds, 1e-9))
         optimiser = self._optimiser(stage, saved)
         objective = self.processes.share_gradients(Objective(stage))
@@ -148,7 +138,9 @@ class Trainer:
                         if self.position.log:
                             bar.set_postfix_str(self.position.log[-1].summary(), refresh=False)
                     break
-                except torch.OutOfMemoryError as error:
+                except RuntimeError as error:
+                    if not devices.is_out_of_memory(error):
+                        raise
                     if pace.batch == 1 or self.processes.size > 1:
                         raise _out_of_memory(self.device, pace.batch) from error
                     pace = replace(pace, batch=pace.batch // 2)
@@ -158,10 +150,9 @@ class Trainer:
         self, stage: Stage, pace: Pace, optimiser: Optimiser, objective: nn.Module, budget: Budget
     ) -> Iterator[float]:
         """Yield the share of the budget that is used, after each update."""
-        position, held_out = self.position, self._held_out(stage, pace)
+        position, held_out = self.position, self._validation_batches(stage, pace)
         key = (self.seed, position.stage, self.processes.rank)
-        part = self.examples.whole if stage.every_frame else self.examples.training
-        batches = self.examples.batches(pace.batch, stage.ahead, key, position.updates, part)
+        batches = self.examples.batches(pace.batch, stage.ahead, key, position.updates)
         losses, due = [], next_validation(position.updates, budget)
         values = pace.batch * prod(self.parts.layout.state_shape)
         # A stage that has begun gets one update, so that it has a line in the log.
@@ -198,7 +189,9 @@ class Trainer:
             return None
         try:
             forward = self.processes.agree(self._time_loss(stage, pace.batch))
-        except torch.OutOfMemoryError:
+        except RuntimeError as error:
+            if not devices.is_out_of_memory(error):
+                raise
             return pace
         values, is_free = stage.cost * prod(state), self.batch_size is None
         pace = pace.within(self.processes.agree(budget.left), forward, values, is_free)
@@ -224,7 +217,9 @@ class Trainer:
             devices.fast_dtype(self.device) if network_config.gains_from_bfloat16 else torch.float32
         )
         rate = stage.rate * self.rate_factor
-        optimiser = Optimiser(stage.trained, rate, network_config.weight_decay, dtype)
+        optimiser = Optimiser(
+            stage.trained, rate, network_config.weight_decay, dtype, stage.is_flow
+        )
         if self.position.updates:
             optimiser.restore(saved)
         return optimiser
@@ -233,9 +228,9 @@ class Trainer:
         layout = OPEN_BAR if self.budget.is_open else BAR
         return progress_bar(stage.name, 1.0, layout, show=self.progress and self.processes.leads)
 
-    def _held_out(self, stage: Stage, pace: Pace) -> list[Batch]:
+    def _validation_batches(self, stage: Stage, pace: Pace) -> list[Batch]:
         part = self.examples.validation
-        if part is None or stage.brief:
+        if part is None:
             return []
         count = min(pace.held_out, len(part.starts), self.examples.room(stage.ahead))
         return self.examples.sample(part, count, stage.ahead).split(pace.batch)
@@ -288,24 +283,15 @@ class Trainer:
     def _save(self, tensors: Mapping[str, Tensor]) -> None:
         if self.checkpoint and self.processes.leads:
             self.position.seconds = self.budget.spent
-            self.checkpoint.write(
-                asdict(self.position), {**self.parts.modules.state_dict(), **tensors}
-            )
+            self.checkpoint.write(asdict(self.position), {**arrays_of(self.parts), **tensors})
 
     def _resume(self) -> dict[str, Tensor]:
-        found = self.checkpoint.read() if self.checkpoint else None
-        if found is None:
+        """Take up any checkpoint's position, and return the state of its optimiser."""
+        if not self.checkpoint:
             return {}
-        facts, tensors = found
-        log = [LogEntry(**entry) for entry in facts.pop("log")]
-        if facts.get("verdict") is not None:
-            facts["verdict"] = tuple(from_json(Skill, skill) for skill in facts["verdict"])
-        self.position = Position(**facts, log=log)
+        self.position, saved = self.checkpoint.hand_over()
         self.budget = self.budget.resumed(self.position.seconds)
-        self.parts.modules.load_state_dict(
-            {name: tensors[name] for name in self.parts.modules.state_dict()}
-        )
-        return tensors
+        return saved
 
 
 def _out_of_memory(device: torch.device, batch: int) -> TrainingError:

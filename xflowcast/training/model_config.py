@@ -11,9 +11,9 @@ from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.labels.series import Series
 from xflowcast.methods import METHODS
-from xflowcast.methods.flow.method import Flow
 from xflowcast.methods.parts.config import MethodConfig, NormalOptions, Reference
 from xflowcast.methods.parts.method import Method
+from xflowcast.model.files import FORMAT_VERSION
 from xflowcast.model.model import choose_model, parts_of
 from xflowcast.model.parts import ModelParts
 from xflowcast.networks.config import NetworkConfig, choose_network
@@ -22,11 +22,9 @@ from xflowcast.packing.archive import Archive
 from xflowcast.packing.layout import Layout
 from xflowcast.packing.packer import Packer
 from xflowcast.training.arguments import FitArguments
-from xflowcast.training.classical.fitting import choose_shape
 
 CYCLE_VALUES = 2**22
 MOST_UNPLACED = 64
-USEFUL_LEVELS = 4
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ class ModelConfig:
     base: ModelParts | None = None
     reference: ModelParts | None = None
     adapts: bool = False
-    version: int = 2
+    version: int = FORMAT_VERSION
 
     @classmethod
     def of(
@@ -59,7 +57,11 @@ class ModelConfig:
                 raise InputError(
                     "A model from a function has no weights to fine-tune. Leave start_from= out."
                 )
-            return cls(METHODS[base.method], base.layout, base.config, base, version=version)
+            method, config = METHODS[base.method], base.config
+            if migration := base.propagator.migration():
+                planned = method.plan(config, Archive(series, base.layout, OPTIONS.memory))
+                config = migration.config(replace(planned, module=base.own_module))
+            return cls(method, base.layout, config, base, version=version)
         method = METHODS[limits.check_choice("method", arguments.method, METHODS)]
         options = method.takes.parse(arguments.method, arguments.options)
         options = options.for_new_model() if version > 1 else options
@@ -90,8 +92,7 @@ class ModelConfig:
                 series.times, layout.step, room, options.harmonics, options.trend
             )
             layout = replace(layout, clock=clock)
-        if method is Flow and version > 1:
-            config = _with_classical(config, series, layout)
+        config = method.plan(config, Archive(series, layout, OPTIONS.memory))
         return cls(method, layout, config, None, reference, adapts, version)
 
 
@@ -104,7 +105,7 @@ def _network(
     version: int,
 ) -> NetworkConfig:
     frames = len(series.times) * prod(series.sizes_of(layout.sample_dims).values())
-    is_graph = method is Flow and version > 1 and _suits_graph(series, layout)
+    is_graph = method.shares_points and version > 1 and _suits_graph(series, layout)
     return choose_network(
         arguments.network,
         tuple(axis.size for axis in layout.grid),
@@ -114,14 +115,6 @@ def _network(
         "graph" if is_graph else method.vector_network,
         method.vector_dropout or version == 1,
     )
-
-
-def _with_classical(config: MethodConfig, series: Series, layout: Layout) -> MethodConfig:
-    archive = Archive(series, layout, OPTIONS.memory)
-    shape = choose_shape(archive, config.options.modes, OPTIONS.memory)
-    # Coarser levels than these hold most of a U-Net's weights, and few points to learn on.
-    levels = max((max(layout.plane) - 1).bit_length() - 3, USEFUL_LEVELS)
-    return replace(config, classical=shape, network=replace(config.network, levels=levels))
 
 
 def _suits_graph(series: Series, layout: Layout) -> bool:

@@ -20,18 +20,26 @@ _OUTER_LAYERS = ("head", "maps", "log_scale", "linear")
 
 
 class Optimiser:
-    """Muon for hidden layers and AdamW for the rest, on one schedule."""
+    """Muon for hidden layers and AdamW for the rest, on one schedule.
 
-    def __init__(self, module: nn.Module, rate: float, decay: float, dtype: torch.dtype) -> None:
+    A flow has AdamW alone. Muon's steps are as long in directions where a gradient is only noise as
+    in the few where it is not, and a flow then often never leaves the Gaussian that it starts as.
+    """
+
+    def __init__(
+        self, module: nn.Module, rate: float, decay: float, dtype: torch.dtype, is_flow: bool
+    ) -> None:
         named = {name: p for name, p in module.named_parameters() if p.requires_grad}
-        hidden = [p for name, p in named.items() if _is_hidden(name, p)]
-        others = [p for name, p in named.items() if not _is_hidden(name, p)]
+        is_hidden = {name: _is_hidden(name, p) and not is_flow for name, p in named.items()}
+        hidden = [p for name, p in named.items() if is_hidden[name]]
+        others = [p for name, p in named.items() if not is_hidden[name]]
+        can_fuse = not any(weight.is_complex() for weight in others)
         self.rate, self.dtype, self.weights = rate, dtype, list(named.values())
         self.decay, self.average = decay, [weight.detach().clone() for weight in self.weights]
         self.best = self.average  # until the first validation
         self.parts: list[torch.optim.Optimizer] = [
             Muon(hidden, lr=rate, weight_decay=decay, dtype=dtype),
-            torch.optim.AdamW(others, lr=rate, betas=(0.9, 0.99), weight_decay=0.0, fused=True),
+            torch.optim.AdamW(others, lr=rate, betas=(0.9, 0.99), weight_decay=0.0, fused=can_fuse),
         ]
 
     def update(
@@ -105,6 +113,8 @@ class Optimiser:
             for key, value in tensors.items():
                 if key.startswith(f"part{number}."):
                     _, index, name = key.split(".")
+                    if int(index) >= len(weights):  # an older format's stage trained more
+                        continue
                     weight = weights[int(index)]
                     # Fused updates walk memory in order, so a state needs its weight's strides.
                     laid_out = (
@@ -117,4 +127,5 @@ class Optimiser:
 
 
 def _is_hidden(name: str, weight: Tensor) -> bool:
-    return weight.ndim >= 2 and not set(name.split(".")) & set(_OUTER_LAYERS)
+    is_outer = set(name.split(".")) & set(_OUTER_LAYERS)
+    return weight.ndim >= 2 and not is_outer and not weight.is_complex()

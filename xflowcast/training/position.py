@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
-from xflowcast.model.parts import LogEntry, Skill
+from xflowcast.model.parts import LogEntry
 
 LEAST_PATIENCE, PATIENCE_SHARE = 200, 0.35
 # A flow-matching loss is mostly noise that no model can remove, so it looks flat while the flow
@@ -27,8 +27,6 @@ class Position:
     seconds: float = 0.0
     passes: int = 0  # examples through the main network, in all stages
     log: list[LogEntry] = field(default_factory=list)
-    useful: int = 0  # the most updates that a finished stage took to reach its best
-    verdict: tuple[Skill, ...] | None = None
     setbacks: int = 0  # times that this stage overfitted, and went back to its best weights
     setback_updates: int = 0
     update_seconds: float = 0.0  # in all stages

@@ -15,12 +15,9 @@ from xflowcast.labels.series import Series
 from xflowcast.options import OPTIONS
 from xflowcast.packing.archive import Archive
 from xflowcast.packing.scan import Scan
+from xflowcast.statistical.sampling import evenly
 from xflowcast.training.arguments import FitArguments
-from xflowcast.training.classical.excerpt import LEAST_FRAMES, Excerpt, read_excerpt
-from xflowcast.training.classical.fitting import least_operations
-from xflowcast.training.classical.normal_state import scaled_excerpt, with_bounds, with_normal
-from xflowcast.training.data.examples import Examples
-from xflowcast.training.data.thinning import evenly
+from xflowcast.training.climate import LEAST_FRAMES, Excerpt, with_bounds, with_normal
 from xflowcast.training.data.windows import Windows
 from xflowcast.training.initialisation import known_statistics
 from xflowcast.training.model_config import ModelConfig
@@ -35,40 +32,38 @@ PATIENCE = 10.0  # seconds that nobody minds, however short the budget
 
 def read_record(
     series: Series, arguments: FitArguments, model_config: ModelConfig, capacity: Capacity
-) -> tuple[Scan, Examples, Excerpt | None]:
-    """Methods that are fitted in closed form also get an excerpt."""
+) -> tuple[Scan, Windows, np.ndarray | None]:
+    """Also return the normal state without each fold, if it was fitted so."""
     method, config, memory = model_config.method, model_config.config, OPTIONS.memory
     archive = Archive(series, model_config.layout, memory)
-    leads = config.classical.leads if config.classical else 0
+    leads = config.shape.leads if config.shape and model_config.version > 1 else 0
     validation = arguments.validation
     if validation is None:
         validation = float(np.clip(HELD_LEADS * leads / len(archive), *VALIDATION))
-    windows = partial(
+    windows_of = partial(
         Windows,
         validation=validation,
         needs_history=method.needs_history,
         irregular=method.is_continuous,
         block=int(BLOCK_LEADS * leads),
     )
-    windows(archive)  # refuses a record that is too short, before any of it is read
-    if config.classical:
-        _check_budget(least_operations(config.classical, archive), capacity)
+    windows_of(archive)  # refuses a record that is too short, before any of it is read
+    _check_budget(method.least_operations(config, archive), capacity)
 
     began = time.perf_counter()
-    read = read_excerpt(archive, memory) if model_config.adapts or leads else None
-    reading = (time.perf_counter() - began) / len(read[0]) if read and capacity.is_measured else 0
-    if read and model_config.adapts:
-        archive = Archive(series, with_bounds(archive, read[1], arguments.transforms), memory)
+    excerpt, reading = Excerpt.of(archive) if model_config.adapts else None, 0.0
+    if excerpt:
+        reading = (time.perf_counter() - began) / len(excerpt.frames) * capacity.is_measured
+        archive = Archive(
+            series, with_bounds(archive, excerpt.values, arguments.transforms), memory
+        )
     sample = _scanned_frames(archive, capacity, reading) if model_config.version > 1 else None
-    scan = Scan.of(archive, known_statistics(model_config), sample)
-    split = windows(archive)
-    split.split(scan.usable)
-    excerpt = read and scaled_excerpt(archive, scan, *read, leads or 1)
-    del read
-    if excerpt and model_config.adapts:
-        statistics, excerpt = with_normal(archive, scan, excerpt, config.options)
-        scan = replace(scan, statistics=statistics)
-    return scan, Examples(split, scan, memory, future_inputs=method.carries_inputs), excerpt
+    scan, windows = Scan.of(archive, known_statistics(model_config), sample), windows_of(archive)
+    windows.split(scan.usable)
+    if not excerpt:
+        return scan, windows, None
+    statistics, by_fold = with_normal(archive, scan, excerpt, config.options)
+    return replace(scan, statistics=statistics), windows, by_fold
 
 
 def _check_budget(operations: float, capacity: Capacity) -> None:
@@ -76,7 +71,7 @@ def _check_budget(operations: float, capacity: Capacity) -> None:
     if capacity.is_timed and needed > max(capacity.seconds, PATIENCE):
         enough = math.ceil(needed * 1.3 / 10) * 10
         raise InputError(
-            f"Even the classical forecast of this record needs about {needed:.0f} s here, but "
+            f"Even the linear forecast of this record needs about {needed:.0f} s here, but "
             f"max_time is {capacity.seconds:g} s. Pass max_time={enough} or more, fewer variables "
             "or a coarser grid."
         )

@@ -1,1 +1,1 @@
-"""The default method."""
+"""The default method: a blend of the linear forecast and a conditional flow."""

@@ -6,13 +6,44 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from xflowcast.methods.parts import features
 from xflowcast.methods.parts.static_fields import StaticFields
+from xflowcast.methods.parts.step_inputs import Batch, StepInputs
 from xflowcast.methods.parts.warp import carry
+from xflowcast.packing.layout import Layout
 
 BLOCK = 8  # points across the blocks, three by three of which share a motion
 REFINEMENTS = 3
 FASTEST = 3.0  # points, in one refinement
 AS_THE_WHOLE = 0.05  # the pull toward the whole field's motion, which fills featureless parts
+WORTHWHILE = 0.05  # of the variance of the error
+
+
+def can_advect(layout: Layout) -> bool:
+    return layout.is_grid and min(layout.plane) >= BLOCK and layout.history > 1
+
+
+def advected(static: StaticFields, start: StepInputs) -> Tensor:
+    """Return (batch, *state) of the change that the motion of the last two frames brings."""
+    # What moves is the rain itself, but only the departure from normal of a temperature.
+    lower = static.bounds[0]
+    still = lower.where(lower.isfinite(), features.normals(static, start, 0)[0][:, -2:])
+    before, now = (start.past[:, -2:] - still).unbind(1)
+    return motion_change(static, before, now) * start.known[:, -2, None, None, None]
+
+
+def motion_matters(static: StaticFields, batch: Batch) -> bool:
+    """Say whether, in any channel, motion explains some of what the last two frames cannot."""
+    before, coming = features.normals(static, batch.start, 1)
+    earlier, latest = (batch.start.past - before)[:, -2:].unbind(1)
+    fields = [latest, latest - earlier, static.smooth(latest), advected(static, batch.start)]
+    columns = torch.stack([*fields, (batch.future - coming)[:, 0]]) * batch.weights[:, 0].sqrt()
+    columns = columns.movedim(2, 0).flatten(2).double()
+    gram = columns @ columns.mT
+    ridge = 1e-6 * gram.diagonal(0, 1, 2) + 1e-9
+    # The last row of a Cholesky factor is what each predictor adds to those before it.
+    gain, left = torch.linalg.cholesky(gram + ridge.diag_embed())[:, -1, -2:].square().T
+    return bool((gain > WORTHWHILE * (gain + left)).any())
 
 
 def motion_change(static: StaticFields, before: Tensor, now: Tensor) -> Tensor:

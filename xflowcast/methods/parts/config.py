@@ -73,9 +73,9 @@ class Reference:
     network: NetworkConfig
 
 
-@dataclass(frozen=True)
-class ClassicalShape:
-    """The sizes of the classical forecast that the default method starts from.
+@dataclass(frozen=True, kw_only=True)
+class LinearShape:
+    """The sizes of a linear forecast.
 
     Attributes
     ----------
@@ -83,20 +83,38 @@ class ClassicalShape:
         How many frames ahead it has a regression for.
     modes
         EOFs.
-    frames, errors
-        How many real anomalies, and real errors of one step, it keeps to make noise from.
+    rank
+        That of the correlation of its errors.
     by_point
-        Whether each point has its own coefficients. Otherwise each channel has.
-    advects
-        Whether the networks are shown where the motion of a field takes it.
+        Whether each point has its own slopes. Otherwise each channel has.
+    standardises
+        Whether the model's perturber brings departures from normal to unit size.
     """
 
     leads: int
     modes: int
-    frames: int
-    errors: int
+    rank: int
     by_point: bool
+    standardises: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlowShape(LinearShape):
+    """The sizes of the default method.
+
+    Attributes
+    ----------
+    noise_rank
+        That of the correlation of the flow's noise, or 0 for white noise.
+    advects, sees_bounds
+        Whether the networks are shown where the motion of a field takes it, and how near it is to
+        any bound.
+    """
+
+    flow_network: NetworkConfig
+    noise_rank: int
     advects: bool = False
+    sees_bounds: bool = True
 
 
 @dataclass(frozen=True)
@@ -106,7 +124,7 @@ class MethodConfig:
     reference: Reference | None = None
     module: nn.Module | None = None
     operator: Operator | None = None
-    classical: ClassicalShape | None = None
+    shape: Any = None  # the sizes that the method planned for itself
 
     def build(self, sizes: NetworkShape) -> nn.Module:
         """Return the main network."""

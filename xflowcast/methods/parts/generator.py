@@ -38,7 +38,7 @@ class Generator(Method):
         return self.static.block
 
     def stages(self) -> list[Stage]:
-        return [Stage("denoising", self, self._loss, 0.85, self.static.horizon)]
+        return [Stage("denoising", self, self._loss, 0.85, self.static.horizon, is_flow=True)]
 
     def step(self, start: StepInputs, noise: Noise, solver: Solver | None) -> Advance:
         seen, active = features.view(self.static, start), self.static.active

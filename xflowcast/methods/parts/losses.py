@@ -11,6 +11,7 @@ from xflowcast.methods.parts.static_fields import StaticFields, Tensors
 from xflowcast.methods.parts.step_inputs import Batch
 
 LEAST_SCORE = 1e-4  # in typical changes; keeps the log of a perfect score finite
+KERNEL_WIDTH = 0.3
 
 
 def weighted_mean(values: Tensor, weights: Tensor, dims: tuple[int, ...] | None = None) -> Tensor:
@@ -98,6 +99,25 @@ def fair_crps(errors: Tensor) -> Tensor:
     members = errors.shape[1]
     gaps = (errors[:, k:] - errors[:, :-k] for k in range(1, members))
     return errors.abs().mean(1) - sum(gap.abs().sum(1) for gap in gaps) / (members * (members - 1))
+
+
+def shape_score(errors: Tensor) -> Tensor:
+    """Score (member, ...) of errors of about unit size with a narrow Gaussian kernel.
+
+    It is a proper score, as the CRPS is, but it minds far more where the peaks and the gaps lie.
+    """
+    near_truth, near_another = (
+        (-0.5 * (gaps / KERNEL_WIDTH).square()).exp().mean(0)
+        for gaps in (errors, errors - errors.roll(1, 0))
+    )
+    return 0.5 - near_truth + near_another / 2
+
+
+def spread_and_skill(errors: Tensor, members: int) -> tuple[Tensor, Tensor]:
+    """Return a variance and a squared error along an axis. They are equal if it is calibrated."""
+    mean, size = errors.mean(members, keepdim=True), errors.shape[members]
+    variance = (errors - mean).square().sum(members) / (size - 1)
+    return variance * (1 + 1 / size), mean.squeeze(members).square()
 
 
 def neighbour_differences(

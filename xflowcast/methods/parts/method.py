@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self
 
@@ -15,6 +15,8 @@ from xflowcast.methods.parts.lead_gaussian import LeadGaussian
 from xflowcast.methods.parts.solvers import Solver, Solvers
 from xflowcast.methods.parts.static_fields import StaticFields
 from xflowcast.methods.parts.step_inputs import Batch, Memory, StepInputs
+from xflowcast.methods.parts.training import HeldOut, Review, Training
+from xflowcast.packing.archive import Archive
 from xflowcast.packing.layout import Layout
 
 USUAL_RATE = 5e-3
@@ -24,12 +26,12 @@ Noise = Callable[[int], Tensor]  # a step's numbered draws, each (batch, *noise_
 Advance = tuple[Tensor, Memory]  # the next frames, as (batch, horizon, *state), and what to keep
 
 
-class Sampler(Protocol):
-    """Training examples, spread evenly through the record."""
+class Migration(Protocol):
+    def config(self, planned: MethodConfig) -> MethodConfig:
+        """Change the plan of a new model so that the old weights fit it."""
 
-    def __len__(self) -> int: ...
-
-    def __call__(self, size: int, ahead: int) -> Batch: ...
+    def weights(self, old: Mapping[str, Tensor], frames: int) -> dict[str, Tensor]:
+        """Return those of a model that learned from so many frames, under their new names."""
 
 
 @dataclass(frozen=True)
@@ -45,11 +47,9 @@ class Stage:
     cost
         The work for one example, relative to one pass through the main network.
     finish
-        Called once the stage's best weights are in place.
-    every_frame
-        Whether it comes after calibration, and learns from the held-out frames too.
-    brief
-        Whether to keep it far shorter than the stages before it, since nothing tells it to stop.
+        Called with the held-out frames, once the stage's best weights are in place.
+    is_flow
+        Whether the loss is mostly noise that no model can remove, as in flow matching.
     """
 
     name: str
@@ -59,9 +59,8 @@ class Stage:
     ahead: int
     rate: float = USUAL_RATE
     cost: int = 1
-    finish: Callable[[], object] = lambda: None
-    every_frame: bool = False
-    brief: bool = False
+    finish: Callable[[HeldOut], None] = lambda _: None
+    is_flow: bool = False
 
 
 class Learner(nn.Module):
@@ -107,9 +106,12 @@ class Method(Learner):
     is_gaussian
         Whether each value of a step is its mean plus its own noise times a deviation.
     is_calibrated
-        Whether `fit` matches its spread to its errors, so that starts need no perturbing.
-    works_untrained
-        Whether it forecasts well with no update, so that a short fit may leave stages out.
+        Whether it is calibrated with no update. Its starts then need no perturbing, and a short fit
+        may leave stages out.
+    shares_points
+        Whether its default network at stations has the same weights for all.
+    persists
+        Whether even a point that lay at a bound all through training keeps the start's value.
     carries_inputs
         Whether the variables that are read at the start live on in its memory.
     """
@@ -125,7 +127,8 @@ class Method(Learner):
     is_continuous: ClassVar[bool] = False
     is_gaussian: ClassVar[bool] = False
     is_calibrated: ClassVar[bool] = False
-    works_untrained: ClassVar[bool] = False
+    shares_points: ClassVar[bool] = False
+    persists: ClassVar[bool] = False
     carries_inputs: ClassVar[bool] = False
 
     reads_inputs = True
@@ -148,6 +151,25 @@ class Method(Learner):
         if config.operator is not None:
             raise InputError("Only 'hidden_ode' uses observe=. Leave it out.")
 
+    @classmethod
+    def plan(cls, config: MethodConfig, archive: Archive) -> MethodConfig:
+        """Choose any sizes of its own, from labels alone."""
+        return config
+
+    @classmethod
+    def adapt(cls, config: MethodConfig, static: StaticFields, training: Training) -> MethodConfig:
+        """Choose whatever else the values decide, before a new model is built."""
+        return config
+
+    @classmethod
+    def least_operations(cls, config: MethodConfig, archive: Archive) -> float:
+        """Return the work that no budget can shorten."""
+        return 0.0
+
+    def migration(self) -> Migration | None:
+        """Return how a method of an older format becomes today's, in order to be trained."""
+        return None
+
     @property
     def noise_shape(self) -> tuple[int, ...]:
         """The standard normal values in one draw for one member. (0,) if deterministic."""
@@ -166,11 +188,36 @@ class Method(Learner):
         """Return the user's choice, or None to leave it to the method."""
         return self.solvers.parse(name, steps)
 
-    def prepare(self, sample: Sampler) -> None:
+    def summary(self) -> dict[str, str]:
+        """Return any rows of its own for the printed model."""
+        return {}
+
+    def first_error(self) -> Tensor:
+        """Return the typical error of the first step. Persisting the anomaly makes this one."""
+        return self.static.change[0]
+
+    def lean_on(self, reference: Method) -> None:
+        """Copy the weights of a direct model."""
+        for part in self.modules():
+            if isinstance(part, Method) and part.reference is not None:
+                part.reference.load_state_dict(reference.get_submodule("leads").state_dict())
+
+    def prepare(self, training: Training) -> None:
         """Learn whatever takes no gradient steps."""
 
     def conclude(self, batches: Iterable[Batch]) -> None:
         """Measure whatever depends on the trained weights, on evenly spread training examples."""
+
+    def review(self, held_out: HeldOut) -> Review:
+        """Calibrate and judge the trained method."""
+        return Review()
+
+    def gains_from(self, every_frame: Training) -> bool:
+        """Say whether `refit` would learn from more frames than `prepare` did."""
+        return False
+
+    def refit(self, every_frame: Training) -> None:
+        """After the review, learn again with the held-out frames what takes no gradient steps."""
 
     def keep_only(self, solver: Solver | None) -> None:
         """Drop any weights that a forecast with this solver does not use."""
@@ -205,7 +252,8 @@ def rollout(
     """Yield the frames of each numbered step of a method, and the inputs of the next."""
     for call in calls:
         frames, memory = method.step(start, noise(call), solver)
-        frames = method.static.settle(frames, start.last)
+        still = start.last if method.persists else start.last * method.static.keeps_value
+        frames = method.static.settle(frames, still)
         start = start.after(frames, memory)
         yield frames, start
 

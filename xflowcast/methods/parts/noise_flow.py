@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from xflowcast.methods.parts import features
+from xflowcast.methods.parts.solvers import Solver
 from xflowcast.methods.parts.step_inputs import per_example
 
 TIME_FEATURES = 5
@@ -42,6 +43,23 @@ class NoiseFlow(nn.Module):
             gaussian_velocity(x, flow_time)
             + self.correction(x / size, flow_time, given, context) / size
         )
+
+    def follow(
+        self, noise: Tensor, given: Tensor, context: Tensor, free: Tensor, solver: Solver
+    ) -> Tensor:
+        """Solve the ODE where `free` is 1.
+
+        It is written for the path scaled to unit variance, along the angle from noise to data.
+        There the velocity is the correction itself, so a Gaussian takes no steps to get right.
+        """
+
+        def velocity(progress: Tensor, scaled: Tensor) -> Tensor:
+            data, rest = (torch.pi / 2 * progress).sin(), (torch.pi / 2 * progress).cos().relu()
+            return (
+                torch.pi / 2 * free * self.correction(scaled, data / (data + rest), given, context)
+            )
+
+        return solver.integrate(velocity, noise)
 
     def errors(
         self, data: Tensor, noise: Tensor, flow_time: Tensor, given: Tensor, context: Tensor

@@ -153,6 +153,28 @@ class StaticFields(Tensors):
         """Turn directions by whole circles, to within half of one from a reference."""
         return nearest_turn(frames, reference, self.turns)
 
+    def unwound(self, frames: Tensor) -> Tensor:
+        """Take whole circles off directions, which training only ever saw near their normal."""
+        if self.turns is None:
+            return frames
+        return self.near(frames, self.near(frames[:, -1:], torch.zeros_like(frames[:, -1:])))
+
+    def beside(self, frames: Tensor, centre: Tensor) -> Tensor:
+        """Of all the values that mean the same as `frames`, return those nearest to `centre`.
+
+        A dry member that is only just dry would otherwise make a far drier centre wetter.
+        """
+        if self.is_bounded:
+            lower, upper = self.bounds
+            frames = frames.where(frames > lower, frames.minimum(centre))
+            frames = frames.where(frames < upper, frames.maximum(centre))
+        return self.near(frames, centre)
+
+    @cached_property
+    def keeps_value(self) -> Tensor:
+        """0 where a point never left a bound. Its first rain must not last for ever."""
+        return (self.bounds.abs().amin(0) > 1e-6).float()
+
     def smooth(self, values: Tensor) -> Tensor:
         """Damp the shortest waves of (..., *state) on a grid. Points have no neighbours."""
         if not self.is_grid:

@@ -15,7 +15,7 @@ from xflowcast.methods.parts.static_fields import nearest_turn
 from xflowcast.methods.parts.step_inputs import Batch
 from xflowcast.model.tensors import as_tensor, build_step_inputs, fill_state, scaled_turns
 from xflowcast.packing.scan import Scan
-from xflowcast.training.data.thinning import GOLDEN
+from xflowcast.statistical.sampling import GOLDEN
 from xflowcast.training.data.windows import Split, Windows
 
 BLOCKS_IN_POOL = 6
@@ -48,8 +48,8 @@ class Examples:
         self.training, self.validation = windows.split(usable)
         self._turns = scaled_turns(self.statistics)
         self.whole = windows.part(usable)
-        fits = len(archive) * archive.frame_bytes <= memory // 2
-        self._resident = self._load(np.flatnonzero(usable)) if fits else None
+        self.is_resident = len(archive) * archive.frame_bytes <= memory // 2
+        self._resident = self._load(np.flatnonzero(usable)) if self.is_resident else None
 
     def room(self, ahead: int) -> int:
         """Return how many windows may be held at once, beside the frames that training draws on."""
@@ -65,17 +65,16 @@ class Examples:
         return self.at(part, part.starts[chosen.astype(int)], ahead)
 
     def at(self, part: Split, starts: np.ndarray, ahead: int) -> Batch:
-        return self._batch(self._pool(part, starts, ahead), part, starts, ahead)
+        later = part.future(starts, ahead)
+        return self.batch(self.pool(part, starts, later), part, starts, later)
 
-    def batches(
-        self, size: int, ahead: int, key: tuple[int, ...], first: int, part: Split | None = None
-    ) -> Generator[Batch]:
+    def batches(self, size: int, ahead: int, key: tuple[int, ...], first: int) -> Generator[Batch]:
         """Yield training batches from number `first` on. Each depends only on `key` and its number.
 
         Data that does not fit in memory is visited a few random blocks at a time, while the next
         few are read.
         """
-        part = part or self.training
+        part = self.training
         blocks = [part.starts] if self._resident else self.archive.blocks(part.starts)
         together = min(BLOCKS_IN_POOL, len(blocks))
         rounds = max(together * len(part.starts) // (len(blocks) * size), 1)
@@ -84,7 +83,8 @@ class Examples:
             random = np.random.default_rng([*key, number])
             chosen = random.choice(len(blocks), together, replace=False)
             starts = random.permutation(np.concatenate([blocks[block] for block in chosen]))
-            return np.resize(starts, (rounds, size)), self._pool(part, starts, ahead)
+            pool = self._resident or self.pool(part, starts, part.future(starts, ahead))
+            return np.resize(starts, (rounds, size)), pool
 
         number, skipped = divmod(first, rounds)
         with ThreadPoolExecutor(1) as reader:
@@ -93,14 +93,15 @@ class Examples:
                 rows, pool = coming.result()
                 coming = reader.submit(visit, following)
                 for starts in rows[skipped:]:
-                    yield self._batch(pool, part, starts, ahead)
+                    yield self.batch(pool, part, starts, part.future(starts, ahead))
                 skipped = 0
 
-    def _pool(self, part: Split, starts: np.ndarray, ahead: int) -> Pool:
+    def pool(self, part: Split, starts: np.ndarray, later: np.ndarray) -> Pool:
+        """Return the frames of some starts' histories, and the `later` ones."""
         if self._resident:
             return self._resident
         past = self.windows.past(part.allowed, starts)[0]
-        frames = np.union1d(past, part.future(starts, ahead))
+        frames = np.union1d(past, later)
         return self._load(frames[frames != ABSENT])
 
     def _load(self, frames: np.ndarray) -> Pool:
@@ -114,8 +115,8 @@ class Examples:
         release_freed_memory()
         return pool
 
-    def _batch(self, pool: Pool, part: Split, starts: np.ndarray, ahead: int) -> Batch:
-        (sides, share), later = self.windows.past(part.allowed, starts), part.future(starts, ahead)
+    def batch(self, pool: Pool, part: Split, starts: np.ndarray, later: np.ndarray) -> Batch:
+        (sides, share), ahead = self.windows.past(part.allowed, starts), later.shape[1]
         past, future = pool["state"][sides[..., 0]], pool["state"][later]
         known = sides[..., 0] != ABSENT
         offsets, gaps = self.layout.offsets(ahead), None
@@ -141,16 +142,3 @@ class Examples:
             as_tensor(self.statistics.loss_weights * ~missing),
             as_tensor(pool["inputs"][later]) if self.future_inputs and "inputs" in pool else None,
         )
-
-
-@dataclass(frozen=True)
-class TrainingSampler:
-    """What a method may ask of the training examples before its first update."""
-
-    examples: Examples
-
-    def __len__(self) -> int:
-        return len(self.examples.training.starts)
-
-    def __call__(self, size: int, ahead: int) -> Batch:
-        return self.examples.sample(self.examples.training, size, ahead)

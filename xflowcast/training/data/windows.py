@@ -9,7 +9,7 @@ import numpy as np
 from xflowcast.errors import InputError
 from xflowcast.labels.matching import ABSENT
 from xflowcast.packing.archive import Archive
-from xflowcast.training.data.thinning import spread_blocks
+from xflowcast.statistical.sampling import spread_blocks
 
 MOST_BLOCKS = 16
 
@@ -62,6 +62,16 @@ class Windows:
         there = ((self._earlier[time] != ABSENT) & allowed.ravel()[frames]).all(-1, keepdims=True)
         return np.where(there, frames, ABSENT), self._blend[time]
 
+    def across_gaps(self, allowed: np.ndarray, starts: np.ndarray, ahead: int) -> np.ndarray:
+        """Return (start, frame ahead) by timestamp, with ABSENT for those that are not allowed."""
+        first, later = starts - starts % self.archive.shape[1], np.empty((len(starts), ahead), int)
+        for lead in range(ahead):
+            time = self.archive.neighbours(np.full(1, lead + 1), of=starts)[0][:, 0, 0]
+            later[:, lead] = np.where(
+                (time != ABSENT) & allowed.ravel()[first + time], first + time, ABSENT
+            )
+        return later
+
     def split(self, usable: np.ndarray) -> tuple[Split, Split | None]:
         """Return training and validation, given (run, time) of which frames can be used."""
         share = self.validation
@@ -81,7 +91,7 @@ class Windows:
                 early = np.arange(runs)[:, None] < cut if by_run else np.arange(length) <= cut
                 training = self.part(usable & early)
                 validation = Split(whole.starts[position >= cut], usable, whole.following)
-        if not self._has_history(training.allowed, training.starts).any():
+        if not self.has_history(training.allowed, training.starts).any():
             window = self.layout.history + self.layout.horizon
             raise InputError(
                 f"Too few frames: expected at least {window} in a row, {self.layout.step} apart, "
@@ -102,7 +112,7 @@ class Windows:
             starts, whole.allowed, self._following(targets)
         )
 
-    def _has_history(self, allowed: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    def has_history(self, allowed: np.ndarray, starts: np.ndarray) -> np.ndarray:
         return np.asarray((self.past(allowed, starts)[0] != ABSENT).all((1, 2)))
 
     def part(self, allowed: np.ndarray) -> Split:
@@ -114,7 +124,7 @@ class Windows:
             ends, jump = jump[ends] if self.layout.horizon >> bit & 1 else ends, jump[jump]
         starts = starts[ends != ABSENT]
         if self.needs_history:
-            starts = starts[self._has_history(allowed, starts)]
+            starts = starts[self.has_history(allowed, starts)]
         return Split(starts, allowed, following)
 
     def _following(self, allowed: np.ndarray) -> np.ndarray:

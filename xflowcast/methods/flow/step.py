@@ -1,0 +1,148 @@
+"""One step of the flow: a first guess, and an ODE that turns noise into that guess's error."""
+
+from __future__ import annotations
+
+from copy import deepcopy
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from xflowcast.errors import InputError
+from xflowcast.methods.flow.first_guess import FirstGuess, Guess
+from xflowcast.methods.flow.motion import advected
+from xflowcast.methods.flow.options import FlowOptions
+from xflowcast.methods.flow.relaxation import relax
+from xflowcast.methods.linear.regression import Origin, OwnPast
+from xflowcast.methods.parts import features
+from xflowcast.methods.parts.config import MethodConfig
+from xflowcast.methods.parts.losses import weighted_mean
+from xflowcast.methods.parts.method import Advance, Noise
+from xflowcast.methods.parts.noise_flow import TIME_FEATURES, NoiseFlow
+from xflowcast.methods.parts.regulariser import Regularisable
+from xflowcast.methods.parts.solvers import Solver, Solvers
+from xflowcast.methods.parts.static_fields import StaticFields
+from xflowcast.methods.parts.step_inputs import Batch, StepInputs
+from xflowcast.statistical.covariance import add_to_factor, correlation_factor
+
+DISTILLED = Solver("distilled", 1)
+# With the first guess, these make three, five and seven network calls.
+SOLVERS = tuple(Solver("midpoint", steps) for steps in (1, 2, 3))
+
+
+class FlowStep(Regularisable):
+    """Untrained, a step is each point's regression on its own past, plus an error of real pattern.
+
+    The regression on EOFs is left out here. It fits the training frames better than it will any
+    others, so networks that learned beside it would trust it too far.
+
+    Attributes
+    ----------
+    correlation
+        (rank, value): a factor of the correlation of the noise. With no rows, the noise is white.
+    """
+
+    takes = FlowOptions
+    options: FlowOptions
+    solvers = Solvers()
+    correlation: Tensor
+
+    def __init__(self, static: StaticFields, config: MethodConfig) -> None:
+        super().__init__(static, config)
+        self.shape, self.solver = config.shape, SOLVERS[0]
+        self.sees_bounds = static.is_bounded and self.shape.sees_bounds
+        made = static.horizon * static.channels
+        extras = (self.sees_bounds + self.shape.advects) * static.channels
+        sizes = features.inputs_shape(static, made, inputs=extras + 2 * made, context=TIME_FEATURES)
+        sizes = replace(sizes, order=tuple(range(static.horizon)))  # the noise comes first
+        self.own_past = OwnPast(static, static.horizon, self.shape.by_point)
+        self.guess = FirstGuess(static, config, extras)
+        self.flow = NoiseFlow(self.shape.flow_network.build(sizes))
+        self.distilled = deepcopy(self.guess) if self.options.distil else None
+        self.register_buffer(
+            "correlation", torch.zeros(self.shape.noise_rank, static.active.numel())
+        )
+
+    def get_extra_state(self) -> Tensor:
+        """The steps are stored with the weights, but stay on the host for the solver."""
+        return torch.tensor(self.solver.steps)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.solver = self.solvers.parse(SOLVERS[0].name, int(state)) or SOLVERS[0]
+
+    @property
+    def noise_shape(self) -> tuple[int, ...]:
+        return (len(self.correlation) or self.static.active.numel(),)
+
+    def choose_solver(self, name: str | None, steps: int | None) -> Solver | None:
+        if name != DISTILLED.name:
+            return super().choose_solver(name, steps)
+        if not self.options.distil or steps is not None:
+            raise InputError(
+                "solver='distilled' needs a model from fit(distil=True), and takes no solver_steps."
+            )
+        return DISTILLED
+
+    def keep_only(self, solver: Solver | None) -> None:
+        self.reference = None
+        for name in ("guess", "flow") if solver == DISTILLED else ("distilled",):
+            setattr(self, name, None)
+
+    def step(self, start: StepInputs, noise: Noise, solver: Solver | None) -> Advance:
+        start = replace(start, past=self.static.unwound(start.past))
+        guess, error = self.sample(start, self.source(noise), solver or self.solver)
+        frames = guess.frames + guess.scale * error
+        if self.training:
+            return frames, ()
+        anomaly = frames.clamp(*self.static.bounds) - (guess.frames - guess.anomaly)
+        pull, excess = relax(self.static, anomaly, start.memory[0] if start.memory else None)
+        return frames - pull, (excess,)
+
+    @torch.no_grad()
+    def begin(self, own_past: OwnPast, errors: Tensor, batch: Batch) -> None:
+        """Take a regression and its errors as (case, *state), and size the noise on a batch."""
+        self.own_past.slopes.copy_(own_past.slopes[: self.static.horizon])
+        add_to_factor(self.correlation.numpy(), errors.flatten(1).numpy(), 0)
+        correlation_factor(self.correlation.numpy())
+        guess, dims = self.first_guess(batch.start), (0, -2, -1) if self.static.is_grid else (0,)
+        squares = weighted_mean(
+            ((batch.future - guess.frames) / guess.scale).square(), batch.weights, dims
+        )
+        self.guess.resize(squares.where(squares > 0, 1).sqrt().view_as(self.static.change))
+
+    def source(self, noise: Noise) -> Tensor:
+        """Return (batch, horizon, *state) of standard normal values, where the ODE starts."""
+        draws = torch.stack(
+            [noise(n)[:, : self.noise_shape[0]] for n in range(self.static.horizon)], 1
+        )
+        values = draws @ self.correlation if len(self.correlation) else draws
+        return values.float().unflatten(-1, self.static.active.shape) * self.static.active
+
+    def sample(self, start: StepInputs, source: Tensor, solver: Solver) -> tuple[Guess, Tensor]:
+        """Return a guess, and its error in units of the guess's scale."""
+        if solver == DISTILLED:
+            guess = self.first_guess(start, source)
+            return guess, source + guess.correction
+        guess = start.shared(self.first_guess)
+        return guess, self.follow(guess, source, solver)
+
+    @torch.no_grad()
+    def follow(self, guess: Guess, source: Tensor, solver: Solver) -> Tensor:
+        """Only flow matching trains the flow, so that it stays one that any solver can follow."""
+        return self.flow.follow(source, guess.given, guess.context, self.static.active, solver)
+
+    def first_guess(self, start: StepInputs, source: Tensor | None = None) -> Guess:
+        """With a `source`, it is the distilled network's."""
+        static, seen, extras = self.static, features.view(self.static, start), []
+        if self.sees_bounds:
+            lower, upper = ((start.last - bound) / static.change[0] for bound in static.bounds)
+            extras.append(
+                ((-2 * lower.relu()).exp() - (-2 * (-upper).relu()).exp()) * static.active
+            )
+        if self.shape.advects:
+            extras.append(advected(static, start)[:, None] / static.change[0])
+        anomaly = self.own_past(Origin.of(static, start), self.own_past.slopes)
+        seen = replace(seen, fields=features.stack(seen.fields, *extras), anomaly=anomaly)
+        network = self.guess if source is None else self.distilled
+        assert network is not None
+        return network(static, seen, start.known, source)

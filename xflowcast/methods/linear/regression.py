@@ -1,0 +1,127 @@
+"""The expected anomaly at each lead: from each point's own past, and from the EOFs of all."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from xflowcast.methods.parts.method import Learner
+from xflowcast.methods.parts.static_fields import StaticFields, Tensors
+from xflowcast.methods.parts.step_inputs import StepInputs
+
+MOST_TENDENCIES = 3
+SEASONAL_MODES, SEASONAL_GAIN = 16, 0.5  # a gain under 1 makes the ridge shrink them more
+
+
+@dataclass(frozen=True)
+class Origin(Tensors):
+    """A start as the regressions read it.
+
+    Attributes
+    ----------
+    anomaly
+        (batch, 1, *state).
+    tendencies
+        (batch, lag, *state) of its change since each earlier frame, latest first and 0 if unknown.
+    clock
+        (batch, feature).
+    lacking
+        (batch,): the share of those earlier frames that is unknown.
+    """
+
+    anomaly: Tensor
+    tendencies: Tensor
+    clock: Tensor
+    lacking: Tensor
+
+    @classmethod
+    def of(cls, static: StaticFields, start: StepInputs, normal: Tensor | None = None) -> Origin:
+        clock, earlier = start.clock[:, : static.history], slice(-1 - MOST_TENDENCIES, -1)
+        anomalies = (
+            start.past - (static.normal(clock) if normal is None else normal)
+        ) * static.active
+        latest, known = anomalies[:, -1:], start.known[:, earlier]
+        changes = (latest - anomalies[:, earlier]) * known[..., None, None, None]
+        return cls(
+            latest, changes.flip(1), clock[:, -1], (1 - known).sum(1) / max(known.shape[1], 1)
+        )
+
+    def phases(self, static: StaticFields) -> Tensor:
+        """Return (batch, phase) of the sine and cosine of the day and of the year."""
+        return torch.cat([self.clock[:, :0], *(self.clock[:, n, None] for n in static.phases)], 1)
+
+
+class OwnPast(Learner):
+    """`slopes` is (lead, predictor, *state), which points may share. At 0 it is persistence."""
+
+    slopes: Tensor
+
+    def __init__(self, static: StaticFields, leads: int, by_point: bool) -> None:
+        super().__init__(static)
+        self.lags = min(static.history - 1, MOST_TENDENCIES)
+        places = static.active.shape if by_point else (static.channels, 1, 1)
+        predictors = 1 + self.lags + static.is_grid + len(static.phases)
+        self.register_buffer("slopes", torch.zeros(leads, predictors, *places))
+
+    def predictors(self, origin: Origin) -> Tensor:
+        """Return (batch, predictor, *state)."""
+        anomaly = origin.anomaly
+        around = [self.static.smooth(anomaly) - anomaly] if self.static.is_grid else []
+        seasonal = origin.phases(self.static)[..., None, None, None] * anomaly
+        return torch.cat([anomaly, origin.tendencies, *around, seasonal], 1)
+
+    def forward(self, origin: Origin, slopes: Tensor) -> Tensor:
+        """Return (batch, lead, *state), for the leads of some `slopes`."""
+        anomalies = origin.anomaly.repeat(1, len(slopes), 1, 1, 1)
+        for n, predictor in enumerate(self.predictors(origin).split(1, 1)):
+            anomalies.addcmul_(predictor, slopes[:, n])
+        return anomalies
+
+
+class Modes(Learner):
+    """What other places and variables add.
+
+    Attributes
+    ----------
+    patterns, metric
+        EOFs as (mode, value), of anomalies times the state `metric`.
+    tendency_gain
+        Brings the modes of a tendency nearer to the size of those of an anomaly.
+    slopes
+        (lead, predictor, mode).
+    """
+
+    patterns: Tensor
+    metric: Tensor
+    tendency_gain: Tensor
+    slopes: Tensor
+
+    def __init__(self, static: StaticFields, leads: int, modes: int) -> None:
+        super().__init__(static)
+        predictors = modes * min(static.history, 2) + len(static.phases) * min(
+            modes, SEASONAL_MODES
+        )
+        self.register_buffer("patterns", torch.zeros(modes, static.active.numel()))
+        self.register_buffer("metric", torch.zeros(static.active.shape))
+        self.register_buffer("tendency_gain", torch.ones(()))
+        self.register_buffer("slopes", torch.zeros(leads, predictors, modes))
+
+    def scores(self, fields: Tensor) -> Tensor:
+        return (fields * self.metric).flatten(-3) @ self.patterns.T
+
+    def predictors(self, origin: Origin) -> Tensor:
+        """Return (batch, predictor)."""
+        tendency = self.tendency_gain * origin.tendencies[:, :1]
+        scores = self.scores(torch.cat([origin.anomaly, tendency], 1))
+        seasonal = (
+            SEASONAL_GAIN * origin.phases(self.static)[..., None] * scores[:, :1, :SEASONAL_MODES]
+        )
+        return torch.cat([scores.flatten(1), seasonal.flatten(1)], 1)
+
+    def forward(self, origin: Origin, slopes: Tensor) -> Tensor:
+        """Return (batch, lead, *state), for the leads of some `slopes`."""
+        scores = (self.predictors(origin) @ slopes).transpose(0, 1)
+        weighted = (scores @ self.patterns).unflatten(-1, self.metric.shape)
+        return weighted.div_(self.metric.where(self.metric > 0, torch.inf))

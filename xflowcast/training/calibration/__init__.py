@@ -1,1 +1,0 @@
-"""What held-out forecasts decide, once the networks are trained."""

@@ -1,1 +1,0 @@
-"""Fit the classical forecast, with each choice cross-validated over blocks of the record."""
