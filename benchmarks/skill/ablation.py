@@ -2,7 +2,7 @@
 
 Every fit is on a record's tuning split. A cell is the fair CRPS without the mechanism over that
 with it, as a mean of four leads, so over 1 means that it helps. On a grid, the members' fine scales
-over the truth's are in brackets. Fits are bounded by updates, so they do not depend on the machine.
+over the truth's are in brackets. The networks get a fixed number of updates.
 """
 
 from __future__ import annotations
@@ -24,8 +24,8 @@ from xflowcast.methods.flow import stages
 from xflowcast.methods.linear.regression import OwnPast
 from xflowcast.statistical.ridge import CrossValidation
 
-TRIAL, MOST_STARTS, MEMBERS = "pacific", 400, 12
-UPDATES = 400  # of each stage, on a grid; twice as many elsewhere
+TRIAL, MOST_STARTS, MEMBERS = "pacific", 200, 8
+UPDATES = 200  # of each stage
 Patches = dict[str, Any]
 
 
@@ -114,7 +114,7 @@ def main() -> None:
         if is_linear:
             options |= {"method": "linear", "validation": 0, "max_time": record.max_time}
         else:
-            options["max_steps"] = UPDATES * (1 if record.truth.ndim == 3 else 2)
+            options["max_steps"] = UPDATES
         whole, fine = measure(run, record, **options)
         cells = [cell(1, fine)]
         for patches in mechanisms.values():

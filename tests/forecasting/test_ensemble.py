@@ -283,11 +283,8 @@ def test_solvers_converge_on_one_another(ds, times):
         return ds.flowcast.forecast(1, members=2, init_times=times, **options).t.compute()
 
     exact = solved(solver="dopri5")
-    assert (
-        abs(solved(solver="rk4", solver_steps=16) - exact).max()
-        < 0.02
-        < abs(solved(solver_steps=1) - exact).max()
-    )
+    fine, coarse = solved(solver="rk4", solver_steps=16), solved(solver_steps=1)
+    assert abs(fine - exact).max() < min(0.02, abs(coarse - exact).max() / 5)
 
 
 def test_options_are_restored_and_a_calls_model_wins(ds, times, model):

@@ -2,12 +2,18 @@
 
 import numpy as np
 import pytest
+import torch
 import torchdiffeq
 import xarray as xr
 from cases import autoregression
 
 import xflowcast as xf
+from xflowcast.methods.parts.noise_flow import TIME_FEATURES, NoiseFlow
 from xflowcast.model.model import parts_of
+from xflowcast.networks.config import NetworkConfig
+from xflowcast.networks.priming import primed
+from xflowcast.networks.shape import NetworkShape
+from xflowcast.training.optimiser import Optimiser
 
 QUIET = {"perturber": False, "progress": False}
 
@@ -89,6 +95,27 @@ def test_perturbed_points_stay_on_a_ring():
     moved = xf.perturb(ring, 0.2, 10, init_times=ring.time[:100], model=model).compute()
     off = abs(np.hypot(moved.x, moved.y) - np.hypot(start.x, start.y)).mean()
     assert off / np.hypot(moved.x - start.x, moved.y - start.y).mean() < 0.15
+
+
+@pytest.mark.parametrize(
+    ("name", "grid", "batch"), [("mlp", (), 128), ("graph", (8,), 64), ("unet", (8, 8), 8)]
+)
+def test_each_default_network_leaves_the_gaussian_that_it_starts_as(name, grid, batch):
+    """Each point is 1 or -1, and four inputs say nothing. A Gaussian has a loss of 1."""
+    torch.manual_seed(0)
+    sizes = NetworkShape(5, 1, TIME_FEATURES, grid, periodic=False)
+    flow = NoiseFlow(primed(NetworkConfig(name, 16, depth=1, levels=2).build(sizes), 5, slice(1)))
+    optimiser = Optimiser(flow, 5e-3, 0.05, torch.float32, is_flow=True)
+
+    def loss():
+        sign, jitter, noise = torch.randn(3, batch, 1, 1, *sizes.plane)
+        given, times = torch.randn(batch, 4, *sizes.plane), torch.rand(batch)
+        return flow.errors(
+            sign.sign() + 0.15 * jitter, noise, times, given, given[:, :0, 0, 0]
+        ).mean()
+
+    losses = [optimiser.update(loss, number, number / 800) for number in range(1, 401)]
+    assert np.mean(losses[-50:]) < 0.92
 
 
 def test_the_default_follows_a_map_that_the_linear_forecast_cannot():

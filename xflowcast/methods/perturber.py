@@ -20,6 +20,7 @@ from xflowcast.methods.parts.solvers import Solver, Velocity
 from xflowcast.methods.parts.static_fields import StaticFields
 from xflowcast.methods.parts.step_inputs import Batch, StepInputs, per_example
 from xflowcast.networks.config import NetworkConfig
+from xflowcast.networks.priming import primed
 
 ACCURATE = Solver("midpoint", 8)
 # Anchoring cancels a decoder's error, so a cheap one will do. Euler steps also damp the finest
@@ -72,7 +73,9 @@ class Perturber(Learner):
         sizes = static.sizes(
             size + features.place_and_season_size(static), size, context, range(static.history)
         )
-        self.flow = NoiseFlow(network_config.lighter().build(sizes))
+        self.flow = NoiseFlow(
+            primed(network_config.lighter().build(sizes), sizes.inputs, slice(size))
+        )
 
     def stages(self) -> list[Stage]:
         return [Stage("perturber", self, self._loss, 0.06, 0, is_flow=True)]

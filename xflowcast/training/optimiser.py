@@ -22,15 +22,18 @@ _OUTER_LAYERS = ("head", "maps", "log_scale", "linear")
 class Optimiser:
     """Muon for hidden layers and AdamW for the rest, on one schedule.
 
-    A flow has AdamW alone. Muon's steps are as long in directions where a gradient is only noise as
-    in the few where it is not, and a flow then often never leaves the Gaussian that it starts as.
+    Muon's steps are as long in directions where a gradient is only noise as in the few where it is
+    not. That holds a flow at the Gaussian that it starts as. So a flow has Muon only for its
+    convolutions, whose gradients are means over a whole grid.
     """
 
     def __init__(
         self, module: nn.Module, rate: float, decay: float, dtype: torch.dtype, is_flow: bool
     ) -> None:
         named = {name: p for name, p in module.named_parameters() if p.requires_grad}
-        is_hidden = {name: _is_hidden(name, p) and not is_flow for name, p in named.items()}
+        is_hidden = {
+            name: _is_hidden(name, p) and (p.ndim == 4 or not is_flow) for name, p in named.items()
+        }
         hidden = [p for name, p in named.items() if is_hidden[name]]
         others = [p for name, p in named.items() if not is_hidden[name]]
         can_fuse = not any(weight.is_complex() for weight in others)

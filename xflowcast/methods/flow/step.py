@@ -23,6 +23,7 @@ from xflowcast.methods.parts.regulariser import Regularisable
 from xflowcast.methods.parts.solvers import Solver, Solvers
 from xflowcast.methods.parts.static_fields import StaticFields
 from xflowcast.methods.parts.step_inputs import Batch, StepInputs
+from xflowcast.networks.priming import primed
 from xflowcast.statistical.covariance import add_to_factor, correlation_factor
 
 DISTILLED = Solver("distilled", 1)
@@ -57,7 +58,9 @@ class FlowStep(Regularisable):
         sizes = replace(sizes, order=tuple(range(static.horizon)))  # the noise comes first
         self.own_past = OwnPast(static, static.horizon, self.shape.by_point)
         self.guess = FirstGuess(static, config, extras)
-        self.flow = NoiseFlow(self.shape.flow_network.build(sizes))
+        self.flow = NoiseFlow(
+            primed(self.shape.flow_network.build(sizes), sizes.inputs, slice(made))
+        )
         self.distilled = deepcopy(self.guess) if self.options.distil else None
         self.register_buffer(
             "correlation", torch.zeros(self.shape.noise_rank, static.active.numel())

@@ -14,6 +14,7 @@ from xflowcast.methods.parts.noise_flow import TIME_FEATURES, spread_times, with
 from xflowcast.methods.parts.solvers import Solver
 from xflowcast.methods.parts.static_fields import StaticFields
 from xflowcast.methods.parts.step_inputs import Batch, StepInputs, per_example
+from xflowcast.networks.priming import primed
 
 PUBLISHED_STEPS = 200
 CHEAP_STEPS = 8
@@ -31,7 +32,9 @@ class Generator(Method):
         super().__init__(static, config)
         made = static.horizon * static.channels
         sizes = features.inputs_shape(static, made, inputs=made, context=TIME_FEATURES)
-        self.network = config.build(sizes)
+        self.network = primed(
+            config.build(sizes), sizes.inputs, slice(sizes.inputs - made, sizes.inputs)
+        )
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
