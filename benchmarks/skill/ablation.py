@@ -1,8 +1,9 @@
-"""Leave each mechanism of the default out in turn: python -m benchmarks.skill.ablation linear|flow
+"""Leave each mechanism of the default out in turn: python -m benchmarks.skill.ablation CASE
 
-Every fit is on a record's tuning split. A cell is the fair CRPS without the mechanism over that
+The cases are "linear", "flow", and "long" for a year with and without relaxation. In the first two,
+every fit is on a record's tuning split. A cell is the fair CRPS without the mechanism over that
 with it, as a mean of four leads, so over 1 means that it helps. On a grid, the members' fine scales
-over the truth's are in brackets. The networks get a fixed number of updates.
+over the truth's are in brackets. The flow gets a quarter of the league's time.
 """
 
 from __future__ import annotations
@@ -11,21 +12,24 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 import torch
 
+import xflowcast as xf
 from benchmarks.experiment import Experiment, evenly, heading, row
 from benchmarks.records import LEAGUE, Record
-from benchmarks.skill import league, rivals
+from benchmarks.skill import league, long_run, rivals
 from xflowcast.methods.flow import stages
 from xflowcast.methods.linear.regression import OwnPast
 from xflowcast.statistical.ridge import CrossValidation
 
 TRIAL, MOST_STARTS, MEMBERS = "pacific", 200, 8
-UPDATES = 200  # of each stage
+SHARE_OF_TIME = 0.25  # of the league's, for a fit with networks
 Patches = dict[str, Any]
 
 
@@ -67,15 +71,16 @@ LINEAR: dict[str, Patches] = {
     "Folds that share nothing": {"statistical.ridge.CrossValidation.of": with_plain_folds},
     "Weight on later frames": {"methods.linear.fit_errors.EARLIEST_WEIGHT": 1.0},
     "Seasonal sizes of errors": {"methods.linear.fit_errors.set_seasons": nothing},
+    "Refit on every frame": {"methods.linear.method.WORTHWHILE_GROWTH": np.inf},
     "Error model": {"methods.linear.method.fit_error_model": nothing},
 }
+CHANGES = {"Refit on every frame": {"validation": None}}  # the other linear fits hold nothing out
 FLOW: dict[str, Patches] = {
     "Flow matching": {"methods.flow.blend.stages_of": without_stage("flow matching")},
     "CRPS tuning": {"methods.flow.blend.stages_of": without_stage("CRPS tuning")},
     "Texture in tuning": {"methods.flow.stages.TEXTURE_WEIGHT": 0.0},
     "Advection": {"methods.flow.blend.motion_matters": lambda *_: False},
     "Blend": {"methods.flow.blend.blended": with_flow_alone},
-    "Refit on every frame": {"methods.flow.blend.Blend.gains_from": lambda *_: False},
 }
 
 
@@ -87,9 +92,8 @@ def leaving_out(patches: Patches) -> Iterator[None]:
         yield
 
 
-def measure(run: Experiment, record: Record, **options: Any) -> tuple[np.ndarray, float]:
+def measure(run: Experiment, record: Record, model: xf.Model) -> tuple[np.ndarray, float]:
     """Return the CRPS at each lead, and the fine scales at the last."""
-    model = run.fit(record.train, perturber=False, **options)
     frames = evenly(record.start_frames, run.count(MOST_STARTS, MOST_STARTS))
     members = league.members_of(record, model, frames, MEMBERS)
     values, area = rivals.by_point(record.truth), league.area_of(record.truth)
@@ -102,9 +106,23 @@ def cell(value: float, fine: float) -> str:
     return f"{value:.3f}" + f" ({fine:.2f})" * bool(np.isfinite(fine))
 
 
+def compare_long_runs(run: Experiment) -> None:
+    record = run.record(LEAGUE[TRIAL if run.is_trial else "globe"])
+    model, steps = run.default_model(record), run.count(long_run.STEPS, long_run.STEPS, 8)
+    heading(f"{record.variable} over {steps:,} steps", *long_run.COLUMNS)
+    for name, patches in {"With": {}, "Without": {"methods.flow.relaxation.GAIN": 0.0}}.items():
+        with leaving_out(patches):
+            runs = long_run.made_and_real(record, model, steps, members=2)
+        row(f"{name} relaxation", *long_run.summary(*map(record.scored, runs)))
+
+
 def main() -> None:
-    run = Experiment(__doc__, ["linear", "flow"], records="names, with commas", seed="of each fit")
+    run = Experiment(
+        __doc__, ["linear", "flow", "long"], records="names, with commas", seed="of each fit"
+    )
     warnings.filterwarnings("ignore", "Mean of empty slice")  # land, in a record of the sea
+    if run.arguments.case == "long":
+        return compare_long_runs(run)
     is_linear, asked = run.arguments.case == "linear", run.arguments.records
     mechanisms = LINEAR if is_linear else FLOW
     heading("CRPS without a mechanism, over that with it", "With all", *mechanisms)
@@ -114,12 +132,20 @@ def main() -> None:
         if is_linear:
             options |= {"method": "linear", "validation": 0, "max_time": record.max_time}
         else:
-            options["max_steps"] = UPDATES
-        whole, fine = measure(run, record, **options)
+            options["max_time"] = SHARE_OF_TIME * pd.Timedelta(record.max_time).total_seconds()
+        fit = partial(run.fit, record.train, perturber=False, **options)
+        whole, fine = measure(run, record, model := fit())
         cells = [cell(1, fine)]
-        for patches in mechanisms.values():
+        for mechanism, patches in mechanisms.items():
+            if mechanism == "Advection" and "advection  no" in repr(model):
+                cells.append("unused")
+                continue
             with leaving_out(patches):
-                crps, fine = measure(run, record, **options)
+                crps, fine = measure(
+                    run,
+                    record,
+                    model if mechanism == "Blend" else fit(**CHANGES.get(mechanism, {})),
+                )
             cells.append(cell(np.exp(np.log(crps / whole).mean()), fine))
         row(name, *cells)
 

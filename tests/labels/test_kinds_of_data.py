@@ -6,6 +6,7 @@ import xarray as xr
 from cases import assert_close, quick_fit, waves
 
 import xflowcast as xf
+from xflowcast.model.model import parts_of
 
 
 def whole_job(data, **options):
@@ -259,7 +260,8 @@ def test_forcings_are_checked_for_the_whole_forecast(forced):
 
 def test_static_fields_come_from_the_input_or_else_the_model(ds, times):
     data = ds.assign(hills=ds.t[0].drop_vars("time"), zone=ds.lat / 10)
-    model = quick_fit(data, max_steps=20, validation=0)  # only the networks read them
+    model = quick_fit(data, max_steps=20, validation=0)
+    parts_of(model).propagator.mixing[0] = 30  # all the weight to the networks, which read them
 
     def run(start):
         return start.flowcast.forecast(1, members=2, init_times=times, model=model).t.compute()

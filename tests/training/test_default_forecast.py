@@ -146,7 +146,7 @@ def test_bounds_come_from_names_units_and_values(values, attrs, expected):
     assert str(infer_transform(at_sites(values, **attrs), values)) == expected
 
 
-@pytest.mark.parametrize("method", ["flow", "var"])
+@pytest.mark.parametrize("method", ["flow", "var", "climatology"])
 def test_rain_is_never_negative_and_has_its_dry_days(method):
     rain = at_sites((red_noise(2000, 5, 0.5) - 0.3).clip(min=0) ** 2)
     model = brief_fit(rain, method=method, max_steps=30)

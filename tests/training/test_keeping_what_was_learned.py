@@ -6,6 +6,7 @@ import xarray as xr
 from cases import quick_fit
 
 import xflowcast as xf
+from xflowcast.methods.linear.method import LinearForecast
 
 BRIEF = {"max_steps": 10, "perturber": False}
 BEST = 0.25 / np.sqrt(np.pi)
@@ -55,3 +56,18 @@ def test_a_checkpoint_refuses_the_same_values_in_reverse(relay, dim, tmp_path):
             checkpoint=tmp_path,
             **BRIEF,
         )
+
+
+def test_ctrl_c_in_the_last_refit_leaves_the_model_that_was_judged(relay, monkeypatch):
+    def second_interrupted(linear, training, fit=LinearForecast.fit):
+        calls.append(len(training))
+        errors = fit(linear, training)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return errors
+
+    calls = []
+    monkeypatch.setattr(LinearForecast, "fit", second_interrupted)
+    model = quick_fit(relay[:800], method="linear", **BRIEF)
+    assert calls[0] < calls[1] == 799
+    assert crps(model, relay) < 1.15 * BEST

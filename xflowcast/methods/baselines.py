@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from xflowcast.methods.parts import features
-from xflowcast.methods.parts.config import MethodConfig
+from xflowcast.methods.parts.config import MethodConfig, NormalOptions
 from xflowcast.methods.parts.method import Advance, Method, Noise
 from xflowcast.methods.parts.solvers import Solver
 from xflowcast.methods.parts.static_fields import StaticFields
@@ -30,7 +30,8 @@ class Persistence(Method):
 class Climatology(Method):
     """The normal state, plus a real departure from it drawn at a similar hour and season."""
 
-    has_network = False
+    takes = NormalOptions
+    has_network, adapts_from_format = False, 3
     departures: Tensor
     clocks: Tensor
 
@@ -48,11 +49,15 @@ class Climatology(Method):
         start = training.sample(len(self.departures), 0).start
         self.clocks.copy_(start.clock[:, self.static.history - 1])
         self.departures.copy_(start.past[:, -1] - self.static.normal(self.clocks))
+        # Only the hour and the season make frames alike. Features that are 0 here count for none.
+        self.clocks[
+            :, [n for n in range(len(self.static.cycle)) if n not in self.static.phases]
+        ] = 0
 
     def step(self, start: StepInputs, noise: Noise, solver: Solver | None) -> Advance:
         static = self.static
         clock = start.clock[:, static.history :][:, : static.horizon]
-        distance = (clock[:, :, None] - self.clocks).square().sum(-1)
+        distance = ((clock * self.clocks.any(0))[:, :, None] - self.clocks).square().sum(-1)
         # All frames that tie count as near, so with no seasons the whole bank is drawn from.
         farthest = distance.sort().values[..., NEAREST - 1, None]  # MPS lacks kthvalue
         near = distance <= farthest + 1e-4

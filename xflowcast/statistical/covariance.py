@@ -40,7 +40,7 @@ def add_to_factor(factor: np.ndarray, samples: np.ndarray, first: int) -> None:
 
 
 def correlation_factor(factor: np.ndarray) -> np.ndarray:
-    """Give each value a variance of 1. One that had no variance gets white noise."""
+    """Give each value a variance of 1, in place. One that had no variance gets white noise."""
     flat = factor.reshape(len(factor), -1)
     still = ~flat.any(0)
     flat[:, still] = np.random.default_rng(0).standard_normal((len(flat), still.sum()), "f4")

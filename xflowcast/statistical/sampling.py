@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 GOLDEN = (5**0.5 - 1) / 2
+RUN_LENGTH, MOST_RUNS = 128, 48
 
 
 def spread_blocks(size: int, count: int, length: int) -> np.ndarray:
@@ -14,6 +15,12 @@ def spread_blocks(size: int, count: int, length: int) -> np.ndarray:
     for first in edges[:-1] + (places * (np.diff(edges) - length).clip(min=0)).astype(int):
         chosen[first : first + length] = True
     return chosen
+
+
+def long_runs(size: int, room: int, overlap: int = 0) -> np.ndarray:
+    """Mark about `room` of a range in a few long runs, leaving room for `overlap` after each."""
+    count = int(np.clip(room // RUN_LENGTH, 1, MOST_RUNS))
+    return spread_blocks(size, count, max(room // count - overlap, room // count // 2))
 
 
 def scattered(items: np.ndarray) -> np.ndarray:

@@ -18,11 +18,10 @@ from xflowcast.packing.statistics import Statistics
 from xflowcast.statistical.bounds import circle_of, infer_transform
 from xflowcast.statistical.clock import Term, ticks_in_a_year
 from xflowcast.statistical.normal_state import fit_normal_state
-from xflowcast.statistical.sampling import evenly, spread_blocks
+from xflowcast.statistical.sampling import evenly, long_runs
 from xflowcast.statistical.transforms import Transform
 
 SHARE_OF_MEMORY, LEAST_FRAMES = 1 / 4, 32
-SEGMENT, MOST_SEGMENTS = 128, 48  # frames in a row, and how many such, if not all fit
 BOUND_VALUES, PIECE_VALUES = 2**21, 2**20
 
 
@@ -39,8 +38,7 @@ class Excerpt:
         room = int(SHARE_OF_MEMORY * archive.memory) // (4 * prod(layout.state_shape))
         count = max(room, 4 * (layout.history + layout.horizon), LEAST_FRAMES)
         if count < len(frames):
-            segments = int(np.clip(count // SEGMENT, 1, MOST_SEGMENTS))
-            frames = np.flatnonzero(spread_blocks(len(frames), segments, count // segments))
+            frames = np.flatnonzero(long_runs(len(frames), count))
         values = None
         for block, raw in archive.read("state", frames):
             values = (

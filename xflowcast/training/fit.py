@@ -115,8 +115,9 @@ def fit(
 
         - "flow": ``distil``, to add a single-call sampler, and ``advect``, whether to show the
           network how the fields move.
-        - "flow", "linear" and "var": ``harmonics``, how many of the year's the normal state has,
-          ``trend``, whether it has one, and ``modes``, the most EOFs. Each is chosen from the data.
+        - "flow", "linear", "var" and "climatology": ``harmonics``, how many of the year's the
+          normal state has, and ``trend``, whether it has one. All but the last take ``modes``, the
+          most EOFs. Each is chosen from the data.
         - "flow" and "gaussian": ``penalty``, the weight of KL toward `reference`. Also
           ``noise_floor`` and ``noise_growth``, the variance of input noise at lead 0 and its gain
           for each step, as shares of the data's, and ``noisy_share`` of the examples (0.3).

@@ -82,7 +82,8 @@ class ModelConfig:
             arguments.observe,
         )
         method.check(config, layout)
-        adapts = isinstance(options, NormalOptions) and version > 1 and reference is None
+        adapts = isinstance(options, NormalOptions) and reference is None
+        adapts = adapts and version >= method.adapts_from_format
         if reference:
             layout = _like(layout, reference.layout)
         elif adapts:

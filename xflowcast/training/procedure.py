@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -93,7 +94,8 @@ def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
         parts.move(torch.device("cpu"))
         if refits and not interrupted:
             devices.reseed(device, int(arguments.seed))
-            parts.propagator.refit(every_frame)
+            with suppress(KeyboardInterrupt):  # the model is whole without it
+                parts.propagator.refit(every_frame)
     earlier = [other.report for other in (model_config.base, model_config.reference) if other]
     parts.report = Report(
         frames=int(scan.usable.sum()),

@@ -36,7 +36,9 @@ def read_record(
     """Also return the normal state without each fold, if it was fitted so."""
     method, config, memory = model_config.method, model_config.config, OPTIONS.memory
     archive = Archive(series, model_config.layout, memory)
-    leads = config.shape.leads if config.shape and model_config.version > 1 else 0
+    # Networks that began in format 1 have learned from all but the end, so that is held out.
+    in_blocks = config.shape and config.shape.standardises and model_config.version > 1
+    leads = config.shape.leads if in_blocks else 0
     validation = arguments.validation
     if validation is None:
         validation = float(np.clip(HELD_LEADS * leads / len(archive), *VALIDATION))

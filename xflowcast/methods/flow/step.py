@@ -68,7 +68,7 @@ class FlowStep(Regularisable):
 
     def get_extra_state(self) -> Tensor:
         """The steps are stored with the weights, but stay on the host for the solver."""
-        return torch.tensor(self.solver.steps)
+        return torch.tensor(self.solver.steps, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
         self.solver = self.solvers.parse(SOLVERS[0].name, int(state)) or SOLVERS[0]

@@ -14,6 +14,7 @@ from xflowcast.methods.parts.static_fields import StaticFields
 from xflowcast.statistical import error_model
 
 KNOTS = 4
+WHOLE = 32_000
 PLAIN, OF_A_BOUND = 7, 4  # predictors
 LEAST_SEASON = 0.15  # the quietest season's size of errors, over the whole year's
 LEAST_ROOM = 0.02  # in deviations, which is about one wet day in two thousand
@@ -49,6 +50,7 @@ class Errors(Learner):
         (channel, parameter, knot, predictor) of the error model. `basis` takes knots to leads.
     correlation
         (lead, rank, value): a factor of the correlation of real errors over leads and values.
+        It is the largest array of a model, so it is kept in units of 1 / `WHOLE`.
     """
 
     size: Tensor
@@ -71,7 +73,7 @@ class Errors(Learner):
         self.register_buffer("weights", weights)
         self.register_buffer("basis", basis)
         self.register_buffer(
-            "correlation", torch.zeros(leads, rank, state.numel(), dtype=torch.half)
+            "correlation", torch.zeros(leads, rank, state.numel(), dtype=torch.int16)
         )
 
     def forward(self, origin: Origin, anomaly: Tensor, clock: Tensor, leads: slice) -> Distribution:
@@ -86,7 +88,7 @@ class Errors(Learner):
     def correlated(self, noise: Tensor, leads: slice) -> Tensor:
         """Turn (batch, rank) of noise into (batch, lead, *state) of standard normal values."""
         factor = self.correlation[leads].float()
-        drawn = noise[:, : factor.shape[1]] @ factor
+        drawn = noise[:, : factor.shape[1]] / WHOLE @ factor
         return drawn.transpose(0, 1).unflatten(-1, self.static.active.shape)
 
     def predictors(

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xflowcast.methods.linear.errors import Errors
+from xflowcast.methods.linear.errors import WHOLE, Errors
 from xflowcast.methods.linear.fit_regression import Regressions, origin_of
 from xflowcast.methods.parts.points import Points
 from xflowcast.methods.parts.step_inputs import per_example
@@ -43,7 +43,7 @@ def measure_errors(
     squares, counts = torch.zeros_like(errors.size), torch.zeros_like(errors.size)
     first, anomalies = torch.empty(2, len(pieces), *errors.variability.shape)
     factor = errors.correlation.transpose(0, 1).float().contiguous()
-    factor *= earlier**0.5 * errors.size.flatten(1)
+    factor *= earlier**0.5 * errors.size.flatten(1) / WHOLE
     for piece, origin, error, seen in fitted.errors(pieces):
         at, hole = slice(piece.first, piece.first + len(error)), seen[:, 0] == 0
         first[at] = error[:, 0].masked_fill(hole, torch.nan)
@@ -51,7 +51,8 @@ def measure_errors(
         add_to_factor(factor.numpy(), error.flatten(2).numpy(), piece.first)
         squares += torch.tensordot(recency(piece), error.square_(), 1)
         counts += torch.tensordot(recency(piece), seen, 1)
-    errors.correlation.copy_(torch.from_numpy(correlation_factor(factor.numpy())).transpose(0, 1))
+    correlation_factor(factor.numpy())
+    errors.correlation.copy_(factor.mul_(WHOLE).round_().transpose(0, 1))
 
     expected, cases = errors.size.square(), earlier
     if not earlier:

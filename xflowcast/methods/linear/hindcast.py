@@ -22,6 +22,7 @@ from xflowcast.statistical.error_model import Support
 from xflowcast.statistical.sampling import scattered
 
 MEMBERS = (3, 8)  # the truth is what is scarce, so more starts come before more members
+LEAST_STARTS = 2  # for a margin
 BLOCKS = 8  # of starts, which are taken as independent
 REACHES = (1, 1 / 3, 1 / 8)  # of the leads. Far ahead, near starts repeat each other
 SAMPLES, SAMPLES_A_SECOND = (2**16, 2**19), 2**16
@@ -87,7 +88,9 @@ def hindcast(
 
     climate, parts, seconds = Climate.of(static, held_out), [], held_out.seconds_left()
     for done, (starts, reach) in enumerate(work):
-        if done and held_out.seconds_left() < seconds / (done + 1):
+        if sum(
+            len(x) for x, _ in work[:done]
+        ) >= LEAST_STARTS and held_out.seconds_left() < seconds / (done + 1):
             break
         batch, numbers = held_out.read(starts, reach), torch.from_numpy(starts)
         for lead, (centre, error, stepped) in enumerate(_paths(linear, stepper, batch, members)):
@@ -119,7 +122,9 @@ def _share_out(
     for number, share in enumerate(REACHES):
         calls = int(np.ceil(share * known.max() / horizon))
         left = left[np.argsort(-known[left].clip(max=calls * horizon), kind="stable")]
-        chosen, left = np.split(left, [max(int(steps / (len(REACHES) - number) / calls), 1)])
+        chosen, left = np.split(
+            left, [max(int(steps / (len(REACHES) - number) / calls), LEAST_STARTS)]
+        )
         steps -= calls * len(chosen)
         work += [(chosen[n : n + size], calls * horizon) for n in range(0, len(chosen), size)]
     return [work[n] for n in scattered(np.arange(len(work)))]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from xflowcast import limits
 from xflowcast.hardware.memory import release_freed_memory
-from xflowcast.methods.linear.errors import Distribution, Errors
+from xflowcast.methods.linear.errors import WHOLE, Distribution, Errors
 from xflowcast.methods.linear.fit_errors import fit_error_model, measure_errors
 from xflowcast.methods.linear.fit_regression import fit_regressions
 from xflowcast.methods.linear.hindcast import hindcast
@@ -122,7 +122,7 @@ class LinearForecast(Method):
         first = measure_errors(self.errors, fitted, pieces, training, earlier).nan_to_num_()
         release_freed_memory()
         fields = self.errors.correlation[-1].unflatten(1, self.static.area.shape)
-        weighted = fields * self.errors.size[-1] * self.static.area.sqrt()
+        weighted = fields / WHOLE * self.errors.size[-1] * self.static.area.sqrt()
         independent = independent_points(weighted.flatten(2).numpy())
         fit_error_model(self.errors, fitted, pieces, training, independent)
         self.independent.copy_(torch.from_numpy(independent))
@@ -141,10 +141,9 @@ class LinearForecast(Method):
         return bool(starts > WORTHWHILE_GROWTH * self.cases)
 
     def refit(self, every_frame: Training) -> None:
-        untrained = LinearForecast(self.static, self.config)
-        self.load_state_dict(untrained.state_dict())
-        del untrained
-        self.fit(every_frame)
+        again = LinearForecast(self.static, self.config)
+        again.fit(every_frame)
+        self.load_state_dict(again.state_dict())
 
     def review(self, held_out: HeldOut) -> Review:
         if not held_out.is_unseen:

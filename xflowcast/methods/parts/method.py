@@ -108,6 +108,8 @@ class Method(Learner):
     is_calibrated
         Whether it is calibrated with no update. Its starts then need no perturbing, and a short fit
         may leave stages out.
+    adapts_from_format
+        If it takes `NormalOptions`: the first format in which it chose its bounds and normal state.
     shares_points
         Whether its default network at stations has the same weights for all.
     persists
@@ -127,6 +129,7 @@ class Method(Learner):
     is_continuous: ClassVar[bool] = False
     is_gaussian: ClassVar[bool] = False
     is_calibrated: ClassVar[bool] = False
+    adapts_from_format: ClassVar[int] = 2
     shares_points: ClassVar[bool] = False
     persists: ClassVar[bool] = False
     carries_inputs: ClassVar[bool] = False

@@ -15,7 +15,7 @@ from xflowcast.methods.parts.training import Piece
 from xflowcast.model.tensors import as_tensor
 from xflowcast.packing.layout import Layout
 from xflowcast.statistical.folds import FOLDS, blocked_folds
-from xflowcast.statistical.sampling import evenly, spread_blocks
+from xflowcast.statistical.sampling import evenly, long_runs
 from xflowcast.training.budget import Budget
 from xflowcast.training.data.examples import Examples, Pool
 from xflowcast.training.data.windows import Split
@@ -23,7 +23,7 @@ from xflowcast.training.data.windows import Split
 PIECE_VALUES, LEAST_PIECE = 2**20, (4 * 2**20, 8)  # the second: values, or else windows
 BYTES_FOR_A_FRAME_AHEAD = 64  # roughly, that a fit keeps for each window
 STEP_OPERATIONS = 50_000  # for each value of a held-out forecast, with its scores
-SEGMENT, MOST_SEGMENTS, LEAST_FRAMES = 128, 48, 32  # if not all frames fit in memory
+LEAST_FRAMES = 32
 
 
 @dataclass(frozen=True)
@@ -90,9 +90,7 @@ class TrainingAccess:
         window = self.layout.history + ahead
         if not examples.is_resident:
             frames = max(examples.memory // (4 * examples.archive.frame_bytes), LEAST_FRAMES)
-            segments = int(np.clip(frames // SEGMENT, 1, MOST_SEGMENTS))
-            length = max(frames // segments - window, LEAST_FRAMES // 2)
-            starts = starts[spread_blocks(len(starts), segments, length)]
+            starts = starts[long_runs(len(starts), frames, window)]
         room = max(examples.memory // (BYTES_FOR_A_FRAME_AHEAD * window), LEAST_FRAMES)
         return evenly(starts, min(most, room))
 
