@@ -41,7 +41,7 @@ def share_between(model, **options):
 
 @pytest.fixture(scope="module")
 def jumps():
-    return jumping().flowcast.fit(max_steps=600, distil=True, **QUIET)
+    return jumping().flowcast.fit(max_steps=700, distil=True, **QUIET)
 
 
 @pytest.mark.parametrize("solver", [None, "rk4", "dopri5"])
@@ -70,7 +70,7 @@ def test_two_outcomes_take_more_steps_than_a_gaussian_and_all_go_through_torchdi
         return len(counted)
 
     gaussian = autoregression(6000, 1).isel(run=0, drop=True).flowcast.fit(max_steps=150, **QUIET)
-    assert calls(gaussian) == 2
+    assert calls(gaussian) == 0
     assert calls(jumps) in (4, 6)
 
 

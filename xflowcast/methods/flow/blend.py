@@ -97,10 +97,10 @@ class Blend(Method):
 
     def summary(self) -> dict[str, str]:
         solver, weights = self.stepper.solver, self.mixing[0].sigmoid().mean(0)
-        steps = f"{solver.steps} {solver.name} step{'s' * (solver.steps > 1)}"
+        steps = f"{solver.steps or 'no'} {solver.name} step{'s' * (solver.steps != 1)}"
         weight = f"{weights[0]:.2f} at the first lead and {weights[-1]:.2f} at the last"
         advection = "yes" if self.stepper.shape.advects else "no"
-        return {"advection": advection, "flow": f"{steps}, with a weight of {weight}"}
+        return {"advection": advection, "flow": f"{steps}; the networks have a weight of {weight}"}
 
     def first_error(self) -> Tensor:
         return self.linear.first_error()

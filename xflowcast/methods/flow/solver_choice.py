@@ -22,7 +22,10 @@ WORTHWHILE = 0.003  # of the score, beyond a standard error, for each further st
 
 @torch.no_grad()
 def choose_solver(step: FlowStep, held_out: HeldOut) -> Solver:
-    """All solvers start from the same noise, so that little of their difference is chance."""
+    """All solvers start from the same noise, so that little of their difference is chance.
+
+    A flow that gains nothing gets no steps. It would only add its own errors to a rollout.
+    """
     size = max(BATCH_VALUES // (step.static.horizon * step.static.active.numel()), 1)
     count = int(max(held_out.steps / STEPS_FOR_A_START, min(size, MOST_STARTS)))
     starts = evenly(np.arange(len(held_out)), count)

@@ -27,8 +27,8 @@ from xflowcast.networks.priming import primed
 from xflowcast.statistical.covariance import add_to_factor, correlation_factor
 
 DISTILLED = Solver("distilled", 1)
-# With the first guess, these make three, five and seven network calls.
-SOLVERS = tuple(Solver("midpoint", steps) for steps in (1, 2, 3))
+# With the first guess, these make one, three, five and seven network calls.
+SOLVERS = tuple(Solver("midpoint", steps) for steps in range(4))
 
 
 class FlowStep(Regularisable):
@@ -71,7 +71,7 @@ class FlowStep(Regularisable):
         return torch.tensor(self.solver.steps, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.solver = self.solvers.parse(SOLVERS[0].name, int(state)) or SOLVERS[0]
+        self.solver = SOLVERS[int(state.clamp(0, len(SOLVERS) - 1))]
 
     @property
     def noise_shape(self) -> tuple[int, ...]:
@@ -132,6 +132,8 @@ class FlowStep(Regularisable):
     @torch.no_grad()
     def follow(self, guess: Guess, source: Tensor, solver: Solver) -> Tensor:
         """Only flow matching trains the flow, so that it stays one that any solver can follow."""
+        if not solver.steps:
+            return source
         return self.flow.follow(source, guess.given, guess.context, self.static.active, solver)
 
     def first_guess(self, start: StepInputs, source: Tensor | None = None) -> Guess:
