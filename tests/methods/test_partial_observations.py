@@ -146,10 +146,10 @@ def test_advection_finds_the_speed_of_a_wave():
 
 def test_members_differ_inside_a_hole_by_as_much_as_they_are_wrong():
     """Each point is its own AR(1), so nothing around a hole says what is in it."""
-    values = np.random.default_rng(0).normal(size=(600, 8, 8))
-    for n in range(1, 600):
+    values = np.random.default_rng(0).normal(size=(3000, 8, 8))
+    for n in range(1, 3000):
         values[n] = 0.95 * values[n - 1] + 0.31 * values[n]
-    data = xr.DataArray(values, {"time": range(600), "y": range(8), "x": range(8)}, name="t")
+    data = xr.DataArray(values, {"time": range(3000), "y": range(8), "x": range(8)}, name="t")
     model = data.flowcast.fit(method="var", history=1, perturber=False)
     block, holed = {"y": slice(2, 6), "x": slice(2, 6)}, data.copy()
     holed[block] = np.nan

@@ -168,7 +168,9 @@ def test_a_checkpoint_of_format_2_keeps_what_its_networks_learned(guards, stage)
 def test_fine_tuning_a_model_of_format_2_starts_from_all_that_it_learned(guards):
     data, old = xr.open_dataarray(guards / "logistic.nc"), xf.load_model(guards / "logistic")
     tuned, fresh = quick_fit(data[:80], start_from=old), quick_fit(data[:80], perturber=False)
-    assert first_crps(tuned, data) < 1.15 * first_crps(old, data) < first_crps(fresh, data)
+    assert first_crps(tuned, data) < min(
+        1.1 * first_crps(old, data), 0.95 * first_crps(fresh, data)
+    )
 
 
 @pytest.mark.parametrize("name", ["format-1/flow", "grid", "stations", "unstable"])
