@@ -1,4 +1,4 @@
-"""The distilled sampler beside the two-call one: python -m benchmarks.papers.one_call"""
+"""The distilled sampler beside the usual one: python -m benchmarks.papers.one_call"""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ def main() -> None:
         "model": model,
     }
     heading("Fair CRPS (spread/skill), by steps", *AIR.leads)
-    for name, solver in {"two calls": None, "one call": "distilled"}.items():
+    for name, solver in {"usual": None, "one call": "distilled"}.items():
         forecast = AIR.data.flowcast.forecast(max(AIR.leads), solver=solver, **chosen)
         row(name, *crps_cells(AIR.scored(forecast), AIR.truth, AIR.leads))
 

@@ -25,6 +25,7 @@ from benchmarks.experiment import Experiment, evenly, heading, row
 from benchmarks.records import LEAGUE, Record
 from benchmarks.skill import league, long_run, rivals
 from xflowcast.methods.flow import stages
+from xflowcast.methods.flow.step import SOLVERS
 from xflowcast.methods.linear.regression import OwnPast
 from xflowcast.statistical.ridge import CrossValidation
 
@@ -76,7 +77,7 @@ LINEAR: dict[str, Patches] = {
 }
 CHANGES = {"Refit on every frame": {"validation": None}}  # the other linear fits hold nothing out
 FLOW: dict[str, Patches] = {
-    "Flow matching": {"methods.flow.blend.stages_of": without_stage("flow matching")},
+    "Steps only where they pay": {"methods.flow.stages.choose_solver": lambda *_: SOLVERS[1]},
     "CRPS tuning": {"methods.flow.blend.stages_of": without_stage("CRPS tuning")},
     "Texture in tuning": {"methods.flow.stages.TEXTURE_WEIGHT": 0.0},
     "Advection": {"methods.flow.blend.motion_matters": lambda *_: False},

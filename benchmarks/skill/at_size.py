@@ -48,10 +48,9 @@ def main() -> None:
         return made.isel(lead_time=np.array(LEADS) - 1).flowcast.score(data)
 
     ours, flow = scores(), parts_of(model).propagator
-    flow.get_buffer("trust").zero_()
-    flow.get_buffer("error_share").fill_(1)
+    flow.get_buffer("mixing")[0] = -np.inf  # no weight for the networks
     ratios = (ours / scores()).sel(metric="crps")
-    heading("Fair CRPS over the model's own classical forecast's (spread/skill), by steps", *LEADS)
+    heading("Fair CRPS over the model's own linear forecast's (spread/skill), by steps", *LEADS)
     for name, ratio in ratios.items():
         pairs = zip(ratio.values, ours[name].sel(metric="spread_skill").values, strict=True)
         row(str(name), *(f"{x:.2f} ({y:.2f})" for x, y in pairs))
