@@ -12,6 +12,7 @@ import xflowcast as xf
 from benchmarks.experiment import Experiment, heading, row
 
 THICKNESS, SIGMA = 0.02, 0.2
+UPDATES, SEEDS = 1500, (1, 2, 3)
 
 
 def ring(points: int, seed: int) -> xr.DataArray:
@@ -27,15 +28,16 @@ def length(vectors: xr.DataArray) -> xr.DataArray:
 
 def main() -> None:
     run = Experiment(__doc__)
-    model = run.fit(ring(10_000, 0).to_dataset(), method="persistence", max_time=30)
-    print(f"{model.log.step.iloc[-1]} updates in {model.log.seconds.iloc[-1]:.0f} s")
-    fresh = ring(run.count(500, 5000, 4), seed=1)
+    fresh = ring(run.count(500, 5000, 4), seed=0)
     heading(f"Perturbations of sigma {SIGMA}", "Mean length", "Share that leads off the ring")
-    for method in ("flow", "gaussian"):
-        moved = xf.perturb(fresh, SIGMA, 16, method=method, init_times=fresh.time, model=model)
-        moved = moved.compute()
-        size, off = length(moved - fresh).mean(), abs(length(moved) - length(fresh)).mean()
-        row(method, size, f"{float(off / size):.0%}")
+    for seed in SEEDS:
+        data = ring(10_000, seed).to_dataset()
+        model = run.fit(data, method="persistence", max_steps=UPDATES, seed=seed)
+        for method in ("flow", "gaussian"):
+            moved = xf.perturb(fresh, SIGMA, 16, method=method, init_times=fresh.time, model=model)
+            moved = moved.compute()
+            size, off = length(moved - fresh).mean(), abs(length(moved) - length(fresh)).mean()
+            row(f"{method}, seed {seed}", size, f"{float(off / size):.0%}")
 
 
 if __name__ == "__main__":
