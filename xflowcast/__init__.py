@@ -64,6 +64,13 @@ _DEFERRED = {
     "forecast": "forecasting.forecast",
     "perturb": "perturbations.perturb",
     "analog_forecast": "perturbations.perturb",
+    "fill": "assimilation.fill",
+    "assimilate": "assimilation.assimilate",
+    "Calibration": "products.calibration.calibrate",
+    "fit_calibration": "products.calibration.calibrate",
+    "load_calibration": "products.calibration.calibrate",
+    "area_mean": "products.areas",
+    "first_passage": "products.passage",
 }
 
 

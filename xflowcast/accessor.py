@@ -37,10 +37,19 @@ class _Deferred:
 
 if TYPE_CHECKING:
     from xflowcast import plots
+    from xflowcast.assimilation import assimilate as assimilating
+    from xflowcast.assimilation import fill as filling
     from xflowcast.forecasting import forecast as forecasting
     from xflowcast.perturbations import perturb as perturbing
+    from xflowcast.products import areas, passage
+    from xflowcast.products.calibration import calibrate as calibrating
 else:
     plots = _Deferred("xflowcast.plots")
+    assimilating = _Deferred("xflowcast.assimilation.assimilate")
+    filling = _Deferred("xflowcast.assimilation.fill")
+    areas = _Deferred("xflowcast.products.areas")
+    passage = _Deferred("xflowcast.products.passage")
+    calibrating = _Deferred("xflowcast.products.calibration.calibrate")
     forecasting = _Deferred("xflowcast.forecasting.forecast")
     perturbing = _Deferred("xflowcast.perturbations.perturb")
 
@@ -83,12 +92,17 @@ class Flowcast(Generic[Data]):
     perturb = _SameKind(perturbing.perturb)
     forecast = _SameKind(forecasting.forecast)
     analog_forecast = _SameKind(perturbing.analog_forecast)
+    fill = _SameKind(filling.fill)  # type: ignore[arg-type]
+    assimilate = _SameKind(assimilating.assimilate)
     to_zarr = _Method(to_zarr)
     export = _SameKind(export)
 
+    area_mean = _SameKind(areas.area_mean)
     backtest = _SameKind(backtest)  # type: ignore[arg-type]
     calibrate = _SameKind(calibrate)
     categories = _SameKind(categories)
+    first_passage = _SameKind(passage.first_passage)
+    fit_calibration = _Method(calibrating.fit_calibration)
     probability = _SameKind(probability)
     regrid = _SameKind(regrid)
     windows = _SameKind(windows)

@@ -1,0 +1,1 @@
+"""Condition on observations: fill a record's gaps, and correct an ensemble."""
