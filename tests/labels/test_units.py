@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from cases import assert_close, ensemble
 import xflowcast as xf
 from xflowcast.labels.quantities import full_turn, is_anomaly
 from xflowcast.labels.thresholds import Thresholds
-from xflowcast.labels.units import conversion
+from xflowcast.labels.units import conversion, difference_units
 from xflowcast.scores.engine.alignment import read_forecast
 from xflowcast.scores.engine.thresholds import threshold_values
 
@@ -41,6 +42,11 @@ def described(name=None, **attrs):
         ("degrees_true", "radians", np.pi / 180),
         ("%", "(0 - 1)", 0.01),
         ("ppb", "ppmv", 1e-3),
+        ("degC day-1", "K/hour", 1 / 24),
+        ("K m-1", "°C/km", 1000),
+        ("degree_Celsius d", "degrees F day", 1.8),
+        ("degF2", "K^2", 25 / 81),
+        ("delta_degC", "degF", 1.8),
     ],
 )
 def test_spellings(source, target, one):
@@ -132,3 +138,51 @@ def test_the_moments_of_directions_go_the_short_way_round():
     states = record[:1].expand_dims(member=2).copy(data=[[345.0], [5.0]])
     moments = states.flowcast.forecast(1, model=model, output="moments")
     np.testing.assert_allclose(moments.squeeze(), [355, 200**0.5], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("attrs", "others", "expected"),
+    [
+        ({"cell_methods": "time: range within days time: mean over days"}, {}, 10),
+        ({"cell_methods": "time: mean (comment: range checked)"}, {}, 283.15),
+        ({"units_metadata": "temperature: on_scale"}, {"long_name": "air, bias removed"}, 283.15),
+        ({"units_metadata": "temperature: unknown", "long_name": "anomaly"}, {}, 10),
+    ],
+)
+def test_cf_overrules_the_names(attrs, others, expected):
+    convert = conversion("degC", "K", "x", described(**attrs), described(**others))
+    assert convert.apply(10) == pytest.approx(expected)
+
+
+def test_a_difference_has_units_with_no_offset():
+    for units in ("Celsius", "°F", "delta_degF"):
+        assert conversion(difference_units(units), "K", "x").offset == 0
+    assert difference_units("degF") == "degR"
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize(
+    ("source", "target", "factor", "offset"),
+    [
+        ("mm", "m", "1/1000", "0"),
+        ("degC", "K", "1", "273.15"),
+        ("degF", "degC", "5/9", "-160/9"),
+        ("mm/day", "kg m-2 s-1", "1/86400", "0"),
+        ("knot", "m/s", "1852/3600", "0"),
+    ],
+)
+def test_a_value_on_a_threshold_stays_on_it(source, target, factor, offset, dtype):
+    readings = [Fraction(n, 10) for n in range(-300, 1000)]
+    exact = np.array([float(x * Fraction(factor) + Fraction(offset)) for x in readings])
+    readings = np.array(readings, "f8")
+    there, back = conversion(source, target, "x"), conversion(target, source, "x")
+    np.testing.assert_array_equal(there.exactly(readings.astype(dtype)), there.exactly(readings))
+    np.testing.assert_array_equal(there.exactly(readings).astype("f4"), exact.astype("f4"))
+    np.testing.assert_array_equal(back.exactly(exact.astype(dtype)), readings)
+
+
+def test_other_values_move_by_no_more_than_their_rounding():
+    values = np.random.default_rng(0).lognormal(0, 15, 10_000).astype("f4")
+    values[:4] = np.nan, np.inf, 0, np.nextafter(np.float32(0.2), 1)
+    converted = conversion("mm", "m", "x").exactly(values)
+    np.testing.assert_array_equal((converted * 1000).astype("f4"), values)

@@ -17,6 +17,7 @@ from xflowcast.plots.parts import text
         ("degK", "K"),
         ("degree_Celsius", "°C"),
         ("delta_degF", "°F"),
+        ("degR^2", "°F²"),
         ("mm/day", "mm/day"),
         ("1e-3", "1e-3"),
         ("kg CO2e", "kg CO2e"),

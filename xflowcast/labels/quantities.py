@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from math import tau
 
 import xarray as xr
@@ -20,11 +21,59 @@ _WATER = re.compile(
 )
 _FROZEN_DEPTH = re.compile(r"(snow|ice)(fall)? ?(depth|thickness|height)|thickness of snow")
 _WATER_EQUIVALENT = re.compile(r"water equivalent|\b(lwe|swe)\b")
+_FLAGS = {"flag_values", "flag_masks", "flag_meanings"}
+_NO_UNITS = ("", "1", "~", "-", "none", "unitless", "dimensionless", "flag", "index", "n/a")
+_CLASS = re.compile(
+    r"\b(p?type|class(es|ification)?|categor(y|ical)|codes?|flag|lccs|land ?use)\b|binary mask"
+)
+_MEASURED = re.compile(r"fraction|concentration|probability|frequency|share|number of|albedo")
+_PER_CELL = re.compile(r"(\bper |\bin each |/ ?)(grid ?)?(cell|box|pixel)\b")
+DIFFERENCE = {"units_metadata": "temperature: difference"}
 
 
-def is_anomaly(variable: xr.DataArray) -> bool:
-    """Whether values are differences, which have either sign and take no offset between units."""
-    return bool(_ANOMALY.search(_wording(variable, "units_metadata", "cell_methods")))
+def is_anomaly(*variables: xr.DataArray) -> bool:
+    """Whether values are differences, which have either sign and take no offset between units.
+
+    The variables measure one thing. What CF's attributes say of any overrules the names of all.
+    """
+    stated = {_is_stated_difference(variable) for variable in variables} - {None}
+    return any(stated or (_ANOMALY.search(_wording(v, "cell_methods")) for v in variables))
+
+
+def _is_stated_difference(variable: xr.DataArray) -> bool | None:
+    """CF 3.1.2 and appendix E."""
+    metadata = str(variable.attrs.get("units_metadata", ""))
+    if kind := re.search(r"temperature:\s*(difference|on_scale)", metadata):
+        return kind[1] == "difference"
+    return (
+        True
+        if re.search(r":\s*(range|standard_deviation|variance)\b", _methods(variable))
+        else None
+    )
+
+
+def is_class_code(variable: xr.DataArray) -> bool:
+    """Whether values name classes, such as kinds of soil, so that their mean is meaningless."""
+    units = str(variable.attrs.get("units", "")).strip().casefold()
+    wording = _wording(variable, "description")
+    if re.search(r"code.?table|categor|class", units):
+        return True
+    # Measurements have flags too, for land or for no signal.
+    if units not in _NO_UNITS or _MEASURED.search(wording):
+        return False
+    return bool(_FLAGS & variable.attrs.keys() or _CLASS.search(wording))
+
+
+def is_cell_total(variable: xr.DataArray, dims: Collection[str]) -> bool:
+    """Whether values are totals over their cells along these dimensions, as counts are."""
+    summed = " ".join(re.findall(r"((?:\w+:\s*)+)sum\b", _methods(variable)))
+    is_stated = {"area", "latitude", "longitude", *dims} & set(re.findall(r"\w+", summed))
+    return bool(is_stated or _PER_CELL.search(_wording(variable, "units")))
+
+
+def _methods(variable: xr.DataArray) -> str:
+    """Return the cell methods, without their comments."""
+    return re.sub(r"\(.*?\)", "", str(variable.attrs.get("cell_methods", "")))
 
 
 def is_direction(variable: xr.DataArray) -> bool:

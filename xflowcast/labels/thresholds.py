@@ -13,7 +13,7 @@ import xarray as xr
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Labelled
 from xflowcast.labels.decoding import as_dataset, same_kind
-from xflowcast.labels.units import conversion, units_of
+from xflowcast.labels.units import attributes_of, conversion, units_of
 
 THRESHOLD = "threshold"
 MOST_THRESHOLDS = 1_000
@@ -88,26 +88,36 @@ def check_units(threshold: xr.DataArray, variable: xr.DataArray) -> None:
 
 
 def _level(given: object, argument: str) -> xr.DataArray:
+    if isinstance(given, xr.DataArray) and not given.ndim:
+        plain = same_kind(as_dataset(given, argument), given)
+        stated = {
+            key: plain.attrs[key] for key in ("units", "units_metadata") if key in plain.attrs
+        }
+        return _with_units(_level(plain.values, argument), stated)
     if hasattr(given, "magnitude") and hasattr(given, "units"):
-        given = f"{given.magnitude} {given.units:~D}"
-    if isinstance(given, np.ndarray | xr.DataArray) and not given.ndim:
-        units = units_of(given) if isinstance(given, xr.DataArray) else None
-        given = f"{given.item()} {units}" if units else given.item()
+        return _with_units(_level(given.magnitude, argument), attributes_of(given.units))
+    if isinstance(given, np.ndarray | np.floating) and not given.ndim:
+        # A float32 is read as it prints.
+        given = float(str(given)) if given.dtype == "f4" else given.item()
     if isinstance(given, Real) and not np.isnan(float(given)):
         return xr.DataArray(float(given))
     if isinstance(given, str) and (parts := _NUMBER_AND_UNITS.fullmatch(given.replace("−", "-"))):  # noqa: RUF001
-        units = parts[2].strip()
-        return xr.DataArray(float(parts[1]), attrs={"units": units, "is_text": 1} if units else {})
+        return _with_units(xr.DataArray(float(parts[1])), {"units": parts[2].strip()})
     raise InputError(
         f"Expected {argument} to be a number, text such as '10 mm/day', a list of those, a dict "
         f"with one for each variable, or a field, but got {given!r:.60}."
     )
 
 
+def _with_units(level: xr.DataArray, attrs: Mapping[str, str]) -> xr.DataArray:
+    return level.assign_attrs(attrs, is_text=1) if attrs.get("units") else level
+
+
 def _text(level: Labelled) -> str:
     if isinstance(level, xr.Dataset) or level.ndim or level.chunks is not None:
         return "the local threshold"
-    return f"{float(level):g} {units_of(level) or ''}".strip()
+    units = units_of(level)
+    return f"{float(level):g}" + f" {units}" * (units not in (None, "1"))
 
 
 def _coordinate(levels: Sequence[xr.DataArray]) -> xr.Variable:
@@ -116,7 +126,7 @@ def _coordinate(levels: Sequence[xr.DataArray]) -> xr.Variable:
     if any(units) and not all(units):
         return xr.Variable(THRESHOLD, [_text(level) for level in levels])
     values = [
-        conversion(own, units[0], THRESHOLD).apply(float(level))
+        float(conversion(own, units[0], THRESHOLD, *levels).exactly(float(level)))
         for level, own in zip(levels, units, strict=True)
     ]
     return xr.Variable(THRESHOLD, values, {"units": units[0]} if units[0] else {})

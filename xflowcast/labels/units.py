@@ -8,14 +8,17 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any, TypeVar
 
+import numpy as np
 import xarray as xr
 
 from xflowcast.errors import InputError
-from xflowcast.labels.quantities import is_anomaly, is_salinity, may_be_water
+from xflowcast.labels.quantities import DIFFERENCE, is_anomaly, is_salinity, may_be_water
 
 Values = TypeVar("Values", bound=Any)
 
-_DEGREE = r"(deg(rees?)?\.?[ _]?|[°º] ?)?"
+_DEGREE_SIGN = r"(deg(rees?)?\.?[ _]?|[°º] ?)"
+_DEGREE = _DEGREE_SIGN + "?"
+_DELTA = "(delta_|Δ)"
 _PRACTICAL_SALINITY = r"psu|pss(-?78)?|practical[ _]salinity[ _]units?"
 # Whole strings that pint fails on or, worse, reads as something else: millibarn, coulomb, -1.
 _SPELLINGS = {
@@ -44,11 +47,28 @@ _REWRITES = {
     r"(?<=[A-Za-z\d])\.(?=[A-Za-z])": " ",
     r"/ ?(\d+) ?([A-Za-z]+)": r"/(\1 \2)",
     r"(?<=[A-Za-z])(?<!\d[eE])(-?\d+)": r"**\1",
+    # In a product, as in "degC day-1", a degree is a difference (CF 3.1.2).
+    rf"(?i){_DELTA}?({_DEGREE_SIGN}(c|celsius|k|kelvin)\b|\bcelsius\b|℃)": "K",
+    rf"(?i){_DELTA}?({_DEGREE_SIGN}(f|fahrenheit)\b|\bfahrenheit\b|℉)": "degR",
     r"\bhrs?\b": "hour",
     r"\bmon\b": "month",
     r"\b(?:[A-Z][a-z]{3,}|[A-Z]{4,}|DAY|Day|MM)\b": lambda word: word[0].lower(),
 }
 _WATER_DENSITY = "1000 kg/m**3"
+# UDUNITS reads most of pint's names, but of its symbols only these: its "a" is not a year.
+_SHARED_SYMBOLS = re.compile(r"[nµmcdhkMGT]?(m|g|s|K|Pa|bar|W|J|N|Hz|mol|l)|h|min|rad|%|ppm")
+_SHARED_NAMES = {
+    "degree_Celsius": "degC",
+    "degree_Fahrenheit": "degF",
+    "degree_Rankine": "degR",
+    "delta_degree_Celsius": "K",
+    "delta_degree_Fahrenheit": "degR",
+    "mile_per_hour": "mile/hour",
+    "kilometer_per_hour": "km/h",
+    "meter_per_second": "m/s",
+}
+_SINGLE_DIGITS = 6  # that float32 keeps of any decimal
+_DOUBLE_DIGITS, _FACTOR_ERROR = 9, 1e-11  # a factor has 12 digits
 
 
 @dataclass(frozen=True)
@@ -63,6 +83,45 @@ class Conversion:
 
     def undo(self, values: Values) -> Values:
         return values if self == Conversion() else (values - self.offset) / self.factor
+
+    def exactly(self, values: np.ndarray | float) -> np.ndarray:
+        """Convert to float64, so that a value on a threshold stays on it.
+
+        A float32 0.2 mm gives the very number 0.0002 m. No value moves by more than its own
+        rounding, or that of the factor.
+        """
+        given = np.asarray(values)
+        with np.errstate(invalid="ignore", over="ignore"):
+            meant = self._meant(given) if given.dtype == "f4" else given.astype("f8")
+            converted, size = self.apply(meant), self._size(meant)
+            short = _rounded(converted, size, _DOUBLE_DIGITS)[0]
+            return np.where(np.abs(short - converted) <= _FACTOR_ERROR * size, short, converted)
+
+    def _meant(self, single: np.ndarray) -> np.ndarray:
+        """Return the shortest decimal, in either units, that each float32 may stand for."""
+        wide = single.astype("f8")
+        ours, our_digits = _rounded(wide, np.abs(wide), _SINGLE_DIGITS)
+        theirs, their_digits = _rounded(self.apply(wide), self._size(wide), _SINGLE_DIGITS)
+        theirs = self.undo(theirs)
+        is_ours, is_theirs = (np.asarray(x.astype("f4") == single) for x in (ours, theirs))
+        both = is_ours & is_theirs
+        roundness = [
+            np.gcd(np.asarray(digits)[both].astype(int), 10**_SINGLE_DIGITS)
+            for digits in (our_digits, their_digits)
+        ]
+        is_ours[both] = roundness[0] >= roundness[1]
+        return np.where(is_ours, ours, np.where(is_theirs, theirs, wide))
+
+    def _size(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(np.maximum(np.abs(values * self.factor), abs(self.offset)))
+
+
+def _rounded(values: np.ndarray, size: np.ndarray, digits: int) -> tuple[np.ndarray, np.ndarray]:
+    """Round to some significant digits of `size`. Also return those digits, as a whole number."""
+    places = digits - 1 - np.floor(np.log10(np.where(np.isfinite(size) & (size > 0), size, 1)))
+    scale = 10.0 ** np.abs(places)  # exact, as its inverse would not be
+    whole = np.rint(np.where(places > 0, values * scale, values / scale))
+    return np.where(places > 0, whole / scale, whole * scale), whole
 
 
 def units_of(data: xr.DataArray) -> str | None:
@@ -93,30 +152,52 @@ def conversion(
             f"Cannot convert {variable!r} from {source!r} to the expected {target!r}. Convert the "
             "values yourself, or correct its 'units' attribute."
         ) from error
-    return Conversion(found.factor) if any(map(is_anomaly, arrays)) else found
+    is_delta = any(re.match(_DELTA, units) for units in (source, target))
+    return Conversion(found.factor) if is_delta or is_anomaly(*arrays) else found
 
 
 def difference_units(units: str) -> str:
-    """Return the units of an error or a spread: one degree Celsius of error is one kelvin."""
-    return {"K": "K", "degC": "K", "degF": "delta_degF"}.get(_respell(units), units)
+    """Return the units of an error or a spread, which have no offset: K for degC, degR for degF."""
+    return {"K": "K", "degC": "K", "degF": "degR", "degR": "degR"}.get(_respell(units), units)
+
+
+def is_temperature(units: str | None) -> bool:
+    return difference_units(units or "") in ("K", "degR")
 
 
 def dequantify(data: xr.Dataset) -> xr.Dataset:
     """Move the units of pint quantities into attributes."""
-    if "pint_xarray" in sys.modules and any(
-        type(index).__name__ == "PintIndex" for index in data.xindexes.values()
-    ):
-        return data.pint.dequantify(format="~D")
     # Importing pint_xarray would change the settings of the user's registry.
     quantity = getattr(sys.modules.get("pint"), "Quantity", ())
-    plain = {
-        name: xr.Variable(
-            v.dims, v.data.magnitude, v.attrs | {"units": f"{v.data.units:~D}"}, v.encoding
-        )
-        for name, v in data.variables.items()
-        if isinstance(v._data, quantity)
-    }
-    return data.assign(plain) if plain else data
+    found = {n: v._data.units for n, v in data.variables.items() if isinstance(v._data, quantity)}
+    indexes = [index for index in data.xindexes.values() if type(index).__name__ == "PintIndex"]
+    for index in indexes:
+        found |= {name: units for name, units in vars(index)["units"].items() if units is not None}
+    if not found:
+        return data
+    if indexes:
+        data = data.pint.dequantify()
+    else:
+        plain = {name: data.variables[name] for name in found}
+        data = data.assign({name: v.copy(data=v.data.magnitude) for name, v in plain.items()})
+    for name, units in found.items():
+        data.variables[name].attrs = data.variables[name].attrs | attributes_of(units)
+    return data
+
+
+def attributes_of(units: Any) -> dict[str, str]:
+    """Return CF's attributes for pint's units, in a spelling that both UDUNITS and pint read."""
+    powers = dict((1 * units).unit_items())
+    above: list[str] = []
+    below: list[str] = []
+    for name, power in powers.items():
+        symbol = f"{type(units)(name):~D}".replace("μ", "µ")
+        text = _SHARED_NAMES.get(name, symbol if _SHARED_SYMBOLS.fullmatch(symbol) else name)
+        text = f"({text})" if "/" in text and powers != {name: 1} else text
+        (above if power > 0 else below).append(text + f"^{abs(power):g}" * (abs(power) != 1))
+    attrs = {"units": "/".join([" ".join(above) or "1", *below])}
+    is_difference = any(name.startswith("delta_") for name in powers)
+    return attrs | DIFFERENCE if is_difference else attrs
 
 
 def _respell(units: str) -> str:

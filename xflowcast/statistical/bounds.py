@@ -25,6 +25,7 @@ _PERCENT = ("%", "percent")
 ROUNDING = 1e-3  # of the range: packing and spectral models leave values just past a bound
 PILE = 0.005  # the share of values exactly at an end that shows it to be a wall
 SKEWED = 1.0
+STRAYS, SLIGHT = 0.01, 0.05  # this share of readings may pass a bound, by this share of the range
 
 
 def infer_transform(variable: xr.DataArray, values: np.ndarray) -> Transform:
@@ -36,14 +37,19 @@ def infer_transform(variable: xr.DataArray, values: np.ndarray) -> Transform:
         return Transform(circle=circle_of(seen, turn))
     names = (variable.name, *map(variable.attrs.get, ("standard_name", "long_name")))
     words = " ".join(str(name) for name in names if name).lower().replace("_", " ")
-    units, slack = (units_of(variable) or "").lower(), ROUNDING * np.ptp(seen)
-    if is_anomaly(variable) or _SIGNED.search(words) or seen.min() < -slack:
+    units = (units_of(variable) or "").lower()
+    if is_anomaly(variable) or _SIGNED.search(words):
+        return Transform()
+    is_named = bool(_AMOUNT.search(words) or _SHARE.search(words) or _RATE.match(units))
+    if not _keeps_to(values, -seen, 0.0, is_named or units in _PERCENT):
         return Transform()
 
-    whole = 100.0 if units in _PERCENT or seen.max() > 1 + slack else 1.0
+    # A record in percent may seldom pass 1, so only a slight excess is forgiven in a fraction.
+    is_fraction = seen.max() <= 1 + SLIGHT and _keeps_to(values, seen, 1.0, is_named)
+    whole = 1.0 if is_fraction and units not in _PERCENT else 100.0
     is_named_share = _SHARE.search(words) and (whole == 1 or units in (*_PERCENT, ""))
-    is_share = is_named_share or units in _PERCENT or _piles_at(values, whole)
-    if is_share and seen.max() <= whole + slack:
+    is_stated = bool(is_named_share or units in _PERCENT)
+    if (is_stated or _piles_at(values, whole)) and _keeps_to(values, seen, whole, is_stated):
         return Transform("identity", 0.0, whole)
     is_skewed = _skewness(values) > SKEWED
     # A long tail above, and values that crowd toward zero without crossing it.
@@ -51,6 +57,23 @@ def infer_transform(variable: xr.DataArray, values: np.ndarray) -> Transform:
     if _AMOUNT.search(words) or _RATE.match(units) or _piles_at(values, 0.0) or looks_positive:
         return Transform("sqrt" if is_skewed else "identity", 0.0)
     return Transform()
+
+
+def _keeps_to(values: np.ndarray, outward: np.ndarray, end: float, is_expected: bool) -> bool:
+    """Whether values stay within an end. Faulty readings do not disprove one that is expected.
+
+    `outward` is the finite values, with their sign changed for the lower end of 0.
+    """
+    span = np.ptp(outward)
+    past = outward[outward > end + ROUNDING * span] - end
+    if not past.size:
+        return True
+    # A pile must dwarf what lies beyond it, or it is only the rounding of the readings.
+    is_wall = _piles_at(values, end) and (outward == end).sum() >= 10 * past.size
+    are_few = past.size <= max(STRAYS * outward.size, 1)
+    return bool(
+        (is_expected or is_wall) and are_few and (past > SLIGHT * max(span, end)).sum() <= 1
+    )
 
 
 def circle_of(angles: np.ndarray, turn: float) -> Circle:

@@ -23,6 +23,8 @@ _NAMES = {
     "rmse": ("RMSE", "root mean squared error"),
     "mae": ("MAE", "mean absolute error"),
     "acc": ("ACC", "anomaly correlation"),
+    "nse": ("NSE", "nash"),
+    "kge": ("KGE", "kling"),
     "spread_skill": ("Spread/skill", "spread/skill"),
     "brier": ("Brier score", "brier score"),
     "roc": ("ROC area", "area under the roc"),
@@ -35,7 +37,7 @@ _NAMES = {
 # Scores that can err either way, or that can be worse than no skill, are drawn about these.
 _NEUTRAL = {"bias": 0.0, "spread_skill": 1.0, "frequency_bias": 1.0, "roc": 0.5}
 _COMMON_NOUNS = (FORECAST, "truth", "persistence", "climatology", "strict climatology")
-_CORRELATIONS = ("acc", "correlation", "ets")
+_CORRELATIONS = ("acc", "correlation", "ets", "nse")
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ _SYMBOLS = {
     rf"(?i)\b(?:{_DEGREES}k(?:elvin)?|kelvin)(?![a-z])": "K",
     rf"(?i)\b(?:{_DEGREES}c(?:elsius)?|celsius)(?![a-z])": "°C",
     rf"(?i)\b(?:{_DEGREES}f(?:ahrenheit)?|fahrenheit)(?![a-z])": "°F",
+    r"\bdegR\b": "°F",  # the units of an error in Fahrenheit
     r"(?i)\b(?:millibars?|mbar|mb)\b": "hPa",
     r"(?i)\bpercent\b": "%",
     r"\((°?\w+)\)(?=\^|\*\*)": r"\1",
