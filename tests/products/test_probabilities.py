@@ -121,3 +121,33 @@ def test_a_sum_of_rates_takes_an_amount_as_its_threshold():
         assert_close(total.flowcast.probability(amount).squeeze("lead_time"), expected)
     with pytest.raises(xf.InputError, match=r"threshold from 'mm' to 'mm/day'.*plain number"):
         rate.assign_attrs(units="mm/day").flowcast.probability("10 mm")
+
+
+def test_fixed_edges_count_the_members_between_them():
+    rain = xr.DataArray(np.float32([0, 0.001, 0.002, 0.01, 0.02]), dims="member")
+    chances = rain.assign_attrs(units="m").flowcast.categories(edges=["1 mm", "10 mm"])
+    assert chances.category.values.tolist() == ["up to 1 mm", "1 mm to 10 mm", "above 10 mm"]
+    assert_close(chances.values, [0.4, 0.4, 0.2])
+    assert_close(rain.flowcast.categories(edges=0).values, [0.2, 0.8])
+
+
+def test_fixed_edges_may_be_maps():
+    edges = TRUTH.quantile([0.2, 0.7], "time").rename(quantile="edge")
+    with no_computing():
+        chances = FORECAST.flowcast.categories(edges=edges.chunk(edge=1))
+    assert chances.category[1] == "edge 1 to edge 2"
+    assert_close(chances[1], ((edges[0] < FORECAST) & (edges[1] >= FORECAST)).mean("member"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "either a record"),
+        ({"record": TRUTH, "edges": [1]}, "either a record"),
+        ({"quantiles": [0.5], "edges": [1]}, "either a record"),
+        ({"edges": ["1 degC", 273]}, "to rise"),
+    ],
+)
+def test_bad_edges(options, message):
+    with pytest.raises(xf.InputError, match=message):
+        FORECAST.flowcast.categories(**options)

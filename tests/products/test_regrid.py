@@ -101,3 +101,104 @@ def test_it_is_lazy_and_the_result_can_be_scored():
 def test_bad_input(source, like, message):
     with pytest.raises(xf.InputError, match=message):
         source.flowcast.regrid(like)
+
+
+FINE = {"lat": np.arange(50.5, 58), "lon": np.arange(-3.5, 4)}
+COARSE = grid([56.0, 52.0], [358.0, 2.0])
+COUNTS = xr.DataArray(np.random.default_rng(0).poisson(3, (8, 8)), FINE, name="n")
+
+
+def in_blocks(fine):
+    """Split into COARSE's rows and columns, and the 4 by 4 cells in each."""
+    return fine.coarsen(lat=4, lon=4).construct(lat=("row", "j"), lon=("column", "i"))[::-1]
+
+
+def curvilinear(array):
+    lat, lon = (x.values for x in xr.broadcast(array[array.dims[0]], array[array.dims[1]]))
+    coords = {"lat": (("y", "x"), lat), "lon": (("y", "x"), lon)}
+    return xr.DataArray(array.values, coords, ("y", "x"), array.name, array.attrs)
+
+
+LAYOUTS = {
+    "plain": (lambda x: x, COARSE),
+    "lazy": (lambda x: x.T.chunk(lat=3), COARSE),
+    "from projected": (curvilinear, COARSE),
+    "from points": (lambda x: x.stack(point=["lat", "lon"]).reset_index("point"), COARSE),
+    "to projected": (lambda x: x, curvilinear(xr.DataArray(0, COARSE.coords, COARSE.dims))),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(
+    "attrs",
+    [
+        {"flag_values": [0, 4, 8], "flag_meanings": "rain snow hail"},
+        {"units": "(Code table 4.201)"},
+        {"long_name": "Soil type", "units": "~"},
+    ],
+)
+def test_a_cell_takes_the_class_that_covers_most_of_it(layout, attrs):
+    (arrange, like), codes = LAYOUTS[layout], (COUNTS % 3 * 4).astype("i1").assign_attrs(attrs)
+    covers = [in_blocks((codes == c) * band_areas(codes.lat)).sum(["j", "i"]) for c in (0, 4, 8)]
+    result = arrange(codes).flowcast.regrid(like)
+    assert result.dtype == "i1"
+    np.testing.assert_array_equal(result, 4 * np.argmax(covers, 0))
+
+
+def test_a_measurement_with_flags_is_still_averaged():
+    ice = COUNTS.assign_attrs(flag_values=[251], standard_name="sea_ice_area_fraction")
+    assert_close(ice.flowcast.regrid(COARSE), COUNTS.flowcast.regrid(COARSE))
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_totals_over_cells_are_added_up(layout):
+    arrange, like = LAYOUTS[layout]
+    result = arrange(COUNTS.assign_attrs(cell_methods="area: time: sum")).flowcast.regrid(like)
+    assert_close(result.values, in_blocks(COUNTS).sum(["j", "i"]).values)
+
+
+def test_totals_are_shared_out_on_a_finer_grid_and_leave_out_gaps():
+    finer = grid(np.arange(50.2, 58, 0.4), np.arange(-3.8, 4, 0.4))
+    assert_close(xf.regrid(COUNTS, finer, method="sum").sum(), float(COUNTS.sum()))
+    gappy = COUNTS.where((COUNTS.lon > -1) & (COUNTS.lon < 3))
+    expected = in_blocks(gappy).sum(["j", "i"], min_count=8)
+    assert_close(xf.regrid(gappy, COARSE, method="sum").values, expected.values)
+    in_time = COUNTS.assign_attrs(cell_methods="area: mean time: sum")
+    assert_close(xf.regrid(in_time, COARSE), xf.regrid(COUNTS, COARSE))
+    with pytest.warns(xf.XflowcastWarning, match="method='sum'"):
+        xf.regrid(COUNTS.assign_attrs(units="count"), COARSE)
+
+
+@pytest.mark.parametrize("arrange", [lambda x: x, curvilinear])
+@pytest.mark.parametrize("method", ["nearest", "mode"])
+def test_stations_take_the_value_of_their_cell(arrange, method):
+    gauges = stations([50.6, 53.9, 57.2, 70.0], [356.8, 0.2, -0.2, 0.0])
+    expected = COUNTS.values[[0, 3, 7], [0, 4, 3]]
+    with pytest.warns(xf.XflowcastWarning, match="1 of the 4"):
+        result = xf.regrid(arrange(COUNTS), gauges, method=method)
+    np.testing.assert_array_equal(result, [*expected, np.nan])
+
+
+def test_all_that_lies_beside_an_ensemble_comes_along_in_its_own_way():
+    data = field(**FINE).to_dataset(name="t").assign_coords(height=COUNTS * 100.0)
+    data = data.assign(orog=COUNTS, n=COUNTS, soil=COUNTS.assign_attrs(flag_values=[0]), co2=410.0)
+    result = data.assign(cell_area=COUNTS).flowcast.regrid(COARSE, method={"n": "sum"})
+    assert set(result.data_vars) == {"t", "orog", "n", "soil", "co2"}
+    for name, method in {"orog": "mean", "n": "sum", "soil": "mode"}.items():
+        assert_close(result[name], xf.regrid(COUNTS, COARSE, method=method))
+    assert_close(result.height, 100 * result.orog)
+    with pytest.warns(xf.XflowcastWarning, match="zonal"):
+        data.assign(zonal=COUNTS.mean("lon")).flowcast.regrid(COARSE)
+
+
+@pytest.mark.parametrize(
+    ("like", "method", "message"),
+    [
+        (COARSE, "cubic", "nearest"),
+        (COARSE, {"m": "sum"}, "a variable in method"),
+        (stations([52.0], [0.0]), "sum", "coarser grid"),
+    ],
+)
+def test_bad_methods(like, method, message):
+    with pytest.raises(xf.InputError, match=message):
+        xf.regrid(COUNTS, like, method=method)

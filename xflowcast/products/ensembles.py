@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import xarray as xr
 
 from xflowcast import limits
 from xflowcast.errors import InputError
-from xflowcast.labels.axes import Labelled
+from xflowcast.labels.axes import Labelled, Plane
 from xflowcast.labels.decoding import as_dataset, same_kind
 from xflowcast.labels.habits.bookkeeping import REFERENCES
 from xflowcast.labels.names import ENSEMBLE
@@ -54,6 +54,11 @@ def values_of(forecast: Labels, name: str, whole: Collection[str]) -> xr.Variabl
             f"{name!r} is a direction, whose values have no order and no plain mean. Pass its "
             "eastward and northward components, or leave it out with drop_vars."
         )
+    return any_values_of(forecast, name, whole)
+
+
+def any_values_of(forecast: Labels, name: str, whole: Collection[str]) -> xr.Variable:
+    """As `values_of`, for work that neither orders nor averages the values."""
     members = forecast.members(name)
     chunks = choose_chunks(members, tuple(whole))
     lazy = as_dask(members, chunks).chunk(chunks)
@@ -78,6 +83,14 @@ def without(forecast: Labels, dims: Collection[str]) -> xr.Dataset:
     described = set(forecast.bookkeeping) - set(forecast.variables)
     rest = data.drop_vars([name for name in data.data_vars if name not in described])
     return rest.drop_dims(dims, errors="ignore")
+
+
+def off_planes(forecast: Labels, planes: Iterable[Plane]) -> xr.Dataset:
+    """As `without`, for horizontal dimensions, whose grid mappings go with them."""
+    variables = forecast.data.variables
+    mappings = [name for name, v in variables.items() if "grid_mapping_name" in v.attrs]
+    rest = without(forecast, {dim for plane in planes for dim in plane.dims})
+    return rest.drop_vars(mappings, errors="ignore")
 
 
 def finished(

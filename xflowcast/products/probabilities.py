@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -23,6 +24,7 @@ from xflowcast.scores.engine.outcomes import ABOVE, BELOW, Event
 from xflowcast.scores.engine.seasons import TERCILES, category_edges
 
 CATEGORY = "category"
+EDGE_DIMS = ("edge", "edges", "category_edge")
 
 
 def probability(
@@ -75,24 +77,28 @@ def probability(
 
 def categories(
     forecast: Data,
-    record: Labelled,
+    record: Labelled | None = None,
     quantiles: Levels = TERCILES,
     *,
+    edges: Threshold | None = None,
     skipna: bool = False,
     names: RoleNames = None,
     period: Period = None,
 ) -> Data:
-    """The chance of each category of the normal range, such as below, near and above normal.
+    """The chance of each category: below, near and above normal, or between fixed edges.
 
     Parameters
     ----------
     forecast : Dataset or DataArray
         Anyone's ensemble, or its `windows`.
-    record : Dataset or DataArray
+    record : Dataset or DataArray, optional
         A time series of several years at the same places, which need not reach the forecast's
         dates. The edges are its quantiles in the season forecast, leaving out the year forecast.
     quantiles : list of float
         Rising, between 0 and 1. A value equal to an edge belongs to the lower category.
+    edges : list, DataArray or Dataset, optional
+        Rising edges in place of a record, as `rps` takes them: numbers in the data's units, text
+        such as "10 mm", or fields along `threshold` or `quantile`.
     skipna : bool
         Count the members that are there. Otherwise one NaN member gives NaN.
     names : dict, optional
@@ -110,22 +116,74 @@ def categories(
     if CATEGORY in labels.data.dims:
         raise InputError(f"The forecast already has a {CATEGORY!r} dimension. Rename it.")
     levels = check_levels("quantiles", quantiles, rising=True)
-    edges, variables = category_edges(labels, record, levels), {}
-    for name in labels.variables:
-        taken = edges.take(name, choose_chunks(labels.members(name), (ENSEMBLE,)))
-        taken = xr.Variable([CATEGORY if d == ENSEMBLE else d for d in taken.dims], taken.data)
-        above = _share(labels, name, skipna, taken, None).transpose(CATEGORY, ...)
+    if (record is None) == (edges is None) or (record is None and levels != TERCILES):
+        raise InputError(
+            "Expected either a record, whose quantiles are the edges of the categories, or fixed "
+            "edges, as in edges=['1 mm', '10 mm']."
+        )
+    found = _fixed(labels, edges) if record is None else _learned(labels, record, levels)
+    variables = {}
+    for name, own in found.edges.items():
+        above = _share(labels, name, skipna, own, None).transpose(CATEGORY, ...)
         shares = [1 - above[:1], above[:-1] - above[1:], above[-1:]]
         variables[name] = xr.Variable.concat(shares, CATEGORY).chunk({CATEGORY: -1})
         variables[name].attrs = _attrs(labels, name, "probability of each category of {}")
-    rest = ensembles.without(labels, [str(labels.naming.ensemble)])
-    rest = rest.assign_coords(_category_labels(levels))
-    return ensembles.finished(rest, variables, forecast, labels.is_lazy or edges.labels.is_lazy)
+    rest = ensembles.without(labels, [str(labels.naming.ensemble)]).assign_coords(found.coords)
+    return ensembles.finished(rest, variables, forecast, labels.is_lazy or found.is_lazy)
+
+
+class _Categories(NamedTuple):
+    """The edges of each variable along CATEGORY, and the labels of the categories between them."""
+
+    edges: dict[str, xr.Variable]
+    coords: dict[str, xr.Variable]
+    is_lazy: bool
+
+
+def _learned(forecast: Labels, record: Labelled, levels: Sequence[float]) -> _Categories:
+    aligned, edges = category_edges(forecast, record, levels), {}
+    for name in forecast.variables:
+        taken = aligned.take(name, choose_chunks(forecast.members(name), (ENSEMBLE,)))
+        edges[name] = xr.Variable(
+            [CATEGORY if d == ENSEMBLE else d for d in taken.dims], taken.data
+        )
+    return _Categories(edges, _category_labels(levels), aligned.labels.is_lazy)
+
+
+def _fixed(forecast: Labels, given: Threshold | None) -> _Categories:
+    if isinstance(given, xr.DataArray | xr.Dataset):
+        given = given.rename({dim: THRESHOLD for dim in EDGE_DIMS if dim in given.dims})
+    event, edges = Event.of(given, None, "edges"), {}
+    for name in forecast.variables:
+        own = event.ends(forecast, name)[ABOVE]
+        own = (
+            own.transpose(THRESHOLD, ...) if event.coords else own.set_dims((THRESHOLD, *own.dims))
+        )
+        values = (
+            own.data.rechunk({0: -1}).map_blocks(_rising, dtype=own.dtype)
+            if own.chunks
+            else _rising(own.data)
+        )
+        edges[name] = xr.Variable((CATEGORY, *own.dims[1:]), values)
+    texts = event.sides[ABOVE].texts
+    if len(set(texts)) < len(texts):
+        texts = tuple(f"edge {n + 1}" for n in range(len(texts)))
+    coords = {CATEGORY: xr.Variable(CATEGORY, _between(texts, "up to"))}
+    return _Categories(edges, coords, any(own.chunks for own in edges.values()))
+
+
+def _rising(edges: np.ndarray) -> np.ndarray:
+    if (np.diff(edges, axis=0) < 0).any():
+        raise InputError("Expected edges to rise, but one is below the one before it. Sort them.")
+    return edges
+
+
+def _between(ends: Sequence[str], lowest: str = "below") -> list[str]:
+    return [f"{lowest} {ends[0]}", *(f"{a} to {b}" for a, b in pairwise(ends)), f"above {ends[-1]}"]
 
 
 def _category_labels(levels: Sequence[float]) -> dict[str, xr.Variable]:
-    ends = [f"{100 * level:.4g}%" for level in levels]
-    names = [f"below {ends[0]}", *(f"{a} to {b}" for a, b in pairwise(ends)), f"above {ends[-1]}"]
+    names = _between([f"{100 * level:.4g}%" for level in levels])
     if len(levels) == len(TERCILES) and np.allclose(levels, TERCILES, atol=0.005):
         names = ["below normal", "near normal", "above normal"]
     return {

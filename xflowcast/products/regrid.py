@@ -2,37 +2,58 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from functools import cache
+from typing import Literal
+
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from xflowcast import limits
 from xflowcast.errors import InputError, warn
 from xflowcast.labels.axes import Data, Labelled, Plane, candidates
 from xflowcast.labels.habits.bookkeeping import bounds_of
+from xflowcast.labels.quantities import is_cell_total, is_class_code, is_direction
 from xflowcast.labels.reading import Labels
-from xflowcast.products import ensembles
-from xflowcast.products.remapping import remapping_weights
+from xflowcast.labels.units import units_of
+from xflowcast.products import ensembles, remapping
+from xflowcast.products.weighing import Rule, means, modes, totals, weighed, without_plane
 from xflowcast.scores.engine.keywords import RoleNames
 
 POINT = "__point__"
-LEAST_PRESENT = 0.5  # of a point's weight
-CACHED_VALUES = 2**18
-_GRID_REFERENCES = ("grid_mapping", "cell_measures", "coordinates", "GRIB_gridType")
+Method = Literal["mean", "nearest", "mode", "sum"]
+
+_WEIGHTS = {
+    "mean": remapping.remapping_weights,
+    "nearest": remapping.nearest_weights,
+    "mode": remapping.mode_weights,
+    "sum": remapping.sum_weights,
+}
+_RULES: dict[str, Rule] = {"mean": means, "nearest": means, "mode": modes, "sum": totals}
+_NOT_FIELDS = ("named as bounds", "named as cell_measures", "cell bounds", "a grid mapping")
 
 
-def regrid(forecast: Data, like: Labelled, *, names: RoleNames = None) -> Data:
+def regrid(
+    forecast: Data,
+    like: Labelled,
+    *,
+    method: Method | Mapping[str, Method] | None = None,
+    names: RoleNames = None,
+) -> Data:
     """Put a forecast on another's latitudes and longitudes: a grid, or stations.
-
-    Between latitude-longitude grids, an axis that gets coarser is averaged by area, which
-    conserves totals. Everything else is interpolated: bilinearly from such a grid, and linearly
-    in triangles from a projected grid or a mesh.
 
     Parameters
     ----------
     forecast : Dataset or DataArray
-        Anyone's forecast, or a record, with latitude and longitude.
+        Anyone's forecast, or a record, with latitude and longitude. Static fields come along.
     like : Dataset or DataArray
         Anything with the latitudes and longitudes wanted. Its values are not read.
+    method : {"mean", "nearest", "mode", "sum"} or dict, optional
+        For all variables, or by name. The default is "mode" for class codes, "sum" for totals over
+        cells (CF's "area: sum"), and otherwise "mean". That averages by area where a
+        latitude-longitude grid gets coarser, and interpolates linearly everywhere else. "mode"
+        takes the class that covers the most area, and "sum" conserves the total.
     names : dict, optional
         Your names for "init_time", "lead_time", "member" or "valid_time", if not recognised.
 
@@ -46,27 +67,97 @@ def regrid(forecast: Data, like: Labelled, *, names: RoleNames = None) -> Data:
     labels = ensembles.read(forecast, names, None)
     ensembles.refuse_moments(labels, "regrid")
     target, wanted = _places_of(like)
-    planes = {name: labels.plane_for(name) for name in labels.variables}
-    placed = [name for name in planes if set(planes[name].dims) <= set(labels.data[name].dims)]
-    placed = [name for name in placed if planes[name].latitude and planes[name].longitude]
-    if not placed:
-        raise InputError(_no_places(labels))
-    sources = dict.fromkeys(planes[name] for name in placed)
-    old = {dim for plane in sources for dim in plane.dims}
+    planes = _fields(labels, target)
+    old = {dim for plane in planes.values() for dim in plane.dims}
     if taken := sorted(set(wanted.dims) & set(labels.data.dims) - old):
         raise InputError(f"The forecast already has {taken}, as do the new points. Rename one.")
-    weights = {plane: remapping_weights(labels, plane, target, wanted) for plane in sources}
+    methods = _methods(labels, planes, method, has_cells=len(wanted.dims) == 2)
+    weights_for = cache(lambda how, plane: _WEIGHTS[how](labels, plane, target, wanted))
+    weights = {name: weights_for(methods[name], plane) for name, plane in planes.items()}
     _check_overlap(list(weights.values()))
 
     shape = {dim: target.data.sizes[dim] for dim in wanted.dims}
-    variables = {name: labels.data.variables[name] for name in labels.variables}
-    for name in placed:
-        variables[name] = _remapped(labels, name, planes[name], weights[planes[name]], shape)
-    mappings = [name for name, v in labels.data.variables.items() if "grid_mapping_name" in v.attrs]
-    rest = ensembles.without(labels, old).drop_vars(mappings, errors="ignore")
-    rest = rest.assign_coords(_coordinates(target, wanted))
+    variables = _beside(labels, planes, old)
+    for name, plane in planes.items():
+        variables[name] = _remapped(labels, name, plane, methods[name], weights[name], shape)
+    coords = {name: variables.pop(name) for name in planes if name in labels.data.coords}
+    rest = ensembles.off_planes(labels, planes.values())
+    rest = rest.assign_coords(coords | _coordinates(target, wanted))
     result = ensembles.finished(rest, variables, forecast, labels.is_lazy)
     return result.squeeze(POINT) if POINT in shape else result
+
+
+def _fields(forecast: Labels, target: Labels) -> dict[str, Plane]:
+    """Find the numbers that have places: variables, and maps that are kept as coordinates."""
+    data, planes = forecast.data, {}
+    taken = {*target.data.coords, *candidates(data, "latitude"), *candidates(data, "longitude")}
+    for name in map(str, (*data.data_vars, *(name for name in data.coords if name not in taken))):
+        array = data[name]
+        if array.dtype.kind not in "iufb" or _describes_grid(forecast, name):
+            continue
+        plane = forecast.plane if name in data.coords else forecast.plane_for(name)
+        is_map = name not in data.coords or array.ndim == len(plane.dims) == 2
+        if is_map and plane.latitude and plane.longitude and set(plane.dims) <= set(array.dims):
+            planes[name] = plane
+    if not planes:
+        raise InputError(_no_places(forecast))
+    return planes
+
+
+def _describes_grid(forecast: Labels, name: str) -> bool:
+    if name in forecast.variables:
+        return False
+    array = forecast.data[name]
+    is_area = "cell_area" in (name, array.attrs.get("standard_name")) or name.startswith("areacell")
+    return is_area or forecast.bookkeeping.get(name) in _NOT_FIELDS
+
+
+def _beside(forecast: Labels, planes: Mapping[str, Plane], old: set[str]) -> dict[str, xr.Variable]:
+    """Return the variables that have no places, and say which can be neither kept nor moved."""
+    others = {
+        str(name): array.variable
+        for name, array in forecast.data.data_vars.items()
+        if name not in planes and not _describes_grid(forecast, str(name))
+    }
+    if lost := [name for name, variable in others.items() if old & set(variable.dims)]:
+        warn(
+            f"{lost} cannot be regridded, and are left out: they are not numbers at each latitude "
+            "and longitude. Remove them first with drop_vars."
+        )
+    return {name: variable for name, variable in others.items() if name not in lost}
+
+
+def _methods(
+    forecast: Labels,
+    planes: Mapping[str, Plane],
+    given: str | Mapping[str, str] | None,
+    has_cells: bool,
+) -> dict[str, str]:
+    chosen = given if isinstance(given, Mapping) else dict.fromkeys(planes, given)
+    for name in chosen:
+        limits.check_choice("a variable in method", name, planes)
+    return {
+        name: _default_method(forecast, name, plane, has_cells)
+        if (how := chosen.get(name)) is None
+        else limits.check_choice("method", how, _RULES)
+        for name, plane in planes.items()
+    }
+
+
+def _default_method(forecast: Labels, name: str, plane: Plane, has_cells: bool) -> str:
+    array = forecast.data[name]
+    if is_class_code(array):
+        return "mode"
+    if is_cell_total(array, plane.dims):
+        return "sum" if has_cells else "nearest"
+    if is_direction(array) and name not in forecast.variables:
+        return "nearest"
+    if has_cells and (units_of(array) or "").casefold() in ("count", "counts"):
+        warn(
+            f"{name!r} is a count, and is averaged, since its cell_methods do not say 'area: sum'. "
+            "Pass method='sum' if it counts things in each cell, or method='mean' if not."
+        )
+    return "mean"
 
 
 def _places_of(like: Labelled) -> tuple[Labels, Plane]:
@@ -111,41 +202,19 @@ def _check_overlap(weights: list[sparse.csr_array]) -> None:
 
 
 def _remapped(
-    forecast: Labels, name: str, plane: Plane, weights: sparse.csr_array, shape: dict[str, int]
+    forecast: Labels,
+    name: str,
+    plane: Plane,
+    method: str,
+    weights: sparse.csr_array,
+    shape: dict[str, int],
 ) -> xr.Variable:
-    values = ensembles.values_of(forecast, name, plane.dims)
-    remapped = xr.apply_ufunc(
-        _remap_block,
-        values,
-        kwargs={"weights": weights, "axes": len(plane.dims), "shape": tuple(shape.values())},
-        input_core_dims=[plane.dims],
-        output_core_dims=[list(shape)],
-        exclude_dims=set(plane.dims),
-        dask="parallelized",
-        dask_gufunc_kwargs={"output_sizes": shape},
-        output_dtypes=[values.dtype],
-    )
-    result = ensembles.like_input(remapped, forecast, name)
-    result.attrs = {k: v for k, v in result.attrs.items() if k not in _GRID_REFERENCES}
-    result.encoding = {}
-    return result
-
-
-def _remap_block(
-    block: np.ndarray, weights: sparse.csr_array, axes: int, shape: tuple[int, ...]
-) -> np.ndarray:
-    fields = block.reshape(-1, weights.shape[1])
-    remapped = np.empty((len(fields), weights.shape[0]), block.dtype)
-    covered = weights.sum(1)
-    together = max(CACHED_VALUES // weights.shape[1], 1)
-    for first in range(0, len(fields), together):
-        some = np.ascontiguousarray(fields[first : first + together].T)
-        total, present = weights @ some, covered[:, None]
-        if np.isnan(total).any():
-            total, present = weights @ np.nan_to_num(some), weights @ ~np.isnan(some)
-        enough = np.where(present >= LEAST_PRESENT - 1e-9, present, np.nan)
-        remapped[first : first + together] = (total / enough).T
-    return remapped.reshape(*block.shape[:-axes], *shape)
+    picks = method in ("nearest", "mode")
+    values = (ensembles.any_values_of if picks else ensembles.values_of)(forecast, name, plane.dims)
+    remapped = weighed(values, plane, _RULES[method], weights, shape)
+    if picks and (weights.sum(1) > 0).all():  # so whole numbers need no NaN
+        remapped = remapped.astype(forecast.data[name].dtype)
+    return without_plane(ensembles.like_input(remapped, forecast, name))
 
 
 def _coordinates(target: Labels, plane: Plane) -> dict[str, xr.Variable]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import Delaunay, QhullError
+from scipy.spatial import Delaunay, KDTree, QhullError
 
 from xflowcast.errors import InputError
 from xflowcast.labels.area import cell_edges, eastward, is_periodic
@@ -31,6 +31,95 @@ def remapping_weights(
     corners = row[:, :, None] * columns.size + column[:, None, :]
     shares = by_row[:, :, None] * by_column[:, None, :]
     return _matrix(corners.reshape(-1, 4), shares.reshape(-1, 4), rows.size * columns.size)
+
+
+def nearest_weights(
+    source: Labels, plane: Plane, target: Labels, wanted: Plane
+) -> sparse.csr_array:
+    """As `remapping_weights`, with all the weight on the nearest point."""
+    points = _points(target, wanted)
+    if _is_rectilinear(source, plane):
+        return _cells_holding(source, plane, points)
+    own = _points(source, plane)
+    inside = _in_triangles(own, *points).sum(1) > 0
+    return _matrix(
+        _closest(_on_sphere(own), _on_sphere(points))[1], inside[:, None] * 1.0, own.shape[1]
+    )
+
+
+def mode_weights(source: Labels, plane: Plane, target: Labels, wanted: Plane) -> sparse.csr_array:
+    """Weigh the source's cells in each target cell by area, or take the nearest if it has none."""
+    if _is_rectilinear(source, plane) and _is_rectilinear(target, wanted):
+        pairs = [(_Axis(source, plane, n), _Axis(target, wanted, n)) for n in (0, 1)]
+        along = [
+            ours.onto(theirs)
+            if ours.is_finer(theirs)
+            else _matrix(*ours.holding(theirs.centres), ours.size)
+            for ours, theirs in pairs
+        ]
+        return sparse.csr_array(sparse.kron(*along, format="csr"))
+    nearest = nearest_weights(source, plane, target, wanted)
+    if len(wanted.dims) < 2:
+        return nearest
+    sizes = {dim: source.data.sizes[dim] for dim in plane.dims}
+    areas = source.areas(plane)[0].set_dims(sizes).values.ravel()
+    held = _cells_holding(target, wanted, _points(source, plane)).T.multiply(areas)
+    return sparse.csr_array(held + nearest.multiply(held.sum(1)[:, None] == 0))
+
+
+def sum_weights(source: Labels, plane: Plane, target: Labels, wanted: Plane) -> sparse.csr_array:
+    """Return the share of each source cell that lies in each target cell."""
+    if _is_rectilinear(source, plane) and _is_rectilinear(target, wanted):
+        along = [_Axis(source, plane, n).shares_in(_Axis(target, wanted, n)) for n in (0, 1)]
+        return sparse.csr_array(sparse.kron(*along, format="csr"))
+    if len(wanted.dims) == 2:
+        held = sparse.csr_array(_cells_holding(target, wanted, _points(source, plane)).T)
+        inside = nearest_weights(source, plane, target, wanted).sum(1) > 0
+        if (held.sum(1)[inside] > 0).all():
+            return held
+    raise InputError(
+        "Totals over cells are added up onto a coarser grid, or shared out between two "
+        "latitude-longitude grids, but these points are neither. Pass method='nearest' for the "
+        "total of the cell at each point, or divide by the cells' areas and pass method='mean'."
+    )
+
+
+def _cells_holding(grid: Labels, plane: Plane, points: np.ndarray) -> sparse.csr_array:
+    """Return (point, cell) with a 1 for the cell of a 2-D grid that each point is in, if any."""
+    if _is_rectilinear(grid, plane):
+        rows, columns = _Axis(grid, plane, 0), _Axis(grid, plane, 1)
+        (row, in_row), (column, in_column) = rows.holding(points[0]), columns.holding(points[1])
+        return _matrix(row * columns.size + column, in_row * in_column, rows.size * columns.size)
+    # A ring of cells is added around the grid, to catch the points that are outside it.
+    centres = _points(grid, plane)
+    shape = [grid.data.sizes[dim] for dim in plane.dims]
+    ringed = np.pad(
+        _on_sphere(centres).reshape(*shape, 3),
+        ((1, 1), (1, 1), (0, 0)),
+        "reflect",
+        reflect_type="odd",
+    )
+    cells = np.pad(np.arange(centres.shape[1]).reshape(shape), 1, constant_values=-1).ravel()
+    (to_cell, cell), (to_ring, _) = (
+        _closest(among, _on_sphere(points))
+        for among in (_on_sphere(centres), ringed.reshape(-1, 3)[cells < 0])
+    )
+    # On a grid that wraps round, the ring falls on the grid's own cells, and must not win there.
+    return _matrix(cell, (to_cell <= 1.05 * to_ring) * np.isfinite(to_cell) * 1.0, centres.shape[1])
+
+
+def _on_sphere(points: np.ndarray) -> np.ndarray:
+    north, east = np.deg2rad(points)
+    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], 1)
+
+
+def _closest(among: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return (point, 1) of distances and indices. A point with no position is infinitely far."""
+    usable = np.flatnonzero(np.isfinite(among).all(1))
+    if not usable.size:
+        return np.full((len(points), 1), np.inf), np.zeros((len(points), 1), int)
+    distances, found = KDTree(among[usable]).query(np.nan_to_num(points), [1])
+    return np.where(np.isfinite(points).all(1, keepdims=True), distances, np.inf), usable[found]
 
 
 def _is_rectilinear(labels: Labels, plane: Plane) -> bool:
@@ -66,9 +155,14 @@ class _Axis:
     def spacing(self) -> float:
         return float(np.median(np.diff(self.edges)))
 
+    def is_finer(self, target: _Axis) -> bool:
+        return target.size > 1 and target.spacing > COARSER * self.spacing
+
     def onto(self, target: _Axis) -> sparse.csr_array:
-        if target.size > 1 and target.spacing > COARSER * self.spacing:
-            return self._overlaps(target)
+        if self.is_finer(target):
+            shared = self._overlaps(target)
+            covered = shared.sum(1, keepdims=True)
+            return sparse.csr_array(shared / np.where(covered > 0, covered, 1))
         sides, shares = self.at(target.centres)
         return _matrix(sides, shares, self.size)
 
@@ -90,11 +184,28 @@ class _Axis:
         sides = index[np.stack([below, (below + 1).clip(max=len(nodes) - 1)], 1)]
         return sides, np.stack([1 - (position - below), position - below], 1) * inside[:, None]
 
-    def _overlaps(self, target: _Axis) -> sparse.csr_array:
-        """Weigh by shared area. A cell is outside if more than half of it is."""
-        ours, theirs = self.edges, target.edges
-        if not self.is_longitude:
-            ours, theirs = (np.sin(np.deg2rad(edges.clip(-90, 90))) for edges in (ours, theirs))
+    def holding(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return (point, 1) of the cell that holds each point, and of 1, or 0 if there is none."""
+        order = np.unique(self.centres, return_index=True)[1]
+        low, high = self.edges[order].T
+        if self.is_longitude:
+            wanted = (wanted - low[0] + SAME_PLACE) % 360 + low[0] - SAME_PLACE
+        cell = (np.searchsorted(low, wanted, "right") - 1).clip(min=0)
+        inside = (wanted >= low[cell] - SAME_PLACE) & (wanted <= high[cell] + SAME_PLACE)
+        inside |= self.at(wanted)[1].any(1)
+        return order[cell, None], inside[:, None] * 1.0
+
+    def shares_in(self, target: _Axis) -> sparse.csr_array:
+        return sparse.csr_array(self._overlaps(target) / np.diff(self._even_edges)[:, 0])
+
+    @property
+    def _even_edges(self) -> np.ndarray:
+        """The edges, on a scale along which equal lengths are equal areas."""
+        return self.edges if self.is_longitude else np.sin(np.deg2rad(self.edges.clip(-90, 90)))
+
+    def _overlaps(self, target: _Axis) -> np.ndarray:
+        """Return (their cell, ours) of shared area. A cell that is mostly outside has none."""
+        ours, theirs = self._even_edges, target._even_edges
         shared = np.zeros((target.size, self.size))
         for turn in (-720, -360, 0, 360, 720) if self.is_longitude else (0,):
             low = np.maximum(theirs[:, :1], ours[:, 0] + turn)
@@ -103,8 +214,7 @@ class _Axis:
         shared *= np.isin(np.arange(self.size), np.unique(self.centres, return_index=True)[1])
         widths = np.diff(theirs)
         shared *= shared > 1e-6 * widths
-        covered = shared.sum(1, keepdims=True)
-        return sparse.csr_array(shared / np.where(covered >= 0.499 * widths, covered, np.inf))
+        return np.asarray(shared * (shared.sum(1, keepdims=True) >= 0.499 * widths))
 
 
 def _matrix(sources: np.ndarray, shares: np.ndarray, size: int) -> sparse.csr_array:
