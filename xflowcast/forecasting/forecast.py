@@ -14,7 +14,12 @@ from xflowcast.forecasting.chunk_plan import ChunkPlan
 from xflowcast.forecasting.drivers import pack_drivers
 from xflowcast.forecasting.frozen_model import FrozenModel
 from xflowcast.forecasting.graph import Rollout
-from xflowcast.forecasting.labelling import as_moments, count_filled, label_forecast
+from xflowcast.forecasting.labelling import (
+    as_moments,
+    count_filled,
+    label_forecast,
+    note_unseen_points,
+)
 from xflowcast.forecasting.leads import read_lead_times
 from xflowcast.forecasting.provenance import credit_model
 from xflowcast.forecasting.rollout import FunctionRollout, MethodRollout
@@ -134,7 +139,8 @@ def forecast(
     starts.warn_of_missing_history()
     made = task.lazily(FrozenModel(parts, chosen), past, drivers, plan)
     labelled = label_forecast(starts, made, labels, leads, unseen)
-    labelled = count_filled(labelled, starts, past, ~np.isnan(parts.statistics.state.mean))
+    seen = ~np.isnan(parts.statistics.state.mean)
+    labelled = note_unseen_points(count_filled(labelled, starts, past, seen), seen)
     labelled = credit_model(labelled, parts)
     return same_kind(as_moments(labelled, weights) if output == "moments" else labelled, data)
 

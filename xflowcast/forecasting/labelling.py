@@ -26,6 +26,8 @@ from xflowcast.labels.quantities import full_turn
 from xflowcast.packing.layout import Fields
 from xflowcast.packing.packer import Packer
 
+UNSEEN_POINTS = "unseen_points"
+
 
 def label_perturbed(
     starts: Starts, states: da.Array, members: np.ndarray, with_lag: bool
@@ -66,7 +68,7 @@ def label_forecast(
     coords = {
         INIT_TIME: _coordinate(INIT_TIME, starts.times, **starts.series.time_attrs),
         MEMBER: _coordinate(MEMBER, members),
-        LEAD_TIME: _coordinate(LEAD_TIME, leads, **lead_attrs),
+        LEAD_TIME: _coordinate(LEAD_TIME, leads, **lead_attrs, frame_step=str(step)),
         VALID_TIME: xr.Variable(
             (INIT_TIME, LEAD_TIME), valid, {"standard_name": STANDARD_NAMES[VALID_TIME]}
         ),
@@ -93,6 +95,15 @@ def count_filled(
     return forecast.assign_coords(
         {FILLED: filled.squeeze([dim for dim in starts.scalars if dim in starts.runs])}
     )
+
+
+def note_unseen_points(forecast: xr.Dataset, seen: np.ndarray) -> xr.Dataset:
+    """Say how many values of a state were never in training, and so have no members."""
+    if seen.all():
+        return forecast
+    starts = forecast[INIT_TIME].variable.copy()
+    starts.attrs[UNSEEN_POINTS] = int((~seen).sum())
+    return forecast.assign_coords({INIT_TIME: starts})
 
 
 def as_moments(forecast: xr.Dataset, weights: np.ndarray | None = None) -> xr.Dataset:

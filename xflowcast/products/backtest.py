@@ -135,6 +135,7 @@ def _stride(every: StepLike | None, series: Series, available: int) -> int:
 
 
 def _joined(pieces: list[xr.Dataset]) -> xr.Dataset:
+    from xflowcast.forecasting.labelling import UNSEEN_POINTS
     from xflowcast.forecasting.provenance import TRAINING_PERIOD
 
     joined = xr.concat(
@@ -146,4 +147,6 @@ def _joined(pieces: list[xr.Dataset]) -> xr.Dataset:
         attrs["source"] = f"{method} model in a backtest of {len(pieces)} fits"
         for key in TRAINING_PERIOD:
             attrs.pop(key, None)
+    if unseen := max(piece[INIT_TIME].attrs.get(UNSEEN_POINTS, 0) for piece in pieces):
+        joined[INIT_TIME].attrs[UNSEEN_POINTS] = unseen
     return joined
