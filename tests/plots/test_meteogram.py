@@ -166,3 +166,34 @@ def test_a_plume_of_a_series_ignores_other_variables_dimensions():
 def test_bad_requests_are_refused(call, message):
     with pytest.raises(xf.InputError, match=message):
         call()
+
+
+def dashed(panel):
+    return [line.get_ydata() for line in panel.lines if line.get_linestyle() == "--"]
+
+
+def test_thresholds_are_lines_on_the_panels_that_they_suit():
+    wind, _ = stations()
+    both = xr.Dataset({"u": wind, "t": wind.assign_attrs(units="K", long_name="air")})
+    figure = both.flowcast.plot_meteogram(threshold=["32 degF", "36 km/h"], units={"t": "degC"})
+    assert [[line[0] for line in dashed(panel)] for panel in figure.axes] == [[10], [0]]
+    assert figure.axes[1].texts[0].get_text() == "0 °C"
+    assert_nothing_is_clipped(figure)
+    shown = both.flowcast.plot_meteogram(threshold={"t": 5}, units={"t": "degC"})
+    assert [[line[0] for line in dashed(panel)] for panel in shown.axes] == [[], [5]]
+    with pytest.raises(xf.InputError, match="Cannot convert"):
+        both.flowcast.plot_meteogram(threshold="1 mm")
+
+
+def test_a_threshold_may_change_with_place_and_season():
+    forecast, record = stations(end="2001-11-25")
+    limits = record.groupby("time.month").mean(keep_attrs=True)
+    (line,) = dashed(forecast.flowcast.plot_plume(threshold=limits, station="Lima", units="km/h"))
+    assert_close(line, 3.6 * limits.sel(station=20, month=[11] * 5 + [12] * 5).values)
+
+
+def test_a_threshold_still_selects_from_a_list_of_probabilities():
+    chances = stations()[0].flowcast.probability([0, 1])
+    panel = chances.flowcast.plot_plume(threshold=1, station="Oslo")
+    assert_close(panel.lines[0].get_ydata(), chances.sel(threshold=1, station=10).values.ravel())
+    assert not dashed(panel)

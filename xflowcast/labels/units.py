@@ -56,16 +56,18 @@ _REWRITES = {
 }
 _WATER_DENSITY = "1000 kg/m**3"
 # UDUNITS reads most of pint's names, but of its symbols only these: its "a" is not a year.
-_SHARED_SYMBOLS = re.compile(r"[nµmcdhkMGT]?(m|g|s|K|Pa|bar|W|J|N|Hz|mol|l)|h|min|rad|%|ppm")
+_SHARED_SYMBOLS = re.compile(r"([nµmcdhkMGT]|da)?(m|g|s|K|Pa|bar|W|J|N|Hz|mol|l)|h|min|rad|%|ppm")
 _SHARED_NAMES = {
     "degree_Celsius": "degC",
     "degree_Fahrenheit": "degF",
     "degree_Rankine": "degR",
     "delta_degree_Celsius": "K",
     "delta_degree_Fahrenheit": "degR",
+    "kilowatt_hour": "kW h",
     "mile_per_hour": "mile/hour",
     "kilometer_per_hour": "km/h",
     "meter_per_second": "m/s",
+    "permille": "g/kg",
 }
 _SINGLE_DIGITS = 6  # that float32 keeps of any decimal
 _DOUBLE_DIGITS, _FACTOR_ERROR = 9, 1e-11  # a factor has 12 digits
@@ -193,7 +195,7 @@ def attributes_of(units: Any) -> dict[str, str]:
     for name, power in powers.items():
         symbol = f"{type(units)(name):~D}".replace("μ", "µ")
         text = _SHARED_NAMES.get(name, symbol if _SHARED_SYMBOLS.fullmatch(symbol) else name)
-        text = f"({text})" if "/" in text and powers != {name: 1} else text
+        text = f"({text})" if re.search("[ /]", text) and powers != {name: 1} else text
         (above if power > 0 else below).append(text + f"^{abs(power):g}" * (abs(power) != 1))
     attrs = {"units": "/".join([" ".join(above) or "1", *below])}
     is_difference = any(name.startswith("delta_") for name in powers)

@@ -61,13 +61,16 @@ def draw_curves(
             set_title(panel, text.joined(caption, measure.event))
     if common:
         set_title(figure, common)
+    explain(figure, panels, entries, 2 * columns)
+    return figure
+
+
+def explain(figure: FigureBase, panels: list[Axes], entries: dict[str, Any], columns: int) -> None:
+    """Add a legend, if there are lines to tell apart."""
     if len(entries) > 1 and len(panels) == 1:
         add_legend(panels[0], entries)
     elif len(entries) > 1:
-        add_legend(
-            figure, entries, loc="outside lower center", ncols=min(len(entries), 2 * columns)
-        )
-    return figure
+        add_legend(figure, entries, loc="outside lower center", ncols=min(len(entries), columns))
 
 
 def along(labels: Labels, values: xr.DataArray) -> str | None:
@@ -110,7 +113,7 @@ def _draw(
         curves = {
             _line_name(curve, overlaid, name): curve for curve in values.transpose(overlaid, ...)
         }
-    x, entries = _axis(panel, labels, values, across), {}
+    x, entries = label_axis(panel, labels, values, across), {}
     is_ordered = (
         across is not None and values[across].dtype.kind not in "UTS" and across != "region"
     )
@@ -139,12 +142,16 @@ def _draw(
         panel.set_xlim(-len(curves) / 2, len(curves) / 2)
     elif not is_ordered:
         panel.set_xlim(-0.5, len(x) - 0.5)
+    label_values(panel, measure)
+    return entries if overlaid and across else {}
+
+
+def label_values(panel: Axes, measure: Measure) -> None:
     if measure.neutral is not None:
         panel.axhline(measure.neutral, **GUIDE)
     panel.set_ylabel(text.wrapped(measure.label, 26))
     panel.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 6), useMathText=True)
     tidy(panel)
-    return entries if overlaid and across else {}
 
 
 def _line_name(curve: xr.DataArray, dim: Any, name: str | None) -> str:
@@ -155,7 +162,7 @@ def _line_name(curve: xr.DataArray, dim: Any, name: str | None) -> str:
     return text.label_of(curve[dim])
 
 
-def _axis(panel: Axes, labels: Labels, values: xr.DataArray, dim: str | None) -> np.ndarray:
+def label_axis(panel: Axes, labels: Labels, values: xr.DataArray, dim: str | None) -> np.ndarray:
     """Label the x axis, and return where each value goes along it."""
     if dim is None:
         return np.zeros(1)

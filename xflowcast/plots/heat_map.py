@@ -85,7 +85,7 @@ def draw_heat_map(
             width / count,
         )
         names[n].draw(panel, with_text=not (n % columns and names[n] == names[n - 1]))
-        _label_columns(panel, labels, across, width / count, n + columns >= len(panels))
+        label_columns(panel, labels, across, width / count, n + columns >= len(panels))
         set_title(panel, titles[n])
     ours, theirs = (cards.model_name(card, row, name) for row in (first, baseline))
     bar = scale.add_bar(
@@ -250,7 +250,7 @@ def _percent(change: float) -> str:
     return "0" if float(number) == 0 else number.replace("-", "\N{MINUS SIGN}")
 
 
-def _label_columns(
+def label_columns(
     panel: Axes, labels: Labels, dim: str | None, inches: float, is_lowest: bool
 ) -> None:
     if dim is None:

@@ -19,6 +19,7 @@ from xflowcast.labels.axes import Labelled
 from xflowcast.labels.names import ENSEMBLE
 from xflowcast.labels.naming import read_leads
 from xflowcast.labels.reading import Labels
+from xflowcast.labels.thresholds import THRESHOLD, Threshold
 from xflowcast.limits import Names, as_names
 from xflowcast.plots.parts.panels import (
     BELOW,
@@ -30,6 +31,7 @@ from xflowcast.plots.parts.panels import (
     tidy,
 )
 from xflowcast.plots.parts.text import lead_scale, split_common, with_units, wrapped
+from xflowcast.plots.parts.threshold_lines import draw_thresholds, threshold_lines
 from xflowcast.plots.parts.ticks import date_ticks, lead_numbers, lead_ticks
 from xflowcast.plots.parts.view import Units, View, only, read
 from xflowcast.scores.engine.alignment import Aligned, align_record
@@ -49,6 +51,7 @@ def plot_meteogram(
     *,
     variables: Names = None,
     units: Units = None,
+    threshold: Threshold | None = None,
     normal: bool = True,
     figure: FigureBase | None = None,
     names: RoleNames = None,
@@ -67,6 +70,9 @@ def plot_meteogram(
         A panel for each. The default is the first six.
     units : str or dict, optional
         To show the values in, such as "degC", or by variable, as in ``{"pr": "mm/day"}``.
+    threshold : float, str, list, dict, DataArray or Dataset, optional
+        Draw a line at each, as `probability` takes them. A plain number is in the units shown.
+        One with units goes on the panels that it suits.
     normal : bool
         Shade the record's 10 to 90% range for the season and hour, if it is long enough for that.
     figure : matplotlib Figure or SubFigure, optional
@@ -82,17 +88,20 @@ def plot_meteogram(
     Figure
     """
     labels = read(forecast, record, names, period)
+    threshold, where = _line_or_label(labels, threshold, where)
     start = labels.naming.init_time
     if start in labels.data.dims and not {start, "init_time"} & where.keys():
         where = where | {str(start): labels.data[start].values.max()}
     views = View.each(
         labels, as_names(variables) or labels.variables[:MOST_VARIABLES], where, "lead", units
     )
+    lines = threshold_lines(views, threshold)
     figure, panels = make_panels(len(views), 1, (7.2, 1.75), figure=figure, margins=(0, 1.3))
     common, own = split_common([view.caption for view in views])
     entries: dict[str, Any] = {}
-    for panel, view, caption in zip(panels, views, own, strict=True):
+    for panel, view, caption, limits in zip(panels, views, own, lines, strict=True):
         entries |= _draw(panel, view, record, normal, with_members=False)
+        draw_thresholds(panel, view, limits)
         set_title(panel, caption)
     starts = {view.at.get(str(start)) for view in views}
     if len(starts) == len({panel.get_xlim() for panel in panels}) == 1:
@@ -111,6 +120,7 @@ def plot_plume(
     *,
     variable: str | None = None,
     units: Units = None,
+    threshold: Threshold | None = None,
     normal: bool = True,
     ax: Axes | None = None,
     names: RoleNames = None,
@@ -121,7 +131,7 @@ def plot_plume(
 
     Parameters
     ----------
-    forecast, truth, units, normal, names, period
+    forecast, truth, units, threshold, normal, names, period
         As for `plot_meteogram`, where the truth is called the record.
     variable : str, optional
         The default is the first.
@@ -135,16 +145,28 @@ def plot_plume(
         Its ticks are dates, and its x values are leads.
     """
     labels = read(forecast, truth, names, period)
+    threshold, where = _line_or_label(labels, threshold, where)
     view = only(
         View.each(
             labels, [labels.variables[0] if variable is None else variable], where, "lead", units
         )
     )
+    (limits,) = threshold_lines([view], threshold)
     (panel,) = make_panels(1, 1, (7.2, 3.2), ax)[1]
     entries = _draw(panel, view, truth, normal, with_members=True)
+    draw_thresholds(panel, view, limits)
     set_title(panel, view.caption)
     _legend_below(panel, entries)
     return panel
+
+
+def _line_or_label(
+    forecast: Labels, threshold: Threshold | None, where: dict[str, Any]
+) -> tuple[Threshold | None, dict[str, Any]]:
+    """Of probabilities with a list of thresholds, `threshold` selects, as any dimension does."""
+    if threshold is not None and THRESHOLD in forecast.data.dims:
+        return None, where | {THRESHOLD: threshold}
+    return threshold, where
 
 
 def _draw(

@@ -48,7 +48,7 @@ def map_result(
     if is_categories:
         heading = _shade_categories(chart, panels, fields)
     else:
-        scale, label = _scale(fields, measures[0])
+        scale, label = result_scale(fields, measures[0])
         for panel, field in zip(panels, fields, strict=True):
             chart.shade(panel, field, scale)
         scale.add_bar(panels, label)
@@ -73,7 +73,7 @@ def map_result(
     return figure
 
 
-def _scale(fields: list[xr.DataArray], measure: Measure) -> tuple[Scale, str]:
+def result_scale(fields: list[xr.DataArray], measure: Measure) -> tuple[Scale, str]:
     if measure.name.startswith("Probability"):
         finite(fields)
         return Scale.for_chances(), "Probability"

@@ -127,6 +127,11 @@ def event_of(array: xr.DataArray, key: str = "event") -> str:
     return re.sub(r"(?<=\d) (.+)", lambda units: f" {typeset(units[1])}", event).strip()
 
 
+def category_name(label: str) -> str:
+    """Typeset the units in a label such as "0 degC to 5 degC"."""
+    return re.sub(r"(?<=\d) (?!to )(.+?)(?= to |$)", lambda units: f" {typeset(units[1])}", label)
+
+
 def degrees(value: float, hemispheres: str) -> str:
     """Write a latitude, given "NS", or a longitude, given "EW"."""
     value = round((value + 180) % 360 - 180 if hemispheres == "EW" else value, 2)
