@@ -145,6 +145,13 @@ def test_a_cell_takes_the_class_that_covers_most_of_it(layout, attrs):
     np.testing.assert_array_equal(result, 4 * np.argmax(covers, 0))
 
 
+def test_codes_that_packing_has_blurred_are_whole_again():
+    codes = COUNTS % 3 + 1
+    blurred = codes + np.random.default_rng(1).normal(0, 1e-5, codes.shape)
+    results = [xf.regrid(x, COARSE, method="mode") for x in (blurred, codes)]
+    np.testing.assert_array_equal(*results)
+
+
 def test_a_measurement_with_flags_is_still_averaged():
     ice = COUNTS.assign_attrs(flag_values=[251], standard_name="sea_ice_area_fraction")
     assert_close(ice.flowcast.regrid(COARSE), COUNTS.flowcast.regrid(COARSE))
@@ -182,7 +189,8 @@ def test_stations_take_the_value_of_their_cell(arrange, method):
 def test_all_that_lies_beside_an_ensemble_comes_along_in_its_own_way():
     data = field(**FINE).to_dataset(name="t").assign_coords(height=COUNTS * 100.0)
     data = data.assign(orog=COUNTS, n=COUNTS, soil=COUNTS.assign_attrs(flag_values=[0]), co2=410.0)
-    result = data.assign(cell_area=COUNTS).flowcast.regrid(COARSE, method={"n": "sum"})
+    old_grid = {"cell_area": COUNTS, "crs": ((), b"", {"grid_mapping_name": "latitude_longitude"})}
+    result = data.assign(old_grid).flowcast.regrid(COARSE, method={"n": "sum"})
     assert set(result.data_vars) == {"t", "orog", "n", "soil", "co2"}
     for name, method in {"orog": "mean", "n": "sum", "soil": "mode"}.items():
         assert_close(result[name], xf.regrid(COUNTS, COARSE, method=method))

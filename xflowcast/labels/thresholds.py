@@ -78,6 +78,18 @@ class Thresholds:
         return self.texts[0] if self.coordinate is None else "the threshold"
 
 
+def numbers_in(given: Threshold, like: xr.DataArray, argument: str) -> list[float]:
+    """Read numbers, text with units or quantities, in the units of some data or coordinate."""
+    numbers = []
+    for level in Thresholds.of(given, argument).each:
+        if isinstance(level, xr.Dataset) or level.ndim:
+            raise InputError(f"Expected {argument} to be numbers, or text such as '500 hPa'.")
+        check_units(level, like)
+        convert = conversion(units_of(level), units_of(like), str(like.name), level, like)
+        numbers.append(float(convert.exactly(level.values) if units_of(level) else level))
+    return numbers
+
+
 def check_units(threshold: xr.DataArray, variable: xr.DataArray) -> None:
     """Refuse "0 degC" for data that might as well be in kelvin."""
     if threshold.attrs.get("is_text") and units_of(variable) is None:

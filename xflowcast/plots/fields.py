@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Labelled
 from xflowcast.labels.reading import Labels
+from xflowcast.labels.thresholds import Level, numbers_in
 from xflowcast.plots.parts.colours import Scale, finite
 from xflowcast.plots.parts.maps import Map
 from xflowcast.plots.parts.panels import MOST_PANELS, add_legend, colour, set_title
@@ -154,7 +156,7 @@ def plot_spaghetti(
     forecast: Labelled,
     truth: Labelled | None = None,
     *,
-    contours: float | list[float] | None = None,
+    contours: Level | Sequence[Level] | None = None,
     variable: str | None = None,
     units: Units = None,
     coastlines: bool = True,
@@ -169,8 +171,9 @@ def plot_spaghetti(
     ----------
     forecast, truth, variable, units, coastlines, names, period, **where
         As for `plot_stamps`.
-    contours : float or list of float, optional
-        In the units shown. The default is the median of the ensemble mean, rounded.
+    contours : float, str or list, optional
+        Numbers in the units shown, or text such as "0 degC". The default is the median of the
+        ensemble mean, rounded.
     ax : matplotlib Axes, optional
 
     Returns
@@ -181,7 +184,7 @@ def plot_spaghetti(
     members, spanned = view.first(MOST_CONTOURS), np.ptp(finite([view.members]))
     if contours is None:
         contours = round(float(view.mean.median()), 1 - int(np.floor(np.log10(spanned or 1))))
-    values = np.unique(np.asarray(contours, float))
+    values = np.unique(numbers_in(contours, view.members, "contours"))
     chart = Map.of(view.members, view.whole.plane, coastlines)
     (panel,) = chart.panels(1, 1, 6.0, ax=ax)[1]
     colours = [colour(n) for n in range(len(values))]

@@ -31,7 +31,7 @@ _WEIGHTS = {
     "sum": remapping.sum_weights,
 }
 _RULES: dict[str, Rule] = {"mean": means, "nearest": means, "mode": modes, "sum": totals}
-_NOT_FIELDS = ("named as bounds", "named as cell_measures", "cell bounds", "a grid mapping")
+_NOT_FIELDS = ("named as bounds", "named as cell_measures", "cell bounds")
 
 
 def regrid(
@@ -109,7 +109,8 @@ def _describes_grid(forecast: Labels, name: str) -> bool:
         return False
     array = forecast.data[name]
     is_area = "cell_area" in (name, array.attrs.get("standard_name")) or name.startswith("areacell")
-    return is_area or forecast.bookkeeping.get(name) in _NOT_FIELDS
+    is_mapping = "grid_mapping_name" in array.attrs
+    return is_area or is_mapping or forecast.bookkeeping.get(name) in _NOT_FIELDS
 
 
 def _beside(forecast: Labels, planes: Mapping[str, Plane], old: set[str]) -> dict[str, xr.Variable]:

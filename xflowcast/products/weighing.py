@@ -12,6 +12,7 @@ from xflowcast.labels.axes import Plane
 
 LEAST_PRESENT = 0.5  # of a point's weight
 CACHED_VALUES = 2**18
+PACKING = 1e-3
 _GRID_REFERENCES = ("grid_mapping", "cell_measures", "coordinates", "GRIB_gridType")
 
 # From weights as (new point, old point) and values as (old point, field), to (new point, field).
@@ -60,6 +61,8 @@ def totals(weights: sparse.csr_array, fields: np.ndarray) -> np.ndarray:
 
 def modes(weights: sparse.csr_array, fields: np.ndarray) -> np.ndarray:
     """Return the value with the most weight. Of two that tie, that is the lower."""
+    # Packing leaves one code as 2.00003 and 2.00004, which must not split its vote.
+    fields = np.where(np.abs(fields - fields.round()) < PACKING, fields.round(), fields)
     found = np.where(np.isnan(means(weights, fields)), np.nan, 0)
     for field, result in zip(fields.T, found.T, strict=True):
         known, wanted = np.flatnonzero(~np.isnan(field)), ~np.isnan(result)

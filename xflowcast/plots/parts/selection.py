@@ -91,8 +91,12 @@ def _find(data: xr.Dataset, name: str, label: Any, is_lead: bool) -> int:
     if isinstance(label, xr.DataArray | np.ndarray):
         label = np.asarray(label)[()]
     is_numeric = labels.dtype.kind in "iuf"
-    if name == THRESHOLD and is_numeric and isinstance(label, str):
-        (level,) = Thresholds.of(label).each
+    is_measure = name == THRESHOLD or name in candidates(data, "level")
+    is_text = (
+        isinstance(label, str) and is_measure and not names_along(data, str(coordinate.dims[0]))
+    )
+    if is_numeric and (is_text or hasattr(label, "magnitude")):
+        (level,) = Thresholds.of(label, name).each
         assert isinstance(level, xr.DataArray)
         label = conversion(units_of(level), units_of(coordinate), name).apply(float(level))
     if is_numeric and isinstance(label, Real) and not isinstance(label, np.timedelta64):

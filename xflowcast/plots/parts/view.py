@@ -15,7 +15,7 @@ from xflowcast.errors import InputError
 from xflowcast.labels.axes import Labelled
 from xflowcast.labels.names import ENSEMBLE
 from xflowcast.labels.reading import Labels
-from xflowcast.labels.units import Conversion, conversion, units_of
+from xflowcast.labels.units import Conversion, attributes_of, conversion, units_of
 from xflowcast.plots.parts import text
 from xflowcast.plots.parts.panels import check_panels
 from xflowcast.plots.parts.selection import caption, choose
@@ -50,7 +50,8 @@ class View:
         units: Units = None,
     ) -> list[View]:
         """Return a view for each variable and each label asked for, computed together."""
-        wanted = dict.fromkeys(variables, units) if isinstance(units, str) else dict(units or {})
+        asked = units if isinstance(units, Mapping) else dict.fromkeys(variables, units)
+        wanted = {name: own for name, own in asked.items() if own is not None}
         if unknown := [name for name in (*variables, *wanted) if name not in forecast.variables]:
             raise InputError(
                 f"Expected variable among {forecast.variables}, but got {unknown[0]!r}."
@@ -82,7 +83,8 @@ class View:
         places = (dict(zip(chosen, index, strict=True)) for index in product(*chosen.values()))
         return [cls(whole, at, array.isel(at).transpose(ENSEMBLE, *drawn)) for at in places]
 
-    def _in(self, units: str) -> View:
+    def _in(self, given: Any) -> View:
+        units = attributes_of(given)["units"] if hasattr(given, "dimensionality") else str(given)
         own, window = units_of(self.members), self.whole.window
         if own is None:
             raise InputError(
