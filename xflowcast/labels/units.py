@@ -71,6 +71,8 @@ _SHARED_NAMES = {
 }
 _SINGLE_DIGITS = 6  # that float32 keeps of any decimal
 _DOUBLE_DIGITS, _FACTOR_ERROR = 9, 1e-11  # a factor has 12 digits
+_POWERS_OF_TEN = np.array([float(10**n) for n in range(60)])
+_CACHED_VALUES = 2**13
 
 
 @dataclass(frozen=True)
@@ -93,11 +95,18 @@ class Conversion:
         rounding, or that of the factor.
         """
         given = np.asarray(values)
+        flat, converted = given.ravel(), np.empty(given.size)
         with np.errstate(invalid="ignore", over="ignore"):
-            meant = self._meant(given) if given.dtype == "f4" else given.astype("f8")
-            converted, size = self.apply(meant), self._size(meant)
-            short = _rounded(converted, size, _DOUBLE_DIGITS)[0]
-            return np.where(np.abs(short - converted) <= _FACTOR_ERROR * size, short, converted)
+            for first in range(0, flat.size, _CACHED_VALUES):
+                some = slice(first, first + _CACHED_VALUES)
+                converted[some] = self._exactly(flat[some])
+        return converted.reshape(given.shape)
+
+    def _exactly(self, given: np.ndarray) -> np.ndarray:
+        meant = self._meant(given) if given.dtype == "f4" else given.astype("f8")
+        converted, size = self.apply(meant), self._size(meant)
+        short = _rounded(converted, size, _DOUBLE_DIGITS)[0]
+        return np.where(np.abs(short - converted) <= _FACTOR_ERROR * size, short, converted)
 
     def _meant(self, single: np.ndarray) -> np.ndarray:
         """Return the shortest decimal, in either units, that each float32 may stand for."""
@@ -105,10 +114,10 @@ class Conversion:
         ours, our_digits = _rounded(wide, np.abs(wide), _SINGLE_DIGITS)
         theirs, their_digits = _rounded(self.apply(wide), self._size(wide), _SINGLE_DIGITS)
         theirs = self.undo(theirs)
-        is_ours, is_theirs = (np.asarray(x.astype("f4") == single) for x in (ours, theirs))
-        both = is_ours & is_theirs
+        is_ours, is_theirs = (x.astype("f4") == single for x in (ours, theirs))
+        both = is_ours & is_theirs & (np.abs(ours - theirs) > _FACTOR_ERROR * np.abs(wide))
         roundness = [
-            np.gcd(np.asarray(digits)[both].astype(int), 10**_SINGLE_DIGITS)
+            np.gcd(digits[both].astype(int), 10**_SINGLE_DIGITS)
             for digits in (our_digits, their_digits)
         ]
         is_ours[both] = roundness[0] >= roundness[1]
@@ -120,10 +129,11 @@ class Conversion:
 
 def _rounded(values: np.ndarray, size: np.ndarray, digits: int) -> tuple[np.ndarray, np.ndarray]:
     """Round to some significant digits of `size`. Also return those digits, as a whole number."""
-    places = digits - 1 - np.floor(np.log10(np.where(np.isfinite(size) & (size > 0), size, 1)))
-    scale = 10.0 ** np.abs(places)  # exact, as its inverse would not be
-    whole = np.rint(np.where(places > 0, values * scale, values / scale))
-    return np.where(places > 0, whole / scale, whole * scale), whole
+    places = digits - 1 - np.floor(np.log10(np.where(size > 0, size, 1))).astype(int)
+    # Powers of ten are exact, as their inverses would not be.
+    up, down = (_POWERS_OF_TEN.take(n, mode="clip") for n in (places, -places))
+    whole = np.rint(values * up / down)
+    return whole * down / up, whole
 
 
 def units_of(data: xr.DataArray) -> str | None:

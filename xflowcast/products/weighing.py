@@ -62,7 +62,9 @@ def totals(weights: sparse.csr_array, fields: np.ndarray) -> np.ndarray:
 def modes(weights: sparse.csr_array, fields: np.ndarray) -> np.ndarray:
     """Return the value with the most weight. Of two that tie, that is the lower."""
     # Packing leaves one code as 2.00003 and 2.00004, which must not split its vote.
-    fields = np.where(np.abs(fields - fields.round()) < PACKING, fields.round(), fields)
+    whole = fields.round()
+    are_codes = ~(np.abs(fields - whole) > PACKING).any(0) & (np.abs(whole) > 0).any(0)
+    fields = np.where(are_codes, whole, fields)
     found = np.where(np.isnan(means(weights, fields)), np.nan, 0)
     for field, result in zip(fields.T, found.T, strict=True):
         known, wanted = np.flatnonzero(~np.isnan(field)), ~np.isnan(result)
