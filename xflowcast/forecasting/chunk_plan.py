@@ -32,15 +32,21 @@ class ChunkPlan:
         shape: tuple[int, ...],
         steps: int = 1,
         states_each: int = 1,
+        forcing_values: tuple[int, int] = (0, 0),
     ) -> ChunkPlan:
         """Keep members together first, since scores need all of them at once.
 
         `states_each` is how many states' worth of values one step of one member holds.
+        `forcing_values` are held for each start, and for each of its members.
         """
         values = prod(layout.state_shape) * states_each
         states = max(memory // (CHUNKS_IN_MEMORY * 4 * values), layout.horizon)
-        members = _even(shape[-1], states // layout.horizon)
+        (by_start, by_member), spare = forcing_values, memory // (CHUNKS_IN_MEMORY * 4)
+        most = max(spare // by_member, 1) if by_member else states
+        members = _even(shape[-1], min(states // layout.horizon, most))
         room = min(TASK_VALUES // values, TASK_MEMBERS, states // layout.horizon) // members
+        if by_start or by_member:
+            room = min(room, spare // (by_start + members * by_member))
         sizes = [members]
         for length in shape[-2::-1]:
             sizes.insert(0, _even(length, max(room, 1)))

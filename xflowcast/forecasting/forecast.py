@@ -11,7 +11,9 @@ import xarray as xr
 from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.forecasting.chunk_plan import ChunkPlan
-from xflowcast.forecasting.drivers import pack_drivers
+from xflowcast.forecasting.drivers import count_holes, pack_drivers
+from xflowcast.forecasting.forcing_blocks import check_end, warn_of_holes
+from xflowcast.forecasting.forcings import Forcings
 from xflowcast.forecasting.frozen_model import FrozenModel
 from xflowcast.forecasting.graph import Rollout
 from xflowcast.forecasting.labelling import (
@@ -66,15 +68,18 @@ def forecast(
     model : Model, optional
         The default comes from `set_options`, or else is the model that perturbed `data`.
     members : int or range, optional
-        The default is the input's members or, with none there, 50 for a stochastic method and 1
-        for a deterministic one.
+        The default is the input's members or, with none there, one for each member of `forcings`.
+        Otherwise it is 50 for a stochastic method and 1 for a deterministic one.
     init_times : label, list of labels or slice, optional
         The starts. Other times still serve as history. The default is all.
     lead_times : list of durations or numbers, optional
         The leads to keep, in place of `steps`. "hidden_ode" takes any, and other methods take
         multiples of their step.
-    forcings : Dataset, optional
-        The model's forcings from each start to the end of its forecast, if `data` lacks them.
+    forcings : Dataset or DataArray, optional
+        The model's forcings from each start to the end of its forecast, in place of any in `data`.
+        It may be a record, or anyone's forecast with starts, leads and perhaps members. Each start
+        then uses the latest run issued at or before it, and takes the forcings up to then from
+        `data`. Member i takes member i modulo their number, as `forcing_member` records.
     solver : str, optional
         A torchdiffeq method, such as "euler", "midpoint", "rk4" or "dopri5". For "flow", the
         default is the number of midpoint steps that the fit chose, and "distilled" is the
@@ -96,8 +101,8 @@ def forecast(
     -------
     Dataset or DataArray
         The predicted variables in the input's units, on (init_time, member, lead_time, ...).
-        The coordinate `filled` counts the values missing from each start. Holes are filled from
-        around them, differently in each member of a stochastic method. A start that lacks a whole
+        The coordinate `filled` counts the values missing from each start and its forcings. Holes
+        are filled differently in each member of a stochastic method. A start that lacks a whole
         field gives NaN. The attributes name the model and its training period.
 
     Examples
@@ -114,13 +119,15 @@ def forecast(
     chosen = method.choose_solver(solver, solver_steps)
     unseen = _hidden_fields(parts, data) if hidden else ()
     starts = Starts(_without_lone_lead(data), layout, init_times, parts)
-    labels, nodes, weights = _choose_members(members, starts, parts), None, None
+    driving = Forcings.of(starts, parts, forcings)
+    labels, nodes, weights = _choose_members(members, driving), None, None
     frames = math.ceil(leads[-1])
     if (
         output == "moments"
         and method.is_gaussian
         and frames <= layout.horizon
         and starts.member is None
+        and driving.members is None
     ):
         nodes, weights = _quadrature(parts)
         labels = np.arange(len(nodes))
@@ -129,18 +136,27 @@ def forecast(
     channels = count_channels(layout.state + unseen)
     crowded = np.unique(np.ceil(leads), return_counts=True)[1].max()
     each = math.ceil(crowded * channels / count_channels(layout.state))
-    plan = ChunkPlan.within(OPTIONS.memory, layout, (*starts.shape, len(labels)), frames, each)
+    shape, has_holes = (*starts.shape, len(labels)), driving.may_have_holes()
+    plan = ChunkPlan.within(
+        OPTIONS.memory, layout, shape, frames, each, driving.held_values(frames)
+    )
     shared = (starts.noise_keys(seed, "forecast", labels), leads, channels)
-    task: Rollout = MethodRollout(*shared, chosen, nodes, parse_device(device))
+    task: Rollout = MethodRollout(*shared, chosen, nodes, parse_device(device), has_holes is None)
     if parts.simulator is not None:
         task = FunctionRollout(*shared, starts.times)
     offsets = np.arange(1 + math.ceil(frames / layout.horizon) * layout.horizon)
-    drivers, past = pack_drivers(starts, parts, plan, offsets, forcings), starts.past(plan)
+    drivers, past = pack_drivers(driving, plan, offsets, labels), starts.past(plan)
     starts.warn_of_missing_history()
+    driving.warn_of_short_past()
+    holes = count_holes(parts, drivers, offsets[-1], len(starts.shape))
+    if has_holes and np.asarray(holes).any():
+        latest = (slice(None),) * len(starts.runs) + (starts.ticks.argmax(), ..., offsets[-1])
+        check_end(parts, drivers["forcings"][*latest, :, :, :].compute())
+        warn_of_holes(parts)
     made = task.lazily(FrozenModel(parts, chosen), past, drivers, plan)
-    labelled = label_forecast(starts, made, labels, leads, unseen)
+    labelled = driving.label(label_forecast(starts, made, labels, leads, unseen), MEMBER)
     seen = ~np.isnan(parts.statistics.state.mean)
-    labelled = note_unseen_points(count_filled(labelled, starts, past, seen), seen)
+    labelled = note_unseen_points(count_filled(labelled, starts, past, seen, holes), seen)
     labelled = credit_model(labelled, parts)
     return same_kind(as_moments(labelled, weights) if output == "moments" else labelled, data)
 
@@ -180,10 +196,11 @@ def _hidden_fields(parts: ModelParts, data: Labelled) -> Fields:
     return fields
 
 
-def _choose_members(members: int | range | None, starts: Starts, parts: ModelParts) -> np.ndarray:
-    data = starts.series.data
+def _choose_members(members: int | range | None, driving: Forcings) -> np.ndarray:
+    starts, data = driving.starts, driving.starts.series.data
     if starts.member is None and (MEMBER not in data.coords or members is not None):
-        default = DEFAULT_MEMBERS if parts.propagator.is_stochastic else 1
+        default = DEFAULT_MEMBERS if driving.parts.propagator.is_stochastic else 1
+        default = default if driving.members is None else len(driving.members)
         return member_labels(default if members is None else members)
     own = np.atleast_1d(data[starts.member or MEMBER].values)
     if members is not None:

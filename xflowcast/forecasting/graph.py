@@ -31,9 +31,8 @@ class EnsembleTask:
     @property
     def token(self) -> str:
         # The device changes a result by rounding only, so a store can be finished on another.
-        settings = [
-            getattr(self, field.name) for field in fields(self)[1:] if field.name != "device"
-        ]
+        names = (field.name for field in fields(self)[1:])
+        settings = [getattr(self, name) for name in names if name not in ("device", "warns")]
         plain = [value if isinstance(value, np.ndarray) else repr(value) for value in settings]
         return str(tokenize(type(self).__name__, self.noise_keys.token, plain))
 
@@ -57,7 +56,7 @@ class Rollout(EnsembleTask):
 
         member_bytes = max(leads) * self.channels * prod(past.shape[-2:]) * past.dtype.itemsize
         joined = plan.tasks(OPTIONS.memory, self.members_wanted(frozen), member_bytes)
-        inputs = [_rechunked(past, joined), *(_rechunked(x, joined[:-1]) for x in inputs[1:])]
+        inputs = [_rechunked(x, joined[: x.ndim - 4]) for x in inputs]
         sources = [Source.of(array) for array in inputs]
         write = partial(_tasks, token, tuple(shared), sources, list(drivers), plan, joined, cuts)
         chunks = (*plan.chunks, leads, (self.channels,), *past.chunks[-2:])

@@ -85,13 +85,15 @@ def label_forecast(
 
 
 def count_filled(
-    forecast: xr.Dataset, starts: Starts, past: da.Array, expected: np.ndarray
+    forecast: xr.Dataset, starts: Starts, past: da.Array, expected: np.ndarray, more: da.Array | int
 ) -> xr.Dataset:
-    """Add how many values are missing from each start's latest frame, in its worst member."""
+    """Add how many values are missing from each start's latest frame, in its worst member.
+
+    `more` counts those of its forcings.
+    """
     holes = (da.isnan(past[..., -1, :, :, :]) & expected).sum((-3, -2, -1)).max(-1)
-    filled = xr.Variable(
-        (*starts.runs, INIT_TIME), holes, {"long_name": "missing values in the start"}
-    )
+    name = "missing values in the start" + " and its forcings" * bool(starts.layout.forcings)
+    filled = xr.Variable((*starts.runs, INIT_TIME), holes + more, {"long_name": name})
     return forecast.assign_coords(
         {FILLED: filled.squeeze([dim for dim in starts.scalars if dim in starts.runs])}
     )

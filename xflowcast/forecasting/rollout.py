@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from xflowcast.forecasting.drivers import scale_drivers
+from xflowcast.forecasting.forcing_blocks import ForcingBlocks, check_end, warn_of_holes
 from xflowcast.forecasting.frozen_model import FrozenModel
 from xflowcast.forecasting.graph import Rollout
 from xflowcast.forecasting.leads import Segment
@@ -36,8 +37,10 @@ class SegmentInputs(Tensors):
 
     Attributes
     ----------
-    clock, forcings, conditions, lead_clock
+    clock, conditions, lead_clock
         One row for each start. `lead_clock` is the clock at each lead that is kept.
+    forcings, responses
+        One row for each start, or for each member if they differ.
     owners, keys, nodes
         For each member: the row of its start, and its noise key or the number that replaces it.
     carried
@@ -46,6 +49,7 @@ class SegmentInputs(Tensors):
 
     clock: Tensor
     forcings: Tensor
+    responses: Tensor | None
     conditions: Tensor
     lead_clock: Tensor
     owners: Tensor
@@ -55,9 +59,13 @@ class SegmentInputs(Tensors):
 
     def step_inputs(self, members: slice) -> StepInputs:
         past, known, *memory = (tensor[members] for tensor in self.carried)
-        shared = (x[self.owners[members]] for x in (self.clock, self.forcings, self.conditions))
-        clock, forcings, conditions = shared
-        return StepInputs(past, known, clock, forcings, conditions, tuple(memory))
+        owners = self.owners[members]
+        rows = owners if len(self.forcings) == len(self.clock) else members
+        start = StepInputs(
+            past, known, self.clock[owners], self.forcings[rows], self.conditions[owners]
+        )
+        responses = None if self.responses is None else self.responses[rows]
+        return replace(start, memory=tuple(memory), responses=responses)
 
     def noise(self, members: slice, shape: tuple[int, ...], call: int) -> Noise:
         if (nodes := self.nodes) is None:
@@ -67,11 +75,15 @@ class SegmentInputs(Tensors):
 
 @dataclass(frozen=True)
 class MethodRollout(Rollout):
-    """With `nodes`, each member has that one number in place of all its noise."""
+    """With `nodes`, each member has that one number in place of all its noise.
+
+    With `warns`, holes in the forcings could not be looked for until they were read.
+    """
 
     solver: Solver | None
     nodes: np.ndarray | None
     device: torch.device | None
+    warns: bool = False
 
     def members_wanted(self, frozen: FrozenModel) -> int:
         kind = devices.likely_kind(self.device)
@@ -107,12 +119,22 @@ class MethodRollout(Rollout):
         clock = layout.clock_at(ticks, first + layout.offsets(ahead), calendar)
         if not isinstance(held, Restart):
             held = self._cold_start(frozen, held, keys, clock[owners])
-        scaled = scale_drivers(statistics, drivers, first, ahead)
+        if first == 0 and "forcings" in drivers:
+            blocks = ForcingBlocks.of(frozen.parts, drivers, keys)
+            is_latest = ticks == self.noise_keys.ticks.max()
+            check_end(frozen.parts, blocks.ahead[is_latest, :, blocks.needed - 1])
+            if self.warns and blocks.has_holes():
+                warn_of_holes(frozen.parts)
+        scaled = scale_drivers(frozen.parts, drivers, first, clock, keys)
+        responses = as_tensor(scaled.pop("responses")) if "responses" in scaled else None
+        if len(scaled.get("forcings", clock)) > len(clock):
+            held = replace(held, source=None)
         starts = held.step_inputs(statistics, slice(None, None, keys.shape[-1]), clock, scaled)
         nodes = self.nodes
         return held, SegmentInputs(
             starts.clock,
             starts.forcings,
+            responses,
             starts.conditions,
             as_tensor(layout.clock_at(ticks, segment.leads, calendar)),
             torch.from_numpy(owners),

@@ -71,7 +71,7 @@ class Starts:
     def __init__(
         self, given: Labelled, layout: Layout, init_times: Any, parts: ModelParts | None
     ) -> None:
-        self.layout = layout
+        self.given, self.layout = given, layout
         self._interpolates = parts is not None and parts.propagator.is_continuous
         self._needs_history = parts is not None and parts.propagator.needs_history
         series = Series.of(given).on_clock_of(layout.step)

@@ -57,7 +57,7 @@ def classical_shape(
 
 def migrated_config(planned: MethodConfig, old: ClassicalShape | None) -> MethodConfig:
     """Change a new model's plan so that the old networks fit it."""
-    shape: FlowShape = planned.shape
+    shape: FlowShape = replace(planned.shape, response=None)
     if old is None:
         network = replace(planned.network, levels=None)
         shape = replace(shape, flow_network=network.lighter(), noise_rank=0)

@@ -21,7 +21,7 @@ from xflowcast.methods.parts.config import MethodConfig, MethodOptions, Operator
 from xflowcast.model.carrying import carried_model
 from xflowcast.model.files import load_parts, save_parts
 from xflowcast.model.parts import LogEntry, ModelParts
-from xflowcast.model.verdict import verdict_lines, verdict_table
+from xflowcast.model.verdict import importance_line, verdict_lines, verdict_table
 from xflowcast.networks.config import NetworkConfig
 from xflowcast.options import OPTIONS, ModelBase, check_model
 from xflowcast.packing.archive import Archive
@@ -164,7 +164,7 @@ class Model(ModelBase):
         `crps_over_climatology` is below 1 for as long as the model has skill, and `margin` is
         half its 95% interval. `crps_over_classical` compares with the linear forecast, and is below
         1 where the networks add skill. `spread_skill` should be 1. Only "flow" and "linear" have a
-        verdict, and not with ``validation=0``.
+        verdict, and not with ``validation=0``. It takes any forcings as known.
         """
         return verdict_table(self._parts.report.verdict)
 
@@ -251,8 +251,11 @@ class Model(ModelBase):
             f"{report.seconds:.0f} s on {report.device}{stages}"
             + ", interrupted" * report.interrupted
         )
+        if report.importance:
+            rows["importance"] = importance_line(self.forcings, report.importance)
         if lines := verdict_lines(report.verdict):
-            rows["verdict"] = "\n".join(lines)
+            caveat = ["all with the forcings known, so a forecast of them will score worse"]
+            rows["verdict"] = "\n".join(lines + caveat * bool(layout.forcings))
         return rows
 
 

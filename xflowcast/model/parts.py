@@ -47,6 +47,8 @@ class Report:
     """What happened in a fit. A direct model also has its validation scores at each lead.
 
     `period` is the first and the last time that the model has seen, as `period_of` gives them.
+    `importance` is the share by which the held-out CRPS rises if each forcing is shuffled, and
+    `memory_importance` that if those before a start are unknown.
     """
 
     frames: int = 0
@@ -60,6 +62,8 @@ class Report:
     verdict: tuple[Skill, ...] = field(default=(), metadata=OPTIONAL)
     period: tuple[str | float, ...] = field(default=(), metadata=OPTIONAL)
     update_seconds: float = field(default=0.0, metadata=OPTIONAL)
+    importance: tuple[float, ...] = field(default=(), metadata=OPTIONAL)
+    memory_importance: float = field(default=0.0, metadata=OPTIONAL)
 
 
 def period_of(times: np.ndarray, *earlier: Report) -> tuple[str | float, ...]:

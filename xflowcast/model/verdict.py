@@ -37,6 +37,12 @@ def verdict_lines(verdict: Sequence[Skill]) -> list[str]:
     return [heading, *lines] if lines else []
 
 
+def importance_line(forcings: Sequence[str], importance: Sequence[float]) -> str:
+    ranked = sorted(zip(importance, forcings, strict=True), reverse=True)
+    rises = ", ".join(f"{name} {max(rise, 0):+.0%}" for rise, name in ranked)
+    return f"held-out CRPS with one forcing shuffled: {rises}"
+
+
 def _line(skill: Skill) -> str:
     leads = len(skill.spread_skill)
     ratios = np.array(skill.crps_over_climatology)

@@ -9,26 +9,34 @@ from math import prod
 import numpy as np
 
 from xflowcast.labels.grid import Axis, wraps_around
+from xflowcast.labels.matching import summarise
 from xflowcast.labels.step import Step
 from xflowcast.statistical.clock import Clock
 from xflowcast.statistical.transforms import Transform
+from xflowcast.storage.json_records import OPTIONAL
 
 
 @dataclass(frozen=True)
 class Field:
-    """A variable. Each combination of its `axes`, usually levels, is one channel."""
+    """A variable. Each combination of its `axes`, usually levels, is one channel.
+
+    A forcing with `categories` has a channel for each of those as well, which is 1 or 0.
+    """
 
     name: str
     units: str | None
     axes: tuple[Axis, ...] = ()
     transform: Transform = field(default_factory=Transform)
+    categories: tuple[str, ...] = field(default=(), metadata=OPTIONAL)
 
     @property
     def channels(self) -> int:
-        return prod(axis.size for axis in self.axes)
+        return prod(axis.size for axis in self.axes) * max(len(self.categories), 1)
 
     def __str__(self) -> str:
         units = f" ({self.units})" if self.units else ""
+        if self.categories:
+            units = f" (one of {summarise(np.array(self.categories), 8)})"
         return self.name + units + "".join(f" on {axis}" for axis in self.axes)
 
 

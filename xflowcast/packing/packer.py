@@ -25,6 +25,7 @@ from xflowcast.labels.names import find_variable
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.units import Conversion, conversion, units_of
 from xflowcast.lazy.gather import floating, gather
+from xflowcast.packing.categories import TEXT, indicators, numbered
 from xflowcast.packing.layout import Field, Fields, Layout, channel_slices
 from xflowcast.packing.roles import single_level
 
@@ -57,6 +58,7 @@ class Spelling:
     give: tuple[np.ndarray, ...]
     conversion: Conversion
     plane: tuple[int, int]
+    categories: tuple[str, ...] = ()
 
     @property
     def token(self) -> str:
@@ -66,13 +68,17 @@ class Spelling:
                 repr(self.conversion),
                 self.plane,
                 [x.tolist() for x in (*self.take, *self.give)],
+                *self.categories,
             )
         )
 
     def to_model(self, block: np.ndarray) -> np.ndarray:
         screen(block, self.name)
         leading = block.shape[: block.ndim - len(self.dims)]
-        return self.conversion.apply(_reorder(block, self.take)).reshape(*leading, -1, *self.plane)
+        packed = self.conversion.apply(_reorder(block, self.take)).reshape(
+            *leading, -1, *self.plane
+        )
+        return indicators(packed, len(self.categories)) if self.categories else packed
 
     def to_caller(self, channels: slice, dtype: np.dtype, packed: np.ndarray) -> np.ndarray:
         block = packed[..., channels, :, :].reshape((*packed.shape[:-3], *map(len, self.take)))
@@ -179,12 +185,14 @@ class Packer:
     ) -> da.Array:
         variable = self.data[spelling.name].variable
         frames = picks.frames if picks.dim in variable.dims else np.zeros_like(picks.frames)
-        if variable.chunks is None:
+        if variable.chunks is None or spelling.categories:
             # Only the frames in use are copied into the graph, or read from a file.
             used = np.unique(np.where(frames == ABSENT, frames.max(initial=0), frames))
             frames = np.where(frames == ABSENT, ABSENT, np.searchsorted(used, frames))
             variable = variable.isel({picks.dim: used}, missing_dims="ignore")
-            if variable.nbytes <= READ_AT_ONCE:
+            if spelling.categories:
+                variable = numbered(variable.compute(), spelling.categories, spelling.name)
+            elif variable.nbytes <= READ_AT_ONCE:
                 variable = variable.compute()
             variable = variable.chunk(
                 {d: "auto" if d in self.leading else -1 for d in variable.dims}
@@ -215,6 +223,8 @@ class Packer:
 
     def _spell(self, field: Field, name: str) -> Spelling:
         array = self.data[name]
+        if array.dtype.kind in TEXT and not field.categories:
+            raise InputError(f"Expected numbers in {name!r}, but it holds text. Convert it.")
         extra = [str(dim) for dim in array.dims if dim not in (*self.leading, *self.plane.dims)]
         given = [Axis.read(self.data, dim) for dim in extra]
         found = [(axis, given.pop(_counterpart(axis, given, name))) for axis in field.axes]
@@ -243,6 +253,7 @@ class Packer:
             give=tuple(theirs.positions_in(ours) for ours, theirs in pairs),
             conversion=conversion(units_of(array), field.units, name, array),
             plane=self.layout.plane,
+            categories=field.categories,
         )
 
 

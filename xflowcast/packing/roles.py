@@ -17,6 +17,7 @@ from xflowcast.labels.reading import Labels
 from xflowcast.labels.series import Series
 from xflowcast.labels.step import Step, StepLike, choose_step
 from xflowcast.labels.units import units_of
+from xflowcast.packing.categories import TEXT, categories_of
 from xflowcast.packing.layout import Field, Fields, Layout
 from xflowcast.statistical.clock import Clock
 from xflowcast.statistical.transforms import Transform, TransformLike
@@ -44,7 +45,7 @@ def assign_roles(
 ) -> Roles:
     """Give named variables their roles, and choose for the others."""
     data, named = series.data, (*variables, *forcings, *inputs)
-    _check_named(series, named, sample_dims)
+    _check_named(series, named, forcings, sample_dims)
     left_out = {name: why for name, why in series.labels.bookkeeping.items() if name not in named}
     free = [str(name) for name in data.data_vars if name not in (*left_out, *named)]
     moving = [name for name in free if series.dim in data[name].dims]
@@ -101,7 +102,8 @@ def build_layout(
             )
             axes = tuple(_ordered_axis(data, dim) for dim in extra)
             transform = Transform.parse(transforms.get(name), name)
-            fields.append(Field(name, units_of(data[name]), axes, transform))
+            kinds = categories_of(data[name]) if name in roles.forcings else ()
+            fields.append(Field(name, units_of(data[name]), axes, transform, kinds))
         return tuple(fields)
 
     layout = Layout(
@@ -163,7 +165,9 @@ def _misfit(
     return None
 
 
-def _check_named(series: Series, named: tuple[str, ...], sample_dims: tuple[str, ...]) -> None:
+def _check_named(
+    series: Series, named: tuple[str, ...], forcings: tuple[str, ...], sample_dims: tuple[str, ...]
+) -> None:
     data = series.data
     if missing := [name for name in named if name not in data.data_vars]:
         raise InputError(
@@ -173,7 +177,8 @@ def _check_named(series: Series, named: tuple[str, ...], sample_dims: tuple[str,
     if len(set(named)) < len(named):
         raise InputError(f"A variable can have one role only, but got {list(named)}. Remove one.")
     for name in named:
-        if series.dim not in data[name].dims or data[name].dtype.kind not in "iufb":
+        kinds = "iufb" + TEXT * (name in forcings)
+        if series.dim not in data[name].dims or data[name].dtype.kind not in kinds:
             raise InputError(
                 f"Expected {name!r} to be numeric and to vary along {series.dim!r}, but it is "
                 f"{data[name].dtype} on {list(data[name].dims)}. Leave it unnamed: variables with "

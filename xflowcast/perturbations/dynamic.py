@@ -34,7 +34,9 @@ class Rewound:
 
     def step_inputs(self, rows: np.ndarray) -> StepInputs:
         own = {role: values[rows] for role, values in self.drivers.items()}
-        return self.restart.step_inputs(self.frozen.parts.statistics, rows, self.clock[rows], own)
+        responses = as_tensor(own.pop("responses")) if "responses" in own else None
+        start = self.restart.step_inputs(self.frozen.parts.statistics, rows, self.clock[rows], own)
+        return replace(start, responses=responses)
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class FromEarlier(Perturbation):
             frozen,
             replace(restart, source=None),
             clock,
-            scale_drivers(parts.statistics, drivers, first, ahead),
+            scale_drivers(parts, drivers, first, clock),
         )
 
 

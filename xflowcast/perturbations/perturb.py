@@ -13,6 +13,7 @@ import xarray as xr
 from xflowcast import limits
 from xflowcast.errors import InputError, warn
 from xflowcast.forecasting.drivers import pack_drivers
+from xflowcast.forecasting.forcings import Forcings, earlier_forcings
 from xflowcast.forecasting.frozen_model import FrozenModel
 from xflowcast.forecasting.labelling import label_forecast, label_perturbed
 from xflowcast.forecasting.noise import LAWS
@@ -169,7 +170,8 @@ def perturb(
     labelled = label_perturbed(starts, states, unperturbed.members, with_lag)
     if model is not None:
         along = [name for name, c in labelled.coords.items() if c.dims == (starts.series.dim,)]
-        labelled = carry(labelled, model, [MEMBER, *map(str, along)])
+        record = earlier_forcings(starts, parts_of(model))
+        labelled = carry(labelled, model, [MEMBER, *map(str, along)], record)
         _report_size(labelled, parts_of(model), method, size)
     return same_kind(labelled, data)
 
@@ -308,7 +310,9 @@ def _grown(unperturbed: Unperturbed, task: Bred | Lagged, outcome: str) -> da.Ar
             "'bred' and 'lagged' need a fitted model, but got one from a function. Pass model=."
         )
     plan = unperturbed.plan()
-    drivers = pack_drivers(starts, parts, plan, np.arange(-task.earlier, layout.horizon))
+    drivers = pack_drivers(
+        Forcings.of(starts, parts), plan, np.arange(-task.earlier, layout.horizon)
+    )
     _warn_of_short_past(unperturbed, task.earlier, outcome)
     inputs = [starts.past(plan, task.earlier), *drivers.values()]
     return replace(task, roles=tuple(drivers)).lazily(

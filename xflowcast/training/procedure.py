@@ -27,17 +27,20 @@ from xflowcast.training.checkpoint import Checkpoint
 from xflowcast.training.data.access import TrainingAccess
 from xflowcast.training.data.examples import Examples
 from xflowcast.training.identity import Identity
+from xflowcast.training.importance import measure_importance
 from xflowcast.training.initialisation import initial_parts
 from xflowcast.training.loop import Trainer
 from xflowcast.training.model_config import ModelConfig
 from xflowcast.training.pace import Capacity
 from xflowcast.training.reading import read_record
+from xflowcast.training.response import fit_response
 from xflowcast.training.sigma import Hindcast, choose_sigma
 
 LEAST_REVIEW_SHARE, REVIEW_SHARE, REVIEW_SECONDS = 0.06, 0.1, 20.0
 STEPS_FOR_A_PASS = 3.0  # forecast steps in the time that training takes on one example
 FINE_TUNING_RATE = 0.3
 STATISTICS_SHARE, STATISTICS_SECONDS, MOST_STATISTICS_SHARE = 0.05, 4.0, 0.3
+RESPONSE_SHARE = 0.35
 LAST_SECONDS = 3.0  # to calibrate in after Ctrl-C
 
 
@@ -67,7 +70,12 @@ def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
             identity = Identity.of(arguments, model_config, examples, budget, processes)
             parts = checkpoint.resume(parts, identity, scan.digest)
         seconds = _statistics_share(budget) * budget.seconds
-        if not (checkpoint and checkpoint.is_whole):
+        is_resumed = checkpoint is not None and checkpoint.is_whole
+        if (response := parts.propagator.response) is not None:
+            if not is_resumed and not model_config.base:
+                fit_response(response, examples, *_response_work(budget, capacity))
+            examples.respond(response)
+        if not is_resumed:
             before = budget.spent
             parts.propagator.prepare(training)
             seconds = budget.spent - before
@@ -92,6 +100,7 @@ def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
         )
         review, interrupted = _run(trainer)
         parts.move(torch.device("cpu"))
+        importance = {} if interrupted else measure_importance(parts, examples, trainer.budget)
         if refits and not interrupted:
             devices.reseed(device, int(arguments.seed))
             with suppress(KeyboardInterrupt):  # the model is whole without it
@@ -107,6 +116,7 @@ def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
         log=tuple(trainer.position.log),
         period=period_of(series.times, *earlier),
         **vars(review),
+        **importance,
     )
     return Model(parts)
 
@@ -121,6 +131,14 @@ def _statistics_work(budget: Budget, capacity: Capacity) -> tuple[float, int]:
     iterations = int(min(ITERATIONS, budget.updates))
     # A fit of a few updates is a trial, and should not wait for the whole record's regressions.
     return _statistics_share(budget) * capacity.host * (iterations / ITERATIONS) ** 2, iterations
+
+
+def _response_work(budget: Budget, capacity: Capacity) -> tuple[float, Budget | None]:
+    """Return the operations for the response to the forcings, and a time if a clock may be read."""
+    trial = (min(ITERATIONS, budget.updates) / ITERATIONS) ** 3
+    if capacity.is_measured:
+        return math.inf, budget.portion(RESPONSE_SHARE)
+    return RESPONSE_SHARE * capacity.host * trial, None
 
 
 def _run(trainer: Trainer) -> tuple[Review, bool]:

@@ -115,7 +115,7 @@ class Blend(Method):
         """Networks that have learned keep the regression and the noise that they learned beside."""
         errors, correlation = self.linear.fit(training), self.stepper.correlation
         if len(correlation) and not correlation.any():
-            self.stepper.begin(self.linear.own_past, errors, _some(training, self.static.horizon))
+            self.stepper.begin(self.linear, errors, _some(training, self.static.horizon))
 
     def stages(self) -> list[Stage]:
         return stages_of(self.stepper)

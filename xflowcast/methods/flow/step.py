@@ -13,7 +13,8 @@ from xflowcast.methods.flow.first_guess import FirstGuess, Guess
 from xflowcast.methods.flow.motion import advected
 from xflowcast.methods.flow.options import FlowOptions
 from xflowcast.methods.flow.relaxation import relax
-from xflowcast.methods.linear.regression import Origin, OwnPast
+from xflowcast.methods.linear.method import LinearForecast
+from xflowcast.methods.linear.regression import Forced, Origin, OwnPast
 from xflowcast.methods.parts import features
 from xflowcast.methods.parts.config import MethodConfig
 from xflowcast.methods.parts.losses import weighted_mean
@@ -54,9 +55,11 @@ class FlowStep(Regularisable):
         self.sees_bounds = static.is_bounded and self.shape.sees_bounds
         made = static.horizon * static.channels
         extras = (self.sees_bounds + self.shape.advects) * static.channels
+        extras += (2 * static.channels + 3 * made) * (self.shape.response is not None)
         sizes = features.inputs_shape(static, made, inputs=extras + 2 * made, context=TIME_FEATURES)
         sizes = replace(sizes, order=tuple(range(static.horizon)))  # the noise comes first
         self.own_past = OwnPast(static, static.horizon, self.shape.by_point)
+        self.forced = self.shape.response and Forced(static, static.horizon)
         self.guess = FirstGuess(static, config, extras)
         self.flow = NoiseFlow(
             primed(self.shape.flow_network.build(sizes), sizes.inputs, slice(made))
@@ -102,9 +105,11 @@ class FlowStep(Regularisable):
         return frames - pull, (excess,)
 
     @torch.no_grad()
-    def begin(self, own_past: OwnPast, errors: Tensor, batch: Batch) -> None:
+    def begin(self, linear: LinearForecast, errors: Tensor, batch: Batch) -> None:
         """Take a regression and its errors as (case, *state), and size the noise on a batch."""
-        self.own_past.slopes.copy_(own_past.slopes[: self.static.horizon])
+        self.own_past.slopes.copy_(linear.own_past.slopes[: self.static.horizon])
+        if self.forced is not None:
+            self.forced.slopes.copy_(linear.forced.slopes[: self.static.horizon])
         add_to_factor(self.correlation.numpy(), errors.flatten(1).numpy(), 0)
         correlation_factor(self.correlation.numpy())
         guess, dims = self.first_guess(batch.start), (0, -2, -1) if self.static.is_grid else (0,)
@@ -146,7 +151,14 @@ class FlowStep(Regularisable):
             )
         if self.shape.advects:
             extras.append(advected(static, start)[:, None] / static.change[0])
-        anomaly = self.own_past(Origin.of(static, start), self.own_past.slopes)
+        origin, coming = Origin.of(static, start), start.coming(slice(0, static.horizon))
+        anomaly = self.own_past(origin, self.own_past.slopes)
+        if self.forced is not None and coming is not None:
+            anomaly = self.forced(origin, anomaly, coming, self.forced.slopes)
+            expected, sizes = coming.unbind(2)
+            changes = (expected.diff(dim=1), anomaly - origin.anomaly)
+            extras += [origin.unforced[0], sizes.log() * static.active]
+            extras += [change / static.change for change in changes]
         seen = replace(seen, fields=features.stack(seen.fields, *extras), anomaly=anomaly)
         network = self.guess if source is None else self.distilled
         assert network is not None

@@ -15,7 +15,8 @@ from xflowcast.statistical import error_model
 
 KNOTS = 4
 WHOLE = 32_000
-PLAIN, OF_A_BOUND = 7, 4  # predictors
+PLAIN, OF_A_BOUND, OF_A_RESPONSE = 7, 4, 5  # predictors
+RESPONSE_POWER = 0.7  # untrained, errors grow as this power of those of the response
 LEAST_SEASON = 0.15  # the quietest season's size of errors, over the whole year's
 LEAST_ROOM = 0.02  # in deviations, which is about one wet day in two thousand
 
@@ -60,11 +61,13 @@ class Errors(Learner):
     basis: Tensor
     correlation: Tensor
 
-    def __init__(self, static: StaticFields, leads: int, rank: int) -> None:
+    def __init__(self, static: StaticFields, leads: int, rank: int, is_forced: bool) -> None:
         super().__init__(static)
         basis, state = torch.tensor(error_model.lead_basis(leads, KNOTS)), static.active.shape
         predictors = PLAIN + 2 * OF_A_BOUND * static.is_bounded
-        weights = torch.zeros(static.channels, error_model.PARAMETERS, basis.shape[1], predictors)
+        sizes = (error_model.PARAMETERS, basis.shape[1], predictors + OF_A_RESPONSE * is_forced)
+        weights = torch.zeros(static.channels, *sizes)
+        weights[:, 1, :, predictors : predictors + 1] = RESPONSE_POWER
         for side, column in zip((1, -1), range(PLAIN, predictors, OF_A_BOUND), strict=False):
             weights[:, 0, :, column], weights[:, 1, :, column] = side * error_model.CUT_SHIFT, 1
         self.register_buffer("size", torch.ones(leads, *state))
@@ -76,11 +79,13 @@ class Errors(Learner):
             "correlation", torch.zeros(leads, rank, state.numel(), dtype=torch.int16)
         )
 
-    def forward(self, origin: Origin, anomaly: Tensor, clock: Tensor, leads: slice) -> Distribution:
+    def forward(
+        self, origin: Origin, anomaly: Tensor, clock: Tensor, coming: Tensor | None, leads: slice
+    ) -> Distribution:
         """Return that of (batch, lead, *state), given the expected anomalies."""
         mean, size = self.static.normal(clock) + anomaly, self.size[leads]
         weights = torch.einsum("lk,caku->lcau", self.basis[leads], self.weights)
-        predictors = self.predictors(origin, anomaly, mean, clock, size).flatten(-2)
+        predictors = self.predictors(origin, anomaly, mean, clock, coming, size).flatten(-2)
         parameters = (weights @ predictors).movedim(3, 0).unflatten(-1, mean.shape[-2:])
         shift, scale, skew, tail = error_model.shaped(parameters, torch)
         return Distribution(mean + size * scale * shift, size * scale, skew, tail)
@@ -92,7 +97,13 @@ class Errors(Learner):
         return drawn.transpose(0, 1).unflatten(-1, self.static.active.shape)
 
     def predictors(
-        self, origin: Origin, anomaly: Tensor, mean: Tensor, clock: Tensor, size: Tensor
+        self,
+        origin: Origin,
+        anomaly: Tensor,
+        mean: Tensor,
+        clock: Tensor,
+        coming: Tensor | None,
+        size: Tensor,
     ) -> Tensor:
         """Return (batch, lead, channel, predictor, row, column), which all points weigh alike."""
         static = self.static
@@ -114,4 +125,12 @@ class Errors(Learner):
                 usual = (-side * bound / static.deviation).clamp(min=LEAST_ROOM)
                 columns.append(error_model.crowding(room.maximum(usual), torch))
                 columns += [(-1.5 * room).exp(), (-0.25 * room).exp(), (-4 * before).exp()]
+        if coming is not None:
+            (expected, spread), surprise = coming[:, 1:].unbind(2), origin.unforced[1].sum(1, True)
+            changes = (expected - coming[:, :-1, 0], expected - origin.response[:, :1], surprise)
+            columns += [spread.log(), origin.response[:, 2:].log()]
+            sizes = (self.size[0], size, self.size[0])
+            columns += [
+                0.5 * (0.1 + (x / s).square()).log() for x, s in zip(changes, sizes, strict=True)
+            ]
         return torch.stack([column.expand_as(anomaly) for column in columns], 3)

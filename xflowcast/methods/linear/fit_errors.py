@@ -133,10 +133,12 @@ def _sample(
     lead = torch.searchsorted(octaves[:-1] / octaves[-1], (numbers.double() * GOLDEN % 1).float())
     piece = replace(piece, batch=piece.batch.hide_history())
     origin, batch, valid = origin_of(fitted.modes, piece), piece.batch, static.history + lead
-    anomaly = fitted.expected(origin, piece.fold)[rows, lead, None]
+    anomaly = fitted.expected(origin, piece)[rows, lead, None]
     mean, size = anomaly + piece.normal[rows, valid, None], errors.size[lead, None]
     clock = batch.start.clock[rows, valid, None]
-    predictors = errors.predictors(origin.take(rows), anomaly, mean, clock, size)[:, 0]
+    if (coming := batch.start.responses) is not None:
+        coming = coming[rows[:, None], valid[:, None] + torch.arange(-1, 1)]
+    predictors = errors.predictors(origin.take(rows), anomaly, mean, clock, coming, size)[:, 0]
     weight = batch.weights[rows, lead].sign() * per_example(recency(piece)[rows], mean[:, 0])
     points = Points(static, fields, int(np.ceil(each * starts / fields)))
     plain = (weight, per_example(lead, weight), mean[:, 0], size[:, 0], batch.future[rows, lead])

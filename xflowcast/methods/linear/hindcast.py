@@ -36,7 +36,9 @@ class Linear(Protocol):
     static: StaticFields
     leads: int
 
-    def distribution(self, origin: Origin, clock: Tensor, leads: slice) -> Distribution: ...
+    def distribution(
+        self, origin: Origin, clock: Tensor, coming: Tensor | None, leads: slice
+    ) -> Distribution: ...
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,8 @@ def _paths(
     steps = stepper and rollout(stepper, start, calls, lambda _: fresh_noise(stepper, start))
     for call in calls:
         leads = slice(call * static.horizon, (call + 1) * static.horizon)
-        law = linear.distribution(origin, batch.start.clock[:, static.history :][:, leads], leads)
+        clock = batch.start.clock[:, static.history :][:, leads]
+        law = linear.distribution(origin, clock, batch.start.coming(leads), leads)
         stepped = law.centre.expand(members, *law.centre.shape)
         if steps:
             made = next(steps)[0].unflatten(0, (-1, members)).transpose(0, 1)

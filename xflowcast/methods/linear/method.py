@@ -15,10 +15,11 @@ from xflowcast.methods.linear.errors import WHOLE, Distribution, Errors
 from xflowcast.methods.linear.fit_errors import fit_error_model, measure_errors
 from xflowcast.methods.linear.fit_regression import fit_regressions
 from xflowcast.methods.linear.hindcast import hindcast
-from xflowcast.methods.linear.regression import Modes, Origin, OwnPast
+from xflowcast.methods.linear.regression import Forced, Modes, Origin, OwnPast
 from xflowcast.methods.linear.verdict import skill_of
 from xflowcast.methods.parts.config import LinearShape, MethodConfig, NormalOptions
 from xflowcast.methods.parts.method import Advance, Method, Noise
+from xflowcast.methods.parts.response import Response, plan_response
 from xflowcast.methods.parts.solvers import Solver
 from xflowcast.methods.parts.static_fields import StaticFields
 from xflowcast.methods.parts.step_inputs import Memory, StepInputs
@@ -76,7 +77,9 @@ class LinearForecast(Method):
         self.leads, self.rank = shape.leads, shape.rank
         self.own_past = OwnPast(static, shape.leads, shape.by_point)
         self.modes = Modes(static, shape.leads, shape.modes)
-        self.errors = Errors(static, shape.leads, shape.rank)
+        self.errors = Errors(static, shape.leads, shape.rank, shape.response is not None)
+        self.to_forcings = shape.response and Response(static, shape.response)
+        self.forced = shape.response and Forced(static, shape.leads)
         self.register_buffer("cases", torch.zeros(()))
         self.register_buffer("independent", torch.ones(static.channels))
 
@@ -92,6 +95,7 @@ class LinearForecast(Method):
             modes=min(modes, values, max(len(archive) // 2, 1)),
             rank=min(int(np.clip(RANK_VALUES // (leads * values), *RANKS)), len(archive)),
             by_point=values <= OWN_VALUES,
+            response=plan_response(archive),
         )
         return replace(config, shape=shape)
 
@@ -117,7 +121,7 @@ class LinearForecast(Method):
         """Return (case, *state) of out-of-fold errors of one step."""
         pieces = training.pieces(self._affordable(training), self.leads)
         earlier = float(self.cases)
-        fitted = fit_regressions(self.own_past, self.modes, pieces, is_new=not earlier)
+        fitted = fit_regressions(self.own_past, self.forced, self.modes, pieces, is_new=not earlier)
         release_freed_memory()
         first = measure_errors(self.errors, fitted, pieces, training, earlier).nan_to_num_()
         release_freed_memory()
@@ -132,6 +136,7 @@ class LinearForecast(Method):
     def _affordable(self, training: Training) -> int:
         """Return how many starts there is time and memory for."""
         values, modes = self.static.active.numel(), len(self.modes.patterns)
+        values *= 1 + (self.forced is not None)
         each = self.leads * (VALUE_OPERATIONS * values + MODE_OPERATIONS * modes**2)
         most = min(training.operations / each, START_VALUES / max(values, self.leads * modes))
         return int(max(most, _least_starts(values)))
@@ -142,6 +147,7 @@ class LinearForecast(Method):
 
     def refit(self, every_frame: Training) -> None:
         again = LinearForecast(self.static, self.config)
+        again.to_forcings = self.to_forcings
         again.fit(every_frame)
         self.load_state_dict(again.state_dict())
 
@@ -167,18 +173,22 @@ class LinearForecast(Method):
             unwound = replace(start, past=self.static.unwound(start.past))
             drawn, origin = noise(self.static.horizon), Origin.of(self.static, unwound)
         clock = start.clock[:, self.static.history :][:, : self.static.horizon]
-        law = self.distribution(origin, clock, leads)
+        law = self.distribution(origin, clock, start.coming(slice(0, self.static.horizon)), leads)
         return (
             law.centre,
             law.error(self.errors.correlated(drawn, leads)),
             (drawn, *vars(origin).values()),
         )
 
-    def distribution(self, origin: Origin, clock: Tensor, leads: slice) -> Distribution:
+    def distribution(
+        self, origin: Origin, clock: Tensor, coming: Tensor | None, leads: slice
+    ) -> Distribution:
         """Return that of (batch, lead, *state), which are valid at `clock`. Lead 0 is one step."""
         anomaly = self.own_past(origin, self.own_past.slopes[leads])
+        if self.forced is not None:
+            anomaly = self.forced(origin, anomaly, coming, self.forced.slopes[leads])
         anomaly += self.modes(origin, self.modes.slopes[leads])
-        return self.errors(origin, anomaly, clock, leads)
+        return self.errors(origin, anomaly, clock, coming, leads)
 
 
 def _least_starts(values: int) -> int:

@@ -12,6 +12,8 @@ from xflowcast.methods.parts.static_fields import StaticFields, Tensors
 from xflowcast.methods.parts.step_inputs import StepInputs
 
 MOST_TENDENCIES = 3
+FORCED_PREDICTORS, MOST_GROWTH = 12, 4.0
+FORCED_VALUES = 2**9  # the largest state whose points each have their own slopes on the response
 SEASONAL_MODES, SEASONAL_GAIN = 16, 0.5  # a gain under 1 makes the ridge shrink them more
 
 
@@ -29,12 +31,16 @@ class Origin(Tensors):
         (batch, feature).
     lacking
         (batch,): the share of those earlier frames that is unknown.
+    response
+        (batch, 3, *state): the anomaly that any forcings account for, its last change, and the
+        size of its error. With no forcings, that axis is empty.
     """
 
     anomaly: Tensor
     tendencies: Tensor
     clock: Tensor
     lacking: Tensor
+    response: Tensor
 
     @classmethod
     def of(cls, static: StaticFields, start: StepInputs, normal: Tensor | None = None) -> Origin:
@@ -44,9 +50,20 @@ class Origin(Tensors):
         ) * static.active
         latest, known = anomalies[:, -1:], start.known[:, earlier]
         changes = (latest - anomalies[:, earlier]) * known[..., None, None, None]
-        return cls(
-            latest, changes.flip(1), clock[:, -1], (1 - known).sum(1) / max(known.shape[1], 1)
-        )
+        lacking, response = (1 - known).sum(1) / max(known.shape[1], 1), latest[:, :0]
+        if start.responses is not None:
+            expected, size = start.responses[:, : static.history].unbind(2)
+            change = (expected[:, -1:] - expected[:, earlier]) * known[..., None, None, None]
+            response = torch.stack([expected[:, -1], change[:, -1:].sum(1), size[:, -1]], 1)
+        return cls(latest, changes.flip(1), clock[:, -1], lacking, response)
+
+    @property
+    def unforced(self) -> tuple[Tensor, Tensor]:
+        """The anomaly and any last change of it, less what the forcings account for."""
+        anomaly, change = self.anomaly, self.tendencies[:, :1]
+        if not self.response.shape[1]:
+            return anomaly, change
+        return anomaly - self.response[:, :1], change - self.response[:, 1:2]
 
     def phases(self, static: StaticFields) -> Tensor:
         """Return (batch, phase) of the sine and cosine of the day and of the year."""
@@ -76,6 +93,51 @@ class OwnPast(Learner):
         """Return (batch, lead, *state), for the leads of some `slopes`."""
         anomalies = origin.anomaly.repeat(1, len(slopes), 1, 1, 1)
         for n, predictor in enumerate(self.predictors(origin).split(1, 1)):
+            anomalies.addcmul_(predictor, slopes[:, n])
+        return anomalies
+
+
+class Forced(Learner):
+    """What the response to the forcings adds to a point's own past.
+
+    `slopes` is (lead, predictor, *state), which points may share.
+    """
+
+    slopes: Tensor
+
+    def __init__(self, static: StaticFields, leads: int) -> None:
+        super().__init__(static)
+        by_point = static.active.numel() <= FORCED_VALUES
+        places = static.active.shape if by_point else (static.channels, 1, 1)
+        self.register_buffer("slopes", torch.zeros(leads, FORCED_PREDICTORS, *places))
+
+    def predictors(self, origin: Origin, own: Tensor, coming: Tensor) -> list[Tensor]:
+        """Each broadcasts to (batch, lead, *state), like `own`. See `StepInputs.coming`."""
+        (expected, size), (anomaly, change) = coming[:, 1:].unbind(2), origin.unforced
+        before, rise, size_before = origin.response.split(1, 1)
+        # What the forcings leave unexplained grows with a flood, and dies with the sunset.
+        growth = (size / size_before).clamp(max=MOST_GROWTH)
+        unit = self.static.deviation * self.static.active
+        change = change.sum(1, keepdim=True)
+        return [
+            origin.anomaly,
+            own - origin.anomaly,
+            change,
+            before,
+            rise,
+            expected,
+            expected - coming[:, :-1, 0],
+            anomaly * growth,
+            change * growth,
+            unit * size,
+            unit * size_before,
+            unit,
+        ]
+
+    def forward(self, origin: Origin, own: Tensor, coming: Tensor, slopes: Tensor) -> Tensor:
+        """Return `own`, which is (batch, lead, *state), with this part added."""
+        anomalies = own.clone()
+        for n, predictor in enumerate(self.predictors(origin, own, coming)):
             anomalies.addcmul_(predictor, slopes[:, n])
         return anomalies
 
@@ -113,8 +175,8 @@ class Modes(Learner):
 
     def predictors(self, origin: Origin) -> Tensor:
         """Return (batch, predictor)."""
-        tendency = self.tendency_gain * origin.tendencies[:, :1]
-        scores = self.scores(torch.cat([origin.anomaly, tendency], 1))
+        anomaly, change = origin.unforced
+        scores = self.scores(torch.cat([anomaly, self.tendency_gain * change], 1))
         seasonal = (
             SEASONAL_GAIN * origin.phases(self.static)[..., None] * scores[:, :1, :SEASONAL_MODES]
         )

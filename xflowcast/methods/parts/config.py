@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 from torch import Tensor, nn
@@ -12,6 +12,7 @@ from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.networks.config import NetworkConfig
 from xflowcast.networks.shape import NetworkShape
+from xflowcast.storage.json_records import OPTIONAL
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -74,6 +75,27 @@ class Reference:
 
 
 @dataclass(frozen=True, kw_only=True)
+class ResponseShape:
+    """The sizes of a response to forcings.
+
+    Attributes
+    ----------
+    timescales, modes
+        How many running means and EOFs of the forcings it reads.
+    block
+        The frames in a row that belong to one fold.
+    samples
+        How many real frames it keeps, to draw from in a hole.
+    """
+
+    timescales: int
+    modes: int
+    width: int
+    block: int
+    samples: int
+
+
+@dataclass(frozen=True, kw_only=True)
 class LinearShape:
     """The sizes of a linear forecast.
 
@@ -96,6 +118,7 @@ class LinearShape:
     rank: int
     by_point: bool
     standardises: bool = True
+    response: ResponseShape | None = field(default=None, metadata=OPTIONAL)
 
 
 @dataclass(frozen=True, kw_only=True)

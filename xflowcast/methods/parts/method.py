@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from xflowcast.errors import InputError
 from xflowcast.methods.parts.config import MethodConfig, MethodOptions
 from xflowcast.methods.parts.lead_gaussian import LeadGaussian
+from xflowcast.methods.parts.response import Response
 from xflowcast.methods.parts.solvers import Solver, Solvers
 from xflowcast.methods.parts.static_fields import StaticFields
 from xflowcast.methods.parts.step_inputs import Batch, Memory, StepInputs
@@ -177,6 +178,11 @@ class Method(Learner):
     def noise_shape(self) -> tuple[int, ...]:
         """The standard normal values in one draw for one member. (0,) if deterministic."""
         return (0,)
+
+    @property
+    def response(self) -> Response | None:
+        """What fills `StepInputs.responses`, if the method reads them."""
+        return next((part for part in self.modules() if isinstance(part, Response)), None)
 
     @property
     def is_stochastic(self) -> bool:

@@ -41,6 +41,8 @@ class StepInputs(Tensors):
         The lengths of the runs of rows that are known to be equal, as members are at first.
     lead
         The frames made since the forecast began.
+    responses
+        (batch, history + frames ahead, 2, *state) from the method's `Response`, if it has one.
     """
 
     past: Tensor
@@ -52,6 +54,7 @@ class StepInputs(Tensors):
     gaps: Tensor | None = None
     copies: tuple[int, ...] = ()
     lead: int = 0
+    responses: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.past)
@@ -59,6 +62,12 @@ class StepInputs(Tensors):
     @property
     def last(self) -> Tensor:
         return self.past[:, -1:]
+
+    def coming(self, leads: slice) -> Tensor | None:
+        """Return any responses at some frames ahead, and at the frame before them."""
+        if self.responses is None:
+            return None
+        return self.responses[:, self.past.shape[1] - 1 :][:, leads.start : leads.stop + 1]
 
     def after(self, frames: Tensor, memory: Memory) -> StepInputs:
         """Move on to the end of some new frames."""
@@ -72,6 +81,7 @@ class StepInputs(Tensors):
             memory,
             None if self.gaps is None else self.gaps[:, count:],
             lead=self.lead + count,
+            responses=None if self.responses is None else self.responses[:, count:],
         )
 
     def repeat(self, members: int) -> StepInputs:
@@ -136,6 +146,8 @@ class Batch(Tensors):
             frames_from(start.forcings, steps, 2),
             start.conditions,
         )
+        if start.responses is not None:
+            moved = replace(moved, responses=frames_from(start.responses, steps, history + 1))
         # A hole in the frame that is started from leaves nothing to learn there.
         seen = frames_from(torch.cat([self.weights[:, :1], self.weights], 1), steps, 1) > 0
         weights = frames_from(self.weights, steps, 1) * seen

@@ -4,33 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from copy import deepcopy
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
 
 from xflowcast.hardware.memory import release_freed_memory
 from xflowcast.labels.matching import ABSENT
+from xflowcast.methods.parts.response import Response
 from xflowcast.methods.parts.static_fields import nearest_turn
 from xflowcast.methods.parts.step_inputs import Batch
-from xflowcast.model.tensors import as_tensor, build_step_inputs, fill_state, scaled_turns
+from xflowcast.model.tensors import (
+    as_tensor,
+    build_static_fields,
+    build_step_inputs,
+    fill_state,
+    scaled_turns,
+)
 from xflowcast.packing.scan import Scan
 from xflowcast.statistical.sampling import GOLDEN
+from xflowcast.training.data.forcings import ForcingRecord
+from xflowcast.training.data.frames import Frames
 from xflowcast.training.data.windows import Split, Windows
 
 BLOCKS_IN_POOL = 6
-
-
-@dataclass(frozen=True)
-class Frames:
-    """Scaled values of some sorted frames of an archive, and one more frame of NaN."""
-
-    numbers: np.ndarray
-    values: np.ndarray
-
-    def __getitem__(self, frames: np.ndarray) -> np.ndarray:
-        rows = np.where(frames == ABSENT, -1, np.searchsorted(self.numbers, frames))
-        return np.asarray(self.values[rows])
 
 
 Pool = dict[str, Frames]
@@ -49,7 +47,21 @@ class Examples:
         self._turns = scaled_turns(self.statistics)
         self.whole = windows.part(usable)
         self.is_resident = len(archive) * archive.frame_bytes <= memory // 2
+        self.forcings: ForcingRecord | None = None
         self._resident = self._load(np.flatnonzero(usable)) if self.is_resident else None
+
+    def forcing_record(self, response: Response) -> ForcingRecord:
+        held, static = None, build_static_fields(self.statistics)
+        if self.is_resident:  # with those of frames that have no state
+            every = np.arange(len(self.archive))
+            held = Frames.read(self.archive, self.statistics, "forcings", every)
+        return ForcingRecord(self.archive, self.statistics, static, response, held)
+
+    def respond(self, response: Response) -> None:
+        """Give all later batches their `responses`."""
+        self.forcings = self.forcing_record(deepcopy(response))
+        if self._resident:
+            self._resident["responses"] = self.forcings.responses(self._resident["state"].numbers)
 
     def room(self, ahead: int) -> int:
         """Return how many windows may be held at once, beside the frames that training draws on."""
@@ -106,12 +118,11 @@ class Examples:
 
     def _load(self, frames: np.ndarray) -> Pool:
         pool = {}
-        for role, normaliser in self.statistics.normalisers.items():
+        for role in self.layout.groups:
             numbers = np.unique(self.archive.standing_for(role, frames))
-            values = np.full((len(numbers) + 1, *normaliser.mean.shape), np.nan, "f4")
-            for block, raw in self.archive.read(role, numbers):
-                values[np.searchsorted(numbers, block)] = normaliser.encode(raw)
-            pool[role] = Frames(numbers, values)
+            pool[role] = Frames.read(self.archive, self.statistics, role, numbers)
+        if self.forcings:
+            pool["responses"] = self.forcings.responses(pool["state"].numbers)
         release_freed_memory()
         return pool
 
@@ -136,6 +147,13 @@ class Examples:
         start = build_step_inputs(self.statistics, filled, known, clock, drivers)
         # A change from a filled hole is an artefact of the filling, and teaches nothing.
         missing = np.isnan(future) | np.isnan(past[:, -1:])
+        if "responses" in pool:
+            responses = pool["responses"][np.c_[sides[..., 0], later]]
+            lacking = np.isnan(responses[:, :, 0])
+            # Nor does a frame whose forcing was filled, or one that follows from such a start.
+            missing |= lacking[:, len(known[0]) :] | lacking[:, len(known[0]) - 1, None]
+            responses[:, :, 1][lacking] = 1
+            start = replace(start, responses=as_tensor(np.nan_to_num(responses, copy=False)))
         return Batch(
             start if gaps is None else replace(start, gaps=as_tensor(gaps)),
             nearest_turn(as_tensor(np.where(missing, 0, future)), start.last, self._turns),

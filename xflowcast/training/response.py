@@ -1,0 +1,192 @@
+"""Fit the response to the forcings. Like the normal state, it comes before all that learns."""
+
+from __future__ import annotations
+
+import math
+from copy import deepcopy
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xflowcast.methods.parts.losses import gaussian_crps, weighted_mean
+from xflowcast.methods.parts.response import LOG_SCALE_RANGE, NETWORKS, Response
+from xflowcast.methods.parts.static_fields import Tensors
+from xflowcast.model.tensors import as_tensor
+from xflowcast.statistical import ridge
+from xflowcast.statistical.covariance import eofs
+from xflowcast.statistical.folds import leaving_out
+from xflowcast.statistical.sampling import evenly, long_runs
+from xflowcast.training.budget import Budget
+from xflowcast.training.data.examples import Examples
+from xflowcast.training.data.forcings import ForcingRecord
+from xflowcast.training.data.frames import Frames
+
+TABLE_VALUES, READ_VALUES, LEAST_FRAMES = 2**24, 2**24, 32
+BATCH, EPOCHS, UPDATES = 256, 16, (300, 8000)
+RATE, WARM_UP, WEIGHT_DECAY = 1e-2, 20, 0.1
+CHECKS, CHECKED_CASES = 10, 2**13
+UPDATE_OPERATIONS, WEIGHT_OPERATIONS = 9e7, 14  # measured: for any update, and a weight and case
+PRIOR_CASES = 8.0  # of belief that a point's errors are like the others'
+
+
+@dataclass(frozen=True)
+class Cases(Tensors):
+    """Points at frames. `anomalies` is (case, channel) in deviations, and `weights` 0 in holes."""
+
+    predictors: Tensor
+    points: Tensor
+    folds: Tensor
+    anomalies: Tensor
+    weights: Tensor
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def outputs(self, response: Response) -> list[Tensor]:
+        """Return means and sizes, for cases that are on (network, case)."""
+        both = response.outputs(self.predictors[:, :, None], self.points[..., None])
+        return list(both[:, :, 0].chunk(2, -1))
+
+    def crps(self, response: Response) -> Tensor:
+        mean, scale = self.outputs(response)
+        return weighted_mean(scale * gaussian_crps((self.anomalies - mean) / scale), self.weights)
+
+
+def fit_response(
+    response: Response, examples: Examples, operations: float, budget: Budget | None
+) -> None:
+    """Spend up to `operations`, and no more time than any `budget` has."""
+    record = examples.forcing_record(response)
+    with torch.no_grad():
+        frames = np.flatnonzero(examples.whole.allowed)
+        _describe_forcings(response, record, frames)
+        cases = _cases(response, record, examples, frames)
+        _regress(response, cases)
+    numbers = torch.arange(len(cases))
+    held = [numbers[cases.folds == fold] for fold in range(NETWORKS)]
+    kept = [numbers[cases.folds != fold] for fold in range(NETWORKS)]
+    if not all(map(len, held)):
+        return
+    weights = sum(x.numel() for x in (response.first, response.second, response.last))
+    affordable = operations / (UPDATE_OPERATIONS + WEIGHT_OPERATIONS * weights * BATCH)
+    updates = int(min(np.clip(EPOCHS * len(cases) / BATCH, *UPDATES), affordable))
+    checked = cases.take(_drawn(held, min(CHECKED_CASES, len(cases))))
+    _descend(response, cases, kept, checked, updates, budget)
+    _measure_typical(response, checked)
+
+
+def _describe_forcings(response: Response, record: ForcingRecord, frames: np.ndarray) -> None:
+    normaliser = record.statistics.normalisers["forcings"]
+    usual = np.nan_to_num((normaliser.mean - normaliser.centre) / normaliser.scale)
+    response.usual.copy_(as_tensor(usual).flatten(1))
+    some = np.resize(evenly(frames, len(response.samples)), len(response.samples))
+    response.samples.copy_(response.whole(as_tensor(record.read(some))[:, None])[:, 0])
+    if modes := len(response.patterns):
+        departures = (response.samples - response.usual).flatten(1)
+        response.patterns.copy_(torch.from_numpy(eofs(departures.numpy(), modes)))
+        sizes = (departures @ response.patterns.T).square().mean(0).sqrt()
+        # Halfway to unit size, so that the lesser modes count for less.
+        response.patterns.div_((sizes * sizes[0]).sqrt()[:, None] + 1e-6)
+
+
+def _cases(
+    response: Response, record: ForcingRecord, examples: Examples, frames: np.ndarray
+) -> Cases:
+    """Return as many as memory allows, and set the scaling of their predictors."""
+    static, count, parts = record.static, len(response.centre), []
+    room = max(READ_VALUES // (response.points * static.forcings), LEAST_FRAMES)
+    if not examples.is_resident:
+        room = min(room, max(examples.memory // (4 * examples.archive.frame_bytes), LEAST_FRAMES))
+    frames = frames[long_runs(len(frames), room)] if room < len(frames) else frames
+    share = min(TABLE_VALUES, examples.memory // 8) / (len(frames) * response.points * count)
+    states = Frames.read(examples.archive, examples.statistics, "state", frames)
+    for tiles in record.tiles(frames):
+        at, own = (tiles.firsts, np.arange(tiles.length)), (tiles.rows, tiles.offsets)
+        windows, clock = record.windows(*at), record.clock(*at)
+        table = response.predictors(static, response.whole(windows), clock)[own]
+        anomalies = (as_tensor(states[tiles.frames]) - static.normal(clock[own])) / static.deviation
+        holes = record.holes(windows.numpy()[tiles.rows, tiles.offsets + response.before])
+        weights = static.area * anomalies.isfinite() * ~torch.from_numpy(holes)[:, None]
+        anomalies, weights = (x.flatten(2).mT for x in (anomalies.nan_to_num(), weights))
+        chosen = weights.any(2) & (torch.rand(weights.shape[:2]) < share)
+        frame, point = chosen.nonzero().T
+        folds = record.folds(*at)[own][frame]
+        parts.append((table[chosen], point, folds, anomalies[chosen], weights[chosen]))
+    cases = Cases(*map(torch.cat, zip(*parts, strict=True)))
+    if len(cases) > 1:
+        deviation, mean = torch.std_mean(cases.predictors, 0)
+        deviation[response.mode_columns] = 1
+        response.centre.copy_(mean)
+        response.gain.copy_((1 / deviation).where(deviation > 1e-4, 0))
+        cases.predictors.copy_(response.standardised(cases.predictors))
+    return cases
+
+
+def _regress(response: Response, cases: Cases) -> None:
+    """Begin from a ridge regression, which is all that the shortest fits get."""
+    seen = cases.weights.sign()
+    table = torch.cat([torch.ones(len(cases), 1), cases.predictors], 1)
+    columns = (table, cases.anomalies * seen, seen)
+    parts = [
+        ridge.Sums.of(*(x[cases.folds == fold].numpy() for x in columns))
+        for fold in range(NETWORKS)
+    ]
+    by_fold = ridge.Sums.stack(parts)
+    rests = by_fold.apply(leaving_out).apply(lambda x: x[:-1])
+    choices = np.stack([ridge.solve(rests, penalty) for penalty in ridge.PENALTIES[1:]])
+    gains = ridge.gain(by_fold, choices, by_fold.share_seen)
+    best = np.take_along_axis(choices, ridge.surest(gains, 0)[None, None, None], 0)[0]
+    slopes = as_tensor(best)
+    errors = weighted_mean((cases.anomalies - table @ slopes.mean(0)).square(), seen, (0,))
+    log_scale = (errors.clamp(min=1e-3).log() / 2).clamp(max=LOG_SCALE_RANGE / 2)
+    response.slopes.copy_(slopes[:, 1:])
+    response.biases[:, 0, -2 * len(errors) :] = torch.cat(
+        [slopes[:, 0], log_scale.expand(NETWORKS, -1)], 1
+    )
+    response.typical.copy_(log_scale.exp())
+
+
+def _drawn(groups: list[Tensor], count: int) -> Tensor:
+    return torch.stack([group[torch.randint(len(group), (count,))] for group in groups])
+
+
+def _descend(
+    response: Response,
+    cases: Cases,
+    kept: list[Tensor],
+    checked: Cases,
+    updates: int,
+    budget: Budget | None,
+) -> None:
+    """Train all the networks at once, and keep those that did best on their own folds."""
+    optimiser = torch.optim.AdamW(
+        response.parameters(), RATE, (0.9, 0.99), weight_decay=WEIGHT_DECAY, fused=True
+    )
+    best, least, checks = deepcopy(response.state_dict()), math.inf, 0
+    for update in range(updates + 1):
+        progress = max(update / max(updates, 1), budget.spent / budget.seconds if budget else 0)
+        if progress * CHECKS >= checks or progress >= 1:
+            checks = int(progress * CHECKS) + 1
+            with torch.no_grad():
+                if (loss := float(checked.crps(response))) < least:
+                    best, least = deepcopy(response.state_dict()), loss
+        if progress >= 1:
+            break
+        optimiser.param_groups[0]["lr"] = RATE * min((update + 1) / WARM_UP, 1 - progress)
+        optimiser.zero_grad()
+        cases.take(_drawn(kept, BATCH)).crps(response).backward()  # type: ignore[no-untyped-call]
+        optimiser.step()
+    optimiser.zero_grad()
+    response.load_state_dict(best)
+
+
+@torch.no_grad()
+def _measure_typical(response: Response, checked: Cases) -> None:
+    squares, points = checked.outputs(response)[1].square().flatten(0, 1), checked.points.flatten()
+    totals = torch.zeros_like(response.typical).index_add_(0, points, squares)
+    counts = torch.bincount(points, minlength=response.points)[:, None]
+    response.typical.copy_(
+        ((totals + PRIOR_CASES * squares.mean(0)) / (counts + PRIOR_CASES)).sqrt()
+    )
