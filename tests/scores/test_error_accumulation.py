@@ -26,7 +26,7 @@ def test_two_gaussians_in_different_units():
     reference = gaussian(like, -273.15, 1).assign_attrs(units="degC")
     result = gaussian(like, 0.5, 2).assign_attrs(units="K").flowcast.error_accumulation(reference)
     assert_close(result, closed_form(0.5, 2))
-    assert result.units == "nats"
+    assert result.units == "1"
 
 
 @pytest.mark.parametrize(("mean", "deviation"), [(0, 1), (0.5, 0.6)])

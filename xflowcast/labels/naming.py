@@ -12,6 +12,7 @@ from xflowcast.errors import InputError, warn
 from xflowcast.labels import calendars
 from xflowcast.labels.axes import candidates, find_dimension, find_time
 from xflowcast.labels.calendars import DAY, Unit, holds_dates
+from xflowcast.labels.cell_methods import POINT, methods_over_time
 from xflowcast.labels.habits.bookkeeping import bounds_of
 from xflowcast.labels.habits.periods import true_times
 from xflowcast.labels.matching import summarise
@@ -141,6 +142,16 @@ def read_leads(lead: xr.DataArray) -> tuple[np.ndarray, Unit]:
     return lead.values.astype("f8"), "number"
 
 
+def lead_bounds(data: xr.Dataset, lead: str) -> xr.DataArray | None:
+    """Return the CF bounds of a lead in its own units, which a file states only on the lead."""
+    if (bounds := bounds_of(data, lead)) is None:
+        return None
+    coordinate = data.variables[lead]
+    units = coordinate.attrs.get("units") or coordinate.encoding.get("units")
+    attrs = ({"units": units} if units else {}) | coordinate.attrs | bounds.attrs
+    return xr.DataArray(bounds.values, dims=bounds.dims, name=lead, attrs=attrs)
+
+
 def _counts_forecast_months(lead: xr.DataArray) -> bool:
     """Whether these are GRIB's forecastMonth, by any name, in which the start's own month is 1."""
     is_described = lead.attrs.get("long_name") == "months since forecast_reference_time"
@@ -167,10 +178,10 @@ def valid_times(data: xr.Dataset, naming: Naming) -> Times | None:
         _check_agreement(added, stated)
     if steps_end_months(data, naming):
         return _months_ending_at(added)
-    if "window" not in lead.attrs and (window := bounds_of(data, str(lead.name))) is not None:
-        methods = " ".join(str(v.attrs.get("cell_methods")) for v in data.data_vars.values())
-        if f"{lead.name}: " in methods or "forecast_period: " in methods:
-            return _add(init, lead.copy(data=window.values.max(-1)))  # a window counts at its end
+    if "window" not in lead.attrs and (window := lead_bounds(data, str(lead.name))) is not None:
+        methods = (methods_over_time(array, naming.times) for array in data.data_vars.values())
+        if any(set(own) - {POINT} for own in methods):  # a window counts at its end
+            return _add(init, window.max(window.dims[-1], keep_attrs=True))
     return added
 
 

@@ -32,6 +32,8 @@ class Labels:
         What the user said: names by role, and the day, month or year that a value stands for.
     was_lazy
         Whether the data had chunks as it was given, if it has gained some since.
+    issued
+        "quantiles" or "probabilities", if a forecast has those in place of members.
     """
 
     data: xr.Dataset
@@ -41,6 +43,7 @@ class Labels:
     period: str | None = None
     was_lazy: bool | None = None
     _naming: Naming | None = None
+    issued: str | None = None
 
     @classmethod
     def of(
@@ -108,6 +111,12 @@ class Labels:
             return float(self.data[self.naming.moment].attrs.get("members", np.inf))
         return self.data.sizes[self.naming.member] if self.naming.member else 1
 
+    @property
+    def is_stratified(self) -> bool:
+        """Whether members are set at quantiles, and so have no sampling error."""
+        member = self.naming.member
+        return member is not None and self.data[member].attrs.get("sampling") == "quantiles"
+
     def members(self, name: str) -> xr.Variable:
         """Return a variable with its members or moments along ENSEMBLE, which may be new."""
         variable = self.data.variables[name]
@@ -143,7 +152,8 @@ class Labels:
 
     @property
     def _off_plane(self) -> tuple[str, ...]:
-        return (*self.time_dims, str(self.naming.ensemble), *candidates(self.data, "variable"))
+        listed = (*candidates(self.data, "variable"), "threshold", "category", "quantile")
+        return (*self.time_dims, str(self.naming.ensemble), *listed)
 
     def plane_of(self, variables: list[str] | None, besides: Collection[str]) -> Plane:
         """Return the plane of some variables, or of all, given dimensions that are not in it."""

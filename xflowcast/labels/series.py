@@ -73,7 +73,7 @@ class Series:
         if is_snapshot:
             data = data.expand_dims(name)
         dim, times = str(data[name].dims[0]), np.atleast_1d(true_times(labels.data, name))
-        keep = _distinct_frames(data, dim, times)
+        keep = distinct_frames(data, dim, times)
         if keep.size == 0:
             raise InputError(
                 f"Expected {labels.what} to hold at least one time, but {name!r} has none. Check "
@@ -270,7 +270,7 @@ def as_one_record(labels: Labels) -> Labels:
     return replace(flat, was_lazy=labels.is_lazy)
 
 
-def _distinct_frames(data: xr.Dataset, dim: str, times: np.ndarray) -> np.ndarray:
+def distinct_frames(data: xr.Dataset, dim: str, times: np.ndarray) -> np.ndarray:
     """Return the first frame at each known time, having checked that repeats agree with it."""
     ticks = calendars.to_ticks(times, calendars.finest_unit(times)) if times.size else np.empty(0)
     known = np.flatnonzero(np.isfinite(ticks))

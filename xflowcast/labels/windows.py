@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,11 +10,10 @@ import xarray as xr
 from xflowcast.errors import InputError
 from xflowcast.labels import calendars
 from xflowcast.labels.calendars import Unit
-from xflowcast.labels.habits.bookkeeping import bounds_of
-from xflowcast.labels.naming import read_leads
+from xflowcast.labels.cell_methods import CELL_METHODS, methods_over_time
+from xflowcast.labels.naming import lead_bounds, read_leads
 
 WINDOW = "__window__"
-CELL_METHODS = {"mean": "mean", "sum": "sum", "min": "minimum", "max": "maximum"}
 
 
 @dataclass(frozen=True)
@@ -49,20 +47,20 @@ class Window:
         attrs = data[lead].attrs
         if "window" in attrs:
             frames, interval = int(attrs["window_frames"]), float(attrs["window_interval"])
-            return cls(str(attrs["window"]), frames, interval, read_leads(data[lead])[1])
-        if (bounds := bounds_of(data, lead)) is None:
+            unit = read_leads(data[lead])[1]
+            return cls(str(attrs["window"]), max(frames, 1), interval, unit, frames > 0)
+        if (bounds := lead_bounds(data, lead)) is None:
             return None
-        methods = " ".join(str(v.attrs.get("cell_methods", "")) for v in data.data_vars.values())
-        stated = set(re.findall(rf"\b(?:{re.escape(lead)}|forecast_period): (\w+)", methods))
-        hows = [how for how, method in CELL_METHODS.items() if method in stated]
-        ends, unit = read_leads(xr.DataArray(bounds, name=lead).assign_attrs(attrs))
+        methods = (methods_over_time(array, [lead]) for array in data.data_vars.values())
+        hows = sorted({own[-1] for own in methods if own} & CELL_METHODS.keys())
+        ends, unit = read_leads(bounds)
         lengths = np.ptp(ends, axis=-1)
-        if not hows or not lengths.any():
-            return None
-        if len(hows) > 1 or not np.allclose(lengths, lengths.max()):
+        if not hows or not lengths.any() or not np.allclose(lengths, lengths.max()):
+            return None  # leads that widen have spans, but no one window
+        if len(hows) > 1:
             raise InputError(
-                f"Expected one method and one length for the windows along {lead!r}, but got "
-                f"{hows} over {np.unique(lengths).tolist()} {unit}. Take one kind at a time."
+                f"Expected one method for the windows along {lead!r}, but got {hows}. Take one "
+                "kind at a time."
             )
         return cls(hows[0], 1, float(lengths.max()), unit, is_sampled=False)
 
@@ -93,7 +91,8 @@ class Window:
         else:
             length = self.length / read_leads(data[lead].copy(data=np.ones(labels.shape)))[0].max()
         bounds = np.stack([labels.values - length, labels.values], -1)
-        attrs = {"window": self.how, "window_frames": self.frames, "window_interval": self.interval}
+        frames = self.frames * self.is_sampled
+        attrs = {"window": self.how, "window_frames": frames, "window_interval": self.interval}
         coords = {
             lead: xr.Variable(labels.dims, labels.values, labels.attrs | attrs | {"bounds": name}),
             name: xr.Variable((*labels.dims, "bounds"), bounds),

@@ -12,14 +12,20 @@ from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data
 from xflowcast.labels.calendars import Unit
+from xflowcast.labels.cell_methods import CELL_METHODS
 from xflowcast.labels.decoding import same_kind
 from xflowcast.labels.matching import summarise
 from xflowcast.labels.naming import read_leads
+from xflowcast.labels.rates import Rate
 from xflowcast.labels.reading import Labels
+from xflowcast.labels.running_totals import per_step
+from xflowcast.labels.spans import NEAR, Spans, Tiling, lead_spans, nominal_length
 from xflowcast.labels.step import Step, StepLike, parse_duration
-from xflowcast.labels.windows import CELL_METHODS, Window
+from xflowcast.labels.units import units_of
+from xflowcast.labels.windows import Window
 from xflowcast.products import ensembles
 from xflowcast.scores.engine.keywords import RoleNames
+from xflowcast.scores.engine.windowing import combined, month_lengths, weighs_by_length
 
 ROUNDING = 1e-4  # of the time between leads
 _MONTHS: dict[Unit, int] = {"months": 1, "years": 12}
@@ -30,6 +36,7 @@ def windows(
     length: StepLike,
     how: Literal["mean", "sum", "min", "max"] = "mean",
     *,
+    every: StepLike | None = None,
     names: RoleNames = None,
 ) -> Data:
     """Reduce each member over consecutive leads, such as to weekly means.
@@ -40,12 +47,16 @@ def windows(
     Parameters
     ----------
     forecast : Dataset or DataArray
-        Anyone's forecast, with evenly spaced leads.
+        Anyone's forecast. Its leads may widen, and its amounts may be totals since the start.
     length : str, timedelta or float
         Such as "7D" or "3 months", or a number if the leads are numbers. It must be a multiple of
         the time between leads.
     how : {"mean", "sum", "min", "max"}
-        A window with a NaN in it is NaN. A sum keeps the variable's units.
+        A window with a NaN in it is NaN. A mean weighs months, and leads that widen, by their
+        length. A sum of rates is an amount, such as mm from mm/h. Other sums keep their units.
+    every : str, timedelta or float, optional
+        The time from one window to the next, such as "1 month" for seasons that overlap. The
+        default is `length`.
     names : dict, optional
         Your names for "init_time", "lead_time", "member" or "valid_time", if not recognised.
 
@@ -65,19 +76,27 @@ def windows(
             f"{list(labels.data.dims)}. Name yours with names={{'lead_time': ...}}. A record needs "
             "no windows: the scores reduce it to match the forecast."
         )
-    (dim,), (leads, unit) = labels.lead_dims, read_leads(labels.data[lead])
-    step = _spacing(leads, unit)
-    count = _leads_in(length, step, labels.data[lead])
-    window = _combined(labels.window, Window(how, count, step.size, unit))
-    order = np.argsort(leads)[int(leads.min() == 0 and len(leads) % count > 0) :]
-    order = order[: len(order) // count * count]
-    if not order.size:
-        raise InputError(
-            f"A window of {length} takes {count} leads, but the forecast has only {len(leads)}. "
-            "Choose a shorter window, or forecast more steps."
-        )
-    variables = {name: _reduced(labels, name, order, count, how) for name in labels.variables}
-    rest = ensembles.without(labels, []).isel({dim: order[count - 1 :: count]})
+    labels = per_step(labels)
+    (dim,), (spans, unit) = labels.lead_dims, _spans(labels)
+    step = Step(float(f"{spans.lengths.min():.7g}"), unit)
+    count, stride = (_leads_in(x, step, labels.data[lead]) for x in (length, every or length))
+    is_even = np.ptp(spans.lengths) <= NEAR * step.size
+    own = (
+        Window(how, count, step.size, unit)
+        if is_even
+        else Window(how, 1, count * step.size, unit, False)
+    )
+    window = _combined(labels.window, own)
+    tiling = _tiling(spans, count * step.size, stride * step.size, bool(is_even))
+    lengths = month_lengths(labels, dim)
+    if lengths is None:
+        lengths = xr.Variable(dim, np.full(len(spans.end), step.size) if is_even else spans.lengths)
+        lengths = lengths * (nominal_length(step) / step.size)
+    variables = {
+        name: _reduced(labels, name, tiling, how, lengths, step) for name in labels.variables
+    }
+    last = tiling.frames[np.arange(len(tiling.frames)), tiling.counts.sum(1) - 1]
+    rest = ensembles.without(labels, []).isel({dim: last})
     # Bounds of the valid time would still describe one frame.
     stale = [rest[name].attrs.get("bounds") for name in labels.naming.times if name in rest.coords]
     rest = rest.drop_vars([name for name in stale if name in rest and dim in rest[name].dims])
@@ -85,35 +104,56 @@ def windows(
     return same_kind(window.mark(reduced, lead), forecast)
 
 
-def _reduced(forecast: Labels, name: str, order: np.ndarray, count: int, how: str) -> xr.Variable:
-    (dim,) = forecast.lead_dims
-    values = ensembles.values_of(forecast, name, [])
-    if dim in values.dims:
-        axis, together = values.get_axis_num(dim), max(values.chunksizes[dim]) // count
-        is_sorted = (np.diff(order) == 1).all()
-        values = values.isel({dim: slice(order[0], order[-1] + 1) if is_sorted else order})
-        array = values.data.rechunk({axis: count * max(together, 1)})
-        chunks = list(array.chunks)
-        chunks[axis] = tuple(size // count for size in chunks[axis])
-        array = array.map_blocks(_reduce_block, axis, count, how, chunks=chunks, meta=array._meta)
-        values = xr.Variable(values.dims, array)
-    return ensembles.like_input(values, forecast, name)
-
-
-def _reduce_block(block: np.ndarray, axis: int, count: int, how: str) -> np.ndarray:
-    grouped = block.reshape(*block.shape[:axis], -1, count, *block.shape[axis + 1 :])
-    return np.asarray(getattr(grouped, how)(axis + 1))
-
-
-def _spacing(leads: np.ndarray, unit: Unit) -> Step:
-    gaps = np.diff(np.sort(leads))
-    if not gaps.size or not gaps.min() > 0 or np.ptp(gaps) > 100 * ROUNDING * gaps.min():
-        found = [str(Step(gap, unit)) for gap in np.unique(gaps[gaps > 0])[:3]]
+def _spans(forecast: Labels) -> tuple[Spans, Unit]:
+    lead = forecast.data[forecast.naming.lead_time]
+    # Bounds say what a value covers, but windows are taken of whatever leads there are.
+    bare = xr.Dataset(coords={lead.name: (lead.dims, lead.values, lead.attrs)})
+    found = lead_spans(forecast.with_data(bare))
+    if found is None:
+        leads, unit = read_leads(lead)
+        gaps = np.diff(np.sort(leads))
+        apart = [str(Step(gap, unit)) for gap in np.unique(gaps[gaps > 0])[:3]]
         raise InputError(
-            f"Expected two or more evenly spaced leads, but the forecast's {len(leads)} are "
-            f"{summarise(np.array(found))} apart. Select leads at one spacing."
+            "Expected two or more evenly spaced leads, or runs of them that widen, but the "
+            f"forecast's {len(leads)} are {summarise(np.array(apart))} apart. Select leads at one "
+            "spacing."
         )
-    return Step(float(f"{gaps.mean():.7g}"), unit)
+    return found
+
+
+def _tiling(spans: Spans, length: float, stride: float, is_even: bool) -> Tiling:
+    first, reach = spans.begin.min(), spans.end.max() - spans.begin.min()
+    spare = (reach - length) / stride
+    if spans.end.min() == 0 and not (is_even and abs(spare - round(spare)) < ROUNDING):
+        first = 0
+    begin = np.arange(first, spans.end.max() - length + NEAR * spans.lengths.min(), stride)
+    tiling = Spans(begin, begin + length).tiled_by(spans)
+    if not tiling.is_whole.any():
+        raise InputError(
+            f"A window takes {length / spans.lengths.min():g} leads, but the forecast has only "
+            f"{len(spans.end)} that it can use. Choose a shorter window, or forecast more steps."
+        )
+    return Tiling(tiling.frames[tiling.is_whole], tiling.counts[tiling.is_whole])
+
+
+def _reduced(
+    forecast: Labels, name: str, tiling: Tiling, how: str, lengths: xr.Variable, step: Step
+) -> xr.Variable:
+    (dim,), array = forecast.lead_dims, forecast.data[name]
+    values = ensembles.values_of(forecast, name, [])
+    if dim not in values.dims:
+        return ensembles.like_input(values, forecast, name)
+    rate = Rate.of(units_of(array)) if how == "sum" and step.unit != "number" else None
+    if rate is not None:
+        is_nominal = rate.is_by_calendar and step.unit != "seconds"
+        seconds = xr.Variable((), nominal_length(step)) if is_nominal else lengths
+        values = values * (seconds / rate.seconds).astype(values.dtype)
+    reduced = combined(values, dim, tiling, how, lengths if weighs_by_length(array) else None)
+    result = ensembles.like_input(reduced, forecast, name)
+    if rate is not None:  # the standard name is that of the rate, and each frame was an amount
+        result.attrs = {k: v for k, v in result.attrs.items() if k != "standard_name"}
+        result.attrs |= {"units": rate.amount, "cell_methods": "time: sum"}
+    return result
 
 
 def _leads_in(length: StepLike, step: Step, lead: xr.DataArray) -> int:

@@ -4,6 +4,7 @@ from xflowcast.scores.categorical import contingency, rps
 from xflowcast.scores.comparison import compare_ensembles
 from xflowcast.scores.deterministic import acc, bias, correlation, mae, rmse
 from xflowcast.scores.divergence import error_accumulation
+from xflowcast.scores.efficiency import kge, nse
 from xflowcast.scores.events import brier, reliability, roc
 from xflowcast.scores.probabilistic import crps, energy_score, rank_histogram, spread, spread_skill
 from xflowcast.scores.quantiles import coverage, pinball
@@ -25,7 +26,9 @@ __all__ = [
     "energy_score",
     "error_accumulation",
     "fss",
+    "kge",
     "mae",
+    "nse",
     "pinball",
     "rank_histogram",
     "relative_mse",

@@ -11,13 +11,21 @@ import numpy as np
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.labels.thresholds import THRESHOLD, Threshold
-from xflowcast.scores import categorical, deterministic, events, probabilistic, quantiles, spatial
+from xflowcast.scores import (
+    categorical,
+    deterministic,
+    efficiency,
+    events,
+    probabilistic,
+    quantiles,
+    spatial,
+)
 from xflowcast.scores.engine.climatology import with_climatology
 from xflowcast.scores.engine.evaluation import Definition, Evaluation, ScoredVariable
 from xflowcast.scores.engine.keywords import Levels
 from xflowcast.scores.engine.metric import Metric
-from xflowcast.scores.engine.outcomes import Event
 from xflowcast.scores.engine.seasons import TERCILES
+from xflowcast.scores.engine.stated_events import with_event
 from xflowcast.scores.kernels.summary import Needs
 
 
@@ -43,6 +51,8 @@ METRICS: dict[str, tuple[Callable[..., Metric], tuple[str, ...]]] = {
     "bias": (deterministic.bias_metric, ()),
     "acc": (deterministic.acc_metric, ("climatology",)),
     "correlation": (deterministic.correlation_metric, ()),
+    "nse": (efficiency.nse_metric, ()),
+    "kge": (efficiency.kge_metric, ()),
     "spread": (probabilistic.spread_metric, ()),
     "spread_skill": (probabilistic.spread_skill_metric, ("corrected",)),
     "rank_deviation": (probabilistic.rank_deviation_metric, ()),
@@ -89,8 +99,7 @@ class Settings:
         self._check_used(names)
         given: dict[str, object] = dict(vars(self))
         if any("event" in METRICS[name][1] for name in names):
-            given["event"] = event = Event.of(self.threshold, self.below, THRESHOLD)
-            evaluation = event.added_to(evaluation)
+            evaluation, given["event"] = with_event(evaluation, self.threshold, self.below)
         if "acc" in names:
             evaluation = with_climatology(evaluation, self.climatology)
         if "rps" in names:

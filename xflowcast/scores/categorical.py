@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -9,6 +10,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.labels.thresholds import THRESHOLD, Threshold
 from xflowcast.scores.engine.climatology import Record
@@ -26,11 +28,13 @@ from xflowcast.scores.engine.metric import Metric, weighted_mean
 from xflowcast.scores.engine.outcomes import ABOVE, Event, Outcome, for_each_event, of_events
 from xflowcast.scores.engine.points import Points
 from xflowcast.scores.engine.seasons import TERCILES, edges_of
+from xflowcast.scores.engine.stated_events import CATEGORY, above_each_edge, holds_probabilities
 from xflowcast.scores.engine.weights import Weights
 from xflowcast.scores.events import evaluate_event, squared_errors, statistics
 from xflowcast.scores.kernels.summary import Needs
 
 EDGE = "edge "  # begins the name of its field, so that a scorecard can hold thresholds as well
+_FIXED = re.compile(r"^(above|below|up to) (?!.*%).*\d")  # as `categories` labels them
 _EDGE_DIMS = ("edge", "edges", "category_edge")
 
 # From the shares of all cases that were hits, that were forecast, and that happened.
@@ -88,14 +92,34 @@ def with_edges(
     evaluation: Evaluation[Data], edges: Threshold | None, quantiles: Levels
 ) -> tuple[Evaluation[Data], Event | tuple[float, ...]]:
     """Add the edges of categories, and return them too, or the quantiles that they are."""
+    if holds_probabilities(evaluation):
+        data = evaluation.forecast.data
+        if "climatological_probability" in data.coords:
+            quantiles = data["climatological_probability"].values.cumsum()[:-1]
+        elif edges is None and any(_FIXED.search(str(x)) for x in data.indexes.get(CATEGORY, ())):
+            raise InputError(
+                f"The categories {data[CATEGORY].values.tolist()} have fixed edges. Pass those as "
+                "edges=."
+            )
+        evaluation = above_each_edge(evaluation)
+        count = len(check_levels("quantiles", quantiles) if edges is None else _edges(edges).texts)
+        if count != evaluation.forecast.ensemble_size:
+            raise InputError(
+                f"The forecast has {evaluation.forecast.ensemble_size + 1} categories, but got "
+                f"{count} edges between them. Pass the edges= or quantiles= that it was made with."
+            )
     if edges is None:
         record = Record.of(evaluation, "the edges of categories", "Pass edges=.")
         learned = edges_of(record.truth, quantiles, "Or pass edges=.")
         return evaluation.with_field(EDGE + ABOVE, learned), check_levels("quantiles", quantiles)
+    event = _edges(edges)
+    return event.added_to(evaluation, EDGE), event
+
+
+def _edges(edges: Threshold) -> Event:
     if isinstance(edges, xr.DataArray | xr.Dataset):
         edges = edges.rename({dim: THRESHOLD for dim in _EDGE_DIMS if dim in edges.dims})
-    event = Event.of(edges, None, "edges")
-    return event.added_to(evaluation, EDGE), event
+    return Event.of(edges, None, "edges")
 
 
 def rps_metric(
@@ -104,6 +128,7 @@ def rps_metric(
     """It is the sum of the Brier scores of being above each edge."""
     scored.require_members("rps")
     scored.require_linear("rps")
+    fair = scored.is_fair(fair)
 
     def finish(sums: np.ndarray) -> np.ndarray:
         return np.asarray(weighted_mean(sums.reshape(*sums.shape[:-1], -1, 3)).sum(-1))

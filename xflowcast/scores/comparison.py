@@ -9,6 +9,8 @@ import numpy as np
 
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled
+from xflowcast.labels.quantities import DIFFERENCE
+from xflowcast.labels.thresholds import numbers_in
 from xflowcast.scores.engine.alignment import align
 from xflowcast.scores.engine.evaluation import Definition, Evaluation, ScoredVariable
 from xflowcast.scores.engine.keywords import Dims, Options, Period, RoleNames, documented
@@ -69,6 +71,9 @@ def _ssim(
 
 
 def _ssim_metric(name: str, data_range: float | None, scored: ScoredVariable) -> Metric:
+    if data_range is not None:
+        like = scored.forecast.data[scored.name].assign_attrs(DIFFERENCE)
+        (data_range,) = numbers_in(data_range, like, "data_range")
     dims = scored.field_dims()
     sums = partial(_ssim, _FIELDS[name], dims, data_range)
     return Metric(f"{name}_ssim", "", "1", Needs.MOMENTS, sums, whole=dims)
@@ -113,7 +118,7 @@ def compare_ensembles(
         field whole, with no sliding window.
     """
     options = Options(dim, weights, skipna, names, period)
-    if data_range is not None and not data_range > 0:
+    if data_range is not None and not getattr(data_range, "magnitude", data_range) > 0:
         raise InputError(f"Expected a positive data_range, but got {data_range!r}.")
     evaluation = Evaluation.of(forecast, None, options, target, needs_truth=False)
     aligned = align(evaluation.forecast, target, "the target", ensemble=True)

@@ -9,11 +9,10 @@ from xflowcast.scores.engine.climatology import with_climatology
 from xflowcast.scores.engine.evaluation import Evaluation, ScoredVariable
 from xflowcast.scores.engine.keywords import Dims, Options, Period, RoleNames, documented
 from xflowcast.scores.engine.metric import Metric, root_mean
+from xflowcast.scores.engine.moments import Moments
 from xflowcast.scores.engine.points import Points
 from xflowcast.scores.engine.weights import Weights
 from xflowcast.scores.kernels.summary import Needs
-
-ROUNDING = 1e-13  # of a mean square: a variance below this is that of a constant
 
 
 def rmse_metric(scored: ScoredVariable) -> Metric:
@@ -76,28 +75,22 @@ def acc_metric(scored: ScoredVariable) -> Metric:
 def correlation_metric(scored: ScoredVariable) -> Metric:
     scored.require_linear("correlation")
 
-    def sums(points: Points) -> list[np.ndarray]:
-        x, y = points.forecast.mean, points.truth.astype("f8")
-        return [*map(points.total, (x, y, x * x, y * y, x * y)), points.weight]
-
     def finish(sums: np.ndarray) -> np.ndarray:
-        x, y, xx, yy, xy = (sums[..., n] / sums[..., -1] for n in range(5))
-        first, second = xx - x * x, yy - y * y
-        varies = (first > ROUNDING * xx) & (second > ROUNDING * yy)
-        return np.where(varies, (xy - x * y) / np.sqrt(first * second), np.nan).clip(-1, 1)
+        return Moments.of(sums).correlation
 
     return Metric(
         "correlation",
         "correlation",
         "1",
         Needs.MEAN,
-        sums,
-        6,
+        Moments.sums,
+        Moments.SUMS,
         finish,
         limits=(-1, 1),
         perfect=1,
         chance=0,
         is_over_time=True,
+        is_centred=True,
     )
 
 

@@ -152,8 +152,8 @@ def error_accumulation(
         )
         return Metric(
             "error_accumulation",
-            "KL divergence from the reference",
-            "nats",
+            "KL divergence from the reference, in nats",
+            "1",
             Needs.MOMENTS,
             sums,
             attrs={"estimator": used},

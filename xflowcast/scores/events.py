@@ -11,7 +11,7 @@ import xarray as xr
 
 from xflowcast import limits
 from xflowcast.labels.axes import Data, Labelled
-from xflowcast.labels.thresholds import THRESHOLD, Threshold
+from xflowcast.labels.thresholds import Threshold
 from xflowcast.scores.engine.evaluation import Evaluation, ScoredVariable
 from xflowcast.scores.engine.keywords import (
     Dims,
@@ -23,6 +23,7 @@ from xflowcast.scores.engine.keywords import (
 from xflowcast.scores.engine.metric import Metric
 from xflowcast.scores.engine.outcomes import Event, Outcome, for_each_event, of_events
 from xflowcast.scores.engine.points import Points
+from xflowcast.scores.engine.stated_events import with_event
 from xflowcast.scores.engine.weights import Weights
 from xflowcast.scores.kernels.summary import Needs
 
@@ -37,8 +38,8 @@ def evaluate_event(
     below: Threshold | bool | None,
     define: Callable[[ScoredVariable, Event], Metric],
 ) -> Data:
-    event = Event.of(threshold, below, THRESHOLD)
-    return event.added_to(evaluation).evaluate(lambda scored: define(scored, event))
+    evaluation, event = with_event(evaluation, threshold, below)
+    return evaluation.evaluate(lambda scored: define(scored, event))
 
 
 def statistics(*names: str) -> dict[str, xr.Variable]:
@@ -59,6 +60,7 @@ def squared_errors(points: Points, outcome: Outcome, fair: bool) -> list[np.ndar
 
 def brier_metric(scored: ScoredVariable, event: Event, fair: bool = False) -> Metric:
     scored.require_members("brier")
+    fair = scored.is_fair(fair)
     sums = partial(for_each_event, sums=partial(squared_errors, fair=fair))
     attrs = {"estimator": "fair" if fair else "plain"}
     metric = Metric("brier", "Brier score", "1", Needs.NOTHING, sums, 3, attrs=attrs, limits=(0, 1))
@@ -67,6 +69,7 @@ def brier_metric(scored: ScoredVariable, event: Event, fair: bool = False) -> Me
 
 def _decomposition_metric(scored: ScoredVariable, event: Event, fair: bool) -> Metric:
     scored.require_members("brier")
+    fair = scored.is_fair(fair)
     bins = _levels(scored) + 1
 
     def sums(points: Points, outcome: Outcome) -> list[np.ndarray]:

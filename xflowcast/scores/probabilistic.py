@@ -14,6 +14,7 @@ from xflowcast.labels.axes import Data, Labelled
 from xflowcast.labels.thresholds import Threshold
 from xflowcast.limits import as_names
 from xflowcast.scores.engine.evaluation import Evaluation, ScoredVariable
+from xflowcast.scores.engine.issued import levels_of
 from xflowcast.scores.engine.keywords import Dims, Options, Period, RoleNames, documented
 from xflowcast.scores.engine.metric import Metric, root_mean
 from xflowcast.scores.engine.outcomes import (
@@ -43,6 +44,18 @@ def _crps_of_members(forecast: Ensemble, fair: bool) -> np.ndarray:
 
 def crps_metric(scored: ScoredVariable, fair: bool = True) -> Metric:
     scored.require_members("crps")
+    fair = scored.is_fair(fair)
+    levels = np.array(levels_of(scored.forecast))
+
+    def of_quantiles(points: Points) -> list[np.ndarray]:
+        """Each level stands for the probabilities that are nearest to it."""
+        shares = np.diff(np.r_[0, (levels[1:] + levels[:-1]) / 2, 1])
+        misses = (points.truth - points.forecast.layer(n) for n in range(len(levels)))
+        losses = (
+            w * np.maximum(q * x, (q - 1) * x)
+            for w, q, x in zip(shares, levels, misses, strict=True)
+        )
+        return [points.total(2 * sum(losses)), points.weight]
 
     def of_members(points: Points) -> list[np.ndarray]:
         return [points.total(_crps_of_members(points.forecast, fair)), points.weight]
@@ -58,6 +71,8 @@ def crps_metric(scored: ScoredVariable, fair: bool = True) -> Metric:
 
     estimator = "Gaussian" if scored.is_moments else "fair" if fair else "plain"
     sums = of_moments if scored.is_moments else of_members
+    if levels.size:
+        estimator, sums = "pinball losses", of_quantiles
     return Metric(
         "crps",
         "continuous ranked probability score",
@@ -71,6 +86,7 @@ def crps_metric(scored: ScoredVariable, fair: bool = True) -> Metric:
 def weighted_crps_metric(scored: ScoredVariable, event: Event, fair: bool = True) -> Metric:
     """To weigh only the thresholds in a range is to score values that are clipped to it."""
     scored.require_members("threshold-weighted crps", moments_will_do=False)
+    fair = scored.is_fair(fair)
 
     def sums(points: Points) -> list[np.ndarray]:
         forecast, parts = points.forecast, []
@@ -122,13 +138,16 @@ def spread_skill_metric(
     scored: ScoredVariable, corrected: bool | None = None, ratio_first: bool = False
 ) -> Metric:
     scored.require_members("spread_skill")
-    corrected = not ratio_first if corrected is None else corrected
+    corrected = scored.is_fair(not ratio_first if corrected is None else corrected)
+    ddof = int(
+        scored.forecast.is_stratified and not ratio_first
+    )  # quantiles fall short of the tails
     is_single = scored.members == 1
 
     def sums(points: Points) -> list[np.ndarray]:
         forecast = points.forecast
         variance = (
-            forecast.variance() * (1 + 1 / forecast.count) if corrected else forecast.variance(0)
+            forecast.variance() * (1 + 1 / forecast.count) if corrected else forecast.variance(ddof)
         )
         if is_single:
             variance = np.full_like(variance, np.nan)
@@ -159,6 +178,9 @@ def _frequencies(sums: np.ndarray) -> np.ndarray:
 def rank_histogram_metric(scored: ScoredVariable) -> Metric:
     scored.require_members("rank_histogram", moments_will_do=False)
     bins = int(scored.members) + 1
+    # Beyond the outermost quantiles lies only half as much probability as between two.
+    counts = np.ones(bins)
+    counts[[0, -1]] += scored.forecast.is_stratified
     ranks = {
         "rank": xr.Variable("rank", np.arange(1, bins + 1), {"long_name": "rank of the truth"})
     }
@@ -167,7 +189,7 @@ def rank_histogram_metric(scored: ScoredVariable) -> Metric:
         "relative frequency",
         "1",
         Needs.RANKS,
-        lambda p: [p.rank_histogram()],
+        lambda p: [p.rank_histogram() * counts],
         bins,
         _frequencies,
         ranks,
@@ -193,7 +215,7 @@ def rank_deviation_metric(scored: ScoredVariable) -> Metric:
 
 def energy_metric(scored: ScoredVariable, over: tuple[str, ...] = (), fair: bool = True) -> Metric:
     scored.require_members("energy_score", moments_will_do=False)
-    over = scored.vector_dims(over)
+    over, fair = scored.vector_dims(over), scored.is_fair(fair)
 
     def sums(points: Points) -> list[np.ndarray]:
         forecast, axes = points.forecast, points.axes(over)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.scores.engine.evaluation import Evaluation, ScoredVariable
+from xflowcast.scores.engine.issued import check_reach, levels_of
 from xflowcast.scores.engine.keywords import (
     Dims,
     Levels,
@@ -41,6 +42,9 @@ def pinball_metric(
     scored.require_members("pinball")
     scored.require_linear("pinball")
     levels, apart = check_levels("quantiles", quantiles), apart and bool(np.ndim(quantiles))
+    if quantiles is QUANTILES:
+        levels = levels_of(scored.forecast) or levels
+    check_reach(scored.forecast, levels, "pinball")
 
     def sums(points: Points) -> list[np.ndarray]:
         misses = (points.truth - value for value in points.forecast.quantiles(levels))
@@ -66,6 +70,7 @@ def coverage_metric(
     scored.require_members("coverage")
     widths, apart = check_levels("interval", interval), bool(np.ndim(interval))
     levels = [(1 + side * width) / 2 for width in widths for side in (-1, 1)]
+    check_reach(scored.forecast, levels, "coverage")
 
     def sums(points: Points) -> list[np.ndarray]:
         ends = points.forecast.quantiles(levels, by_rank=fair)
@@ -114,6 +119,7 @@ def pinball(
         As for `crps`.
     quantiles : float or list of float
         Between 0 and 1. They are interpolated between members, as `DataArray.quantile` does.
+        For a forecast that is issued as quantiles, the default is its own.
     dim, weights, skipna, names, period
 
     Returns

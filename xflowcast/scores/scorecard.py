@@ -20,6 +20,7 @@ from xflowcast.scores.engine.climatology import BASELINES, CLIMATOLOGY, STRICT, 
 from xflowcast.scores.engine.evaluation import Definition, Evaluation
 from xflowcast.scores.engine.keywords import Dims, Levels, Options, Period, RoleNames, documented
 from xflowcast.scores.engine.operands import ENSEMBLE, as_dask, choose_chunks
+from xflowcast.scores.engine.stated_events import CATEGORY, holds_probabilities
 from xflowcast.scores.engine.weights import Weights
 from xflowcast.scores.spatial import Sizes
 from xflowcast.scores.tables.bootstrap import Resampling
@@ -115,7 +116,11 @@ def score(
     settings = Settings(
         threshold, below, sizes, edges, quantiles, interval, climatology, fair, corrected
     )
-    if evaluation.forecast.naming.ensemble:
+    if evaluation.forecast.issued:
+        defaults = ["crps", "pinball"]
+    elif holds_probabilities(evaluation):
+        defaults = ["rps" if CATEGORY in evaluation.forecast.data.dims else "brier"]
+    elif evaluation.forecast.naming.ensemble:
         defaults = [*ENSEMBLE_DEFAULTS, *["brier"] * settings.has_event]
     else:
         defaults = [*SINGLE_DEFAULTS, *["ets"] * settings.has_event]

@@ -18,6 +18,7 @@ from xflowcast.labels.series import Series
 from xflowcast.labels.step import is_monthly
 from xflowcast.labels.windows import WINDOW
 
+LATE = 59.0  # seconds
 _LENGTHS = {unit: 365.25 * DAY / count for unit, count in calendars.PER_YEAR.items()}
 
 
@@ -139,6 +140,14 @@ def last_known_frames(forecast: Labels, truth: Labels, times: np.ndarray) -> xr.
     return match_times(starts, times, period, "the truth")
 
 
+def _near(ours: np.ndarray, theirs: np.ndarray, are_seconds: bool) -> float:
+    """Instruments stamp their readings some seconds off. A stamp of 23:59:59 names its own day."""
+    spacing = min(np.diff(np.unique(x[np.isfinite(x)])).min(initial=np.inf) for x in (ours, theirs))
+    ends_days = spacing >= DAY and any((x % DAY >= DAY - LATE).any() for x in (ours, theirs))
+    is_instant = are_seconds and not ends_days and spacing < np.inf
+    return min(LATE, spacing / 4) if is_instant else min(0.5, spacing / 10)
+
+
 def match_times(
     valid: Times, times: np.ndarray, period: str | None, what: str, must_overlap: bool = True
 ) -> xr.Variable:
@@ -162,11 +171,10 @@ def match_times(
             f"Expected {what} to have one frame a {name}, like the forecast, but got "
             f"{summarise(times)}. Resample it to that period."
         )
-    # Dates decoded from floating-point days can be off by a fraction of a second.
     near = (
         tolerance(theirs)
         if unit == "number"
-        else min(0.5, 0.1 * np.diff(np.sort(theirs)).min(initial=np.inf))
+        else _near(ours, theirs, unit == "seconds" and not period)
     )
     frames = locate(ours, theirs, near)
     if must_overlap and (frames == ABSENT).all():

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xflowcast.labels.quantities import is_anomaly
-from xflowcast.labels.units import difference_units, units_of
+from xflowcast.labels.units import is_temperature, units_of
 
 Bounds = tuple[float | None, float | None]
 
@@ -67,8 +67,7 @@ def choose_scale(summary: np.ndarray, variable: xr.DataArray, given: Bounds | No
 
 def _inferred_bounds(least: float, greatest: float, variable: xr.DataArray) -> tuple[float, float]:
     units = units_of(variable) or ""
-    is_temperature = difference_units(units) in ("K", "delta_degF")  # whose zero is no limit
-    if least < -ROUNDING * abs(greatest) or is_temperature or is_anomaly(variable):
+    if least < -ROUNDING * abs(greatest) or is_temperature(units) or is_anomaly(variable):
         return -np.inf, np.inf
     is_share = {1.0: units in ("1", "(0 - 1)", "fraction"), 100.0: units in ("%", "percent")}
     for whole, is_stated in is_share.items():

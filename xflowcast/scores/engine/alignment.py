@@ -20,12 +20,21 @@ from xflowcast.labels.pairing.cautions import warn_of_gaps
 from xflowcast.labels.pairing.places import Axes, check_points, match_axes, positions
 from xflowcast.labels.pairing.seasons import match_calendar, match_one_year
 from xflowcast.labels.pairing.timing import match_frames, match_record
+from xflowcast.labels.rates import Rate
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.series import Series, as_one_record
 from xflowcast.labels.units import Conversion, conversion, units_of
 from xflowcast.labels.windows import WINDOW
+from xflowcast.scores.engine.common_step import (
+    TILES,
+    across_kinds,
+    amount_factor,
+    at_step_of,
+    counterparts,
+    covered_seconds,
+)
 from xflowcast.scores.engine.operands import Chunks, as_dask, choose_chunks, screened, take_frames
-from xflowcast.scores.engine.windowing import reduce_frames, window_record
+from xflowcast.scores.engine.windowing import month_lengths, reduce_frames, window_record
 
 
 @dataclass(frozen=True)
@@ -103,7 +112,12 @@ class Aligned:
         )
         if moment:
             data = data.assign_coords({dim: self.data[dim].variable})
-        return like.with_data(data, member=None if moment else dim, moment=moment)
+        elif self.naming.member:
+            attrs = self.data[self.naming.member].attrs
+            data = data.assign_coords({dim: (dim, np.arange(data.sizes[dim]), attrs)})
+        return replace(
+            like.with_data(data, member=None if moment else dim, moment=moment), issued=None
+        )
 
     def counterpart(self, name: str) -> str:
         available = [str(other) for other in self.data.data_vars]
@@ -125,15 +139,38 @@ class Aligned:
                 f"{theirs.dtype}."
             )
         ours = self.forecast.data[name]
-        convert = conversion(units_of(theirs), units_of(ours), name, theirs, ours)
         variable = self.place(theirs.variable, name, chunks)
+        if across_kinds(ours, theirs) and (factor := self._between_kinds(ours, theirs)) is not None:
+            return screened(as_dask(variable, chunks), name).astype("f8") * factor
+        convert = conversion(units_of(theirs), units_of(ours), name, theirs, ours)
         if convert == Conversion():
             return variable
-        offset = xr.Variable((), convert.offset * self.summed)
-        if self.naming.moment:  # a standard deviation is a difference, and takes no offset
-            offset = xr.Variable(ENSEMBLE, [convert.offset * self.summed, 0])
         # Once converted, a fill value would no longer be known as one.
-        return screened(as_dask(variable, chunks), name).astype("f8") * convert.factor + offset
+        variable, offset = screened(as_dask(variable, chunks), name), convert.offset * self.summed
+        if self.naming.moment:  # a standard deviation is a difference, and takes no offset
+            return variable.astype("f8") * convert.factor + xr.Variable(ENSEMBLE, [offset, 0])
+        exactly = Conversion(convert.factor, offset).exactly
+        return variable.copy(data=variable.data.map_blocks(exactly, dtype="f8"))
+
+    def _between_kinds(self, ours: xr.DataArray, theirs: xr.DataArray) -> xr.Variable | None:
+        """Return what turns a mean rate into the amount of a period, or an amount into a rate."""
+        own, their = (Rate.of(units_of(array)) for array in (ours, theirs))
+        rate = own or their
+        seconds = rate and covered_seconds(self.forecast, rate)
+        if rate is None or seconds is None:
+            return None
+        factor = amount_factor(ours, theirs)
+        return factor * (seconds / rate.seconds) ** (1 if their else -1)
+
+    def times(self, purpose: str) -> np.ndarray:
+        """Return the times of a truth that is a series."""
+        (dim,) = self.frames
+        if dim not in self.data.coords:
+            raise InputError(
+                f"The forecast's leads cover periods of different lengths, so a record cannot give "
+                f"{purpose} for all of them. Take windows of one length first."
+            )
+        return np.asarray(self.data[dim].values)
 
     def place(self, variable: xr.Variable, name: str, chunks: Chunks) -> xr.Variable:
         """Move one of this data's variables onto the labels of a forecast variable."""
@@ -218,6 +255,8 @@ def align(
     if not ensemble and not broadcast and frames is None and forecast.valid is not None:
         original = as_one_record(original)
     other = _mean_first(_single(forecast, original, ensemble))
+    if frames is None and is_measured and not recurs:
+        other, frames = at_step_of(forecast, other)
     if frames is None:
         other, frames = (
             (broadcast and match_calendar(forecast, other, is_measured))
@@ -233,8 +272,11 @@ def align_record(forecast: Labels, given: Labelled, what: str) -> Aligned:
     if other.valid is None or forecast.valid is None:
         lacking = what if other.valid is None else "the forecast"
         raise InputError(f"Expected {lacking} to have times. Add a time coordinate.")
-    series, frames = match_record(forecast, other, must_overlap=False)
-    return _aligned(forecast, other, _single(forecast, series.labels), {series.dim: frames})
+    stepped, frames = at_step_of(forecast, other)
+    if frames is None:
+        series, found = match_record(forecast, stepped, must_overlap=False)
+        stepped, frames = series.labels, {series.dim: found}
+    return _aligned(forecast, other, _single(forecast, stepped), frames)
 
 
 def _single(forecast: Labels, other: Labels, may_be_ensemble: bool = False) -> Labels:
@@ -282,14 +324,20 @@ def _over_windows(
     window, count = forecast.window, 1
     if window is None or other.window is not None:
         return other, frames, count
+    hows = dict.fromkeys(map(str, other.data.data_vars), window.how)
+    for name, own in counterparts(forecast, other).items():
+        if window.how in ("sum", "mean"):
+            hows[name] = across_kinds(forecast.data[own], other.data[name]) or window.how
     for dim, listed in frames.items():
         if WINDOW in listed.dims:
-            other, found = reduce_frames(other, dim, listed, window.how)
+            other, found = reduce_frames(other, dim, listed, hows, month_lengths(other, dim))
             frames, count = frames | {dim: found}, listed.sizes[WINDOW]
         elif dim == other.naming.valid_time and not other.naming.lead_time:
             series = Series(other, dim, other.data[dim].values)
+            if TILES in other.data.attrs:
+                window = replace(window, frames=1, interval=window.length, is_sampled=False)
             window = window.sampled(calendars.to_ticks(series.times, window.unit))
-            other, count = window_record(series, window).labels, window.frames
+            other, count = window_record(series, window, hows).labels, window.frames
     return other, frames, count if window.how == "sum" else 1
 
 

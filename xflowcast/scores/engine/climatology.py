@@ -12,14 +12,16 @@ from xflowcast.errors import InputError
 from xflowcast.labels import calendars
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.labels.calendars import DAY
+from xflowcast.labels.habits.screening import screen
 from xflowcast.labels.matching import ABSENT
 from xflowcast.labels.pairing.timing import last_known_frames
 from xflowcast.scores.engine.alignment import Aligned, align
 from xflowcast.scores.engine.evaluation import Evaluation
-from xflowcast.scores.engine.operands import ENSEMBLE
+from xflowcast.scores.engine.operands import ENSEMBLE, as_dask
 from xflowcast.scores.engine.seasons import SEASON, samples
 
 DRAWN_MEMBERS, MOST_DRAWN = 20, 100
+NORMAL = "__normal__"
 CLIMATOLOGY, STRICT = "climatology", "strict_climatology"
 BASELINES = ("persistence", CLIMATOLOGY, STRICT)
 
@@ -43,7 +45,7 @@ class Record:
 
     @property
     def times(self) -> np.ndarray:
-        return self.truth.data[self.dim].values
+        return self.truth.times("a baseline or a normal")
 
     def alike(self, frames: np.ndarray) -> np.ndarray:
         """Return (frame, time) of whether a time has the hour and season of each frame."""
@@ -91,25 +93,62 @@ def with_climatology(evaluation: Evaluation[Data], given: Labelled | None) -> Ev
 def _mean_of_truth(evaluation: Evaluation[Data]) -> Aligned:
     record = Record.of(evaluation, "a climatology", "Pass climatology=.")
     used, rows = record.verifying()
-    patterns, pattern_of = np.unique(record.alike(used), axis=0, return_inverse=True)
-    if patterns.sum(1).min() < 2:
+    seasons, truth, means = _Seasons.of(record.times, used), record.truth, {}
+    if (seasons.last - seasons.first).min() < 2:
         raise InputError(
             "The truth is too short to give a normal for each hour and season. Pass climatology=."
         )
-    truth, means = record.truth, {}
-    alike = xr.DataArray(patterns.astype("f8"), dims=("__normal__", record.dim))
     for name in (truth.counterpart(name) for name in evaluation.forecast.variables):
-        array = truth.data[name].drop_vars(record.dim)
-        count = xr.dot(alike, array.notnull(), dim=record.dim, optimize=True)
-        mean = xr.dot(alike, array.fillna(0), dim=record.dim, optimize=True) / count.where(
-            count > 0
+        given = truth.data[name].variable
+        lazy = as_dask(given, {}).transpose(record.dim, ...)
+        values = lazy.data.rechunk((-1, *["auto"] * (lazy.ndim - 1)), block_size_limit=2**24)
+        chunks = ((len(seasons.first),), *values.chunks[1:])
+        normal = values.map_blocks(
+            seasons.means, name, chunks=chunks, meta=values._meta.astype("f8")
         )
-        means[name] = mean.assign_attrs(array.attrs)
-    frames = rows.copy(
-        data=np.where(rows.values == ABSENT, ABSENT, pattern_of.ravel()[rows.values])
-    )
-    normals = truth.labels.with_data(xr.Dataset(means))
-    return replace(truth, labels=normals, frames={"__normal__": frames})
+        means[name] = xr.Variable((NORMAL, *lazy.dims[1:]), normal, given.attrs)
+    frames = rows.copy(data=np.where(rows.values == ABSENT, ABSENT, seasons.of_frame[rows.values]))
+    normals = replace(truth.labels.with_data(xr.Dataset(means)), was_lazy=truth.labels.is_lazy)
+    return replace(truth, labels=normals, frames={NORMAL: frames})
+
+
+@dataclass(frozen=True)
+class _Seasons:
+    """The frames that are `alike` some others, as runs of `order`, which running sums add up."""
+
+    order: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
+    of_frame: np.ndarray
+
+    @classmethod
+    def of(cls, times: np.ndarray, frames: np.ndarray) -> _Seasons:
+        ticks, calendar = calendars.to_ticks(times, "seconds"), calendars.calendar_of(times)
+        if calendar in ("number", "elapsed"):
+            return cls(np.arange(len(ticks)), np.zeros(1, int), np.full(1, len(ticks)), 0 * frames)
+        year = calendars.year_length(calendar)
+        is_monthly = np.diff(np.sort(ticks)).min(initial=np.inf) > SEASON / 2
+        reach = SEASON / 2 if is_monthly else SEASON + DAY / 2
+        hours = np.unique(np.rint(ticks % DAY) * (not is_monthly), return_inverse=True)[1]
+        # Each hour has a stretch of the line to itself, with the year on it three times over.
+        places = 4 * year * hours + ticks % year
+        around = np.concatenate([places - year, places, places + year])
+        order = np.argsort(around)
+        ends = [
+            np.searchsorted(around[order], places[frames] - reach),
+            np.searchsorted(around[order], places[frames] + reach, "right"),
+        ]
+        runs, of_frame = np.unique(np.stack(ends, 1), axis=0, return_inverse=True)
+        return cls(order % len(ticks), runs[:, 0], runs[:, 1], of_frame.ravel())
+
+    def means(self, block: np.ndarray, name: str) -> np.ndarray:
+        screen(block, name)
+        origin, sums = np.nan_to_num(np.fmax.reduce(block)).astype("f8"), []
+        for values in (np.nan_to_num(block - origin), ~np.isnan(block)):
+            running = np.zeros((len(self.order) + 1, *block.shape[1:]))
+            np.cumsum(values[self.order], 0, out=running[1:])
+            sums.append(running[self.last] - running[self.first])
+        return np.asarray(origin + sums[0] / np.where(sums[1] > 0, sums[1], np.nan))
 
 
 def baseline(evaluation: Evaluation[Data], name: str) -> Aligned:

@@ -20,17 +20,22 @@ from xflowcast.labels.names import FILLED
 from xflowcast.labels.naming import ROLES, check_names
 from xflowcast.labels.pairing.cautions import warn_of_sample
 from xflowcast.labels.pairing.timing import PERIODS
-from xflowcast.labels.quantities import full_turn, subject_of
+from xflowcast.labels.quantities import DIFFERENCE, full_turn, subject_of
 from xflowcast.labels.reading import Labels
-from xflowcast.labels.units import units_of
+from xflowcast.labels.running_totals import per_step
+from xflowcast.labels.series import as_one_record, distinct_frames
+from xflowcast.labels.units import is_temperature, units_of
 from xflowcast.scores.engine.alignment import Aligned, align, read_forecast
+from xflowcast.scores.engine.common_step import at_step_of_truth
+from xflowcast.scores.engine.issued import as_quantiles, check_score, levels_of
 from xflowcast.scores.engine.keywords import Dims, Options
 from xflowcast.scores.engine.metric import Metric
-from xflowcast.scores.engine.operands import ENSEMBLE, choose_chunks, conform
-from xflowcast.scores.engine.summing import Summing
+from xflowcast.scores.engine.operands import ENSEMBLE, Chunks, as_dask, choose_chunks, conform
+from xflowcast.scores.engine.summing import Reading, Summing
 from xflowcast.scores.engine.weights import Weights, check_weights, choose_weights
 from xflowcast.scores.engine.zones import Zones
 
+UNSEEN = "unseen_points"  # an attribute of the starts, if their model lacks some places
 MOST_GATHERED = 2**20  # lazy sums that are brought together, to warn about them
 
 
@@ -45,13 +50,14 @@ class ScoredVariable:
     forecast: Labels
 
     def require_members(self, score: str, *, moments_will_do: bool = True) -> None:
+        check_score(self.forecast, score)
         if self.forecast.naming.member or (self.is_moments and moments_will_do):
             return
         array = self.forecast.data[self.name]
         if str(array.attrs.get("long_name")).startswith("probability of"):
             raise InputError(
                 f"{score} scores members, but {self.name!r} holds probabilities. Pass the forecast "
-                "that they were made from."
+                "that they were made from, or use brier, reliability, roc or rps."
             )
         dims = list(array.dims)
         raise InputError(
@@ -59,6 +65,10 @@ class ScoredVariable:
             f"has {dims}. Name yours with names={{'member': ...}}, or use rmse or mae for a "
             "single forecast."
         )
+
+    def is_fair(self, asked: bool) -> bool:
+        """Only independent draws have the sampling error that a fair score takes away."""
+        return bool(asked) and not (self.forecast.is_stratified or self.forecast.issued)
 
     def require_linear(self, score: str) -> None:
         if full_turn(self.forecast.data[self.name]):
@@ -127,6 +137,8 @@ class Evaluation(Generic[Data]):
             if data is not None and options.names
         ]
         forecast = read_forecast(given, check_names(options.names or None, *named), period)
+        if truth is not None:
+            forecast = _beside(_with_distinct_starts(forecast), truth)
         evaluation = cls(
             given,
             forecast,
@@ -156,9 +168,8 @@ class Evaluation(Generic[Data]):
     def scored(self, name: str) -> ScoredVariable:
         naming = self.forecast.naming
         size = self.forecast.ensemble_size
-        return ScoredVariable(
-            name, size, naming.moment is not None, self.reduced(name), self.forecast
-        )
+        is_moments = naming.moment is not None or self.forecast.issued is not None
+        return ScoredVariable(name, size, is_moments, self.reduced(name), self.forecast)
 
     def defined(self, name: str, definitions: Sequence[Definition]) -> list[Metric]:
         scored = self.scored(name)
@@ -216,9 +227,29 @@ class Evaluation(Generic[Data]):
         if zones:
             variables["zones"] = zones.index.astype("f8")
         scored = self.scored(name)
-        ensembles = {"forecast": (scored.is_moments, scored.members)}
+        if self.forecast.issued:
+            scored.require_linear(f"a score of {self.forecast.issued}")
+        for metric in metrics:
+            check_score(self.forecast, metric.name)
+        if any(metric.is_centred for metric in metrics):
+            variables["origin"] = self._origin(name, variables["truth"], chunks)
+        start = self.forecast.naming.init_time
+        has_unseen = (
+            start in self.forecast.data.coords and UNSEEN in self.forecast.data[start].attrs
+        )
+        ensembles = {
+            "forecast": Reading(
+                scored.is_moments,
+                scored.members,
+                self.forecast.issued,
+                levels_of(self.forecast),
+                has_unseen,
+            )
+        }
         if reference := self.operands.get("reference"):
-            ensembles["reference"] = (reference.naming.moment is not None, reference.ensemble_size)
+            ensembles["reference"] = Reading(
+                reference.naming.moment is not None, reference.ensemble_size
+            )
         summing = Summing(
             name,
             metrics,
@@ -235,6 +266,21 @@ class Evaluation(Generic[Data]):
             (*kept, "sum"),
             summing.lazily([conform(v, chunks) for v in variables.values()], list(chunks.values())),
         )
+
+    def _origin(self, name: str, truth: xr.Variable, chunks: Chunks) -> xr.Variable:
+        """Return a value near each point's truth, from its first and last chunks alone."""
+        reduced = [dim for dim in self.reduced(name) if dim in truth.dims]
+        over = [dim for dim in reduced if dim in self.forecast.time_dims] or reduced
+        lazy = as_dask(truth, chunks)
+        first, last = (
+            lazy.isel({dim: slice(*ends(lazy.chunksizes[dim])) for dim in over})
+            for ends in (lambda sizes: (0, sizes[0]), lambda sizes: (-sizes[-1], None))
+        )
+        total, count = (
+            first.fillna(0).sum(over) + last.fillna(0).sum(over),
+            first.count(over) + last.count(over),
+        )
+        return total / count.clip(min=1)
 
     def evaluate(self, define: Definition, also_reduce: tuple[str, ...] = ()) -> Data:
         """Return one score of every variable, which is lazy if any input is."""
@@ -280,6 +326,7 @@ class Evaluation(Generic[Data]):
         attrs = {
             "long_name": metric.long_name,
             **({"units": units} if units else {}),
+            **(DIFFERENCE if metric.units == "difference" and is_temperature(units) else {}),
             **metric.attrs,
             **subject_of(self.forecast.data[name]),
         }
@@ -296,6 +343,25 @@ class Evaluation(Generic[Data]):
         }
         result = xr.Dataset(variables, {**kept, **coords})
         return same_kind(with_multiindexes(result, self.forecast.data), self.given)
+
+
+def _with_distinct_starts(forecast: Labels) -> Labels:
+    """Archives that overlap hold some starts twice."""
+    dim = forecast.naming.init_time or forecast.naming.valid_time
+    index = forecast.data.indexes.get(dim) if dim in forecast.data.dims else None
+    if index is None or index.is_unique or index.nlevels > 1:
+        return forecast
+    kept = distinct_frames(forecast.data, str(dim), forecast.data[dim].values)
+    return forecast.with_data(forecast.data.isel({dim: kept}))
+
+
+def _beside(forecast: Labels, truth: Labelled) -> Labels:
+    """Read what only its truth can tell of a forecast: any quantiles, and the period to score."""
+    record = as_one_record(Labels.of(truth, "the truth", forecast.names))
+    forecast = as_quantiles(forecast, record)
+    if record.lead_dims or record.valid is None:
+        return forecast
+    return at_step_of_truth(per_step(forecast), record)
 
 
 def fold(sums: xr.Variable, dims: tuple[str, ...]) -> xr.Variable:

@@ -16,7 +16,7 @@ from xflowcast.scores.engine.points import Points
 from xflowcast.scores.engine.zones import by_region
 from xflowcast.scores.kernels.summary import Needs
 
-Units = Literal["same", "difference", "squared", "1", "nats", "unknown"]
+Units = Literal["same", "difference", "squared", "1", "unknown"]
 
 
 def weighted_mean(sums: np.ndarray) -> np.ndarray:
@@ -49,6 +49,8 @@ class Metric:
         Whether it scores all the points along `whole` as one, and so each region afresh.
     is_over_time
         Whether it is finished at each point before points are averaged, by its last sum.
+    is_centred
+        Whether it needs the field "origin", about which sums of squares keep their digits.
     doubts
         From all the sums to any warnings about them.
     """
@@ -69,6 +71,7 @@ class Metric:
     has_skill: bool = True
     is_joint: bool = False
     is_over_time: bool = False
+    is_centred: bool = False
     doubts: Callable[[np.ndarray], Iterable[str]] | None = None
 
     def value(self, sums: np.ndarray) -> np.ndarray:
@@ -117,7 +120,7 @@ class Metric:
             warn(text)
 
     def units_from(self, units: str | None) -> str | None:
-        if self.units in ("1", "nats"):
+        if self.units == "1":
             return self.units
         if self.units == "unknown":
             return None

@@ -17,6 +17,7 @@ from xflowcast.labels.reading import Labels
 from xflowcast.labels.thresholds import THRESHOLD, Threshold, Thresholds
 from xflowcast.labels.units import units_of
 from xflowcast.scores.engine.evaluation import Evaluation, ScoredVariable
+from xflowcast.scores.engine.issued import Probabilities
 from xflowcast.scores.engine.metric import Metric
 from xflowcast.scores.engine.operands import ENSEMBLE
 from xflowcast.scores.engine.points import Points
@@ -130,10 +131,13 @@ def happens(values: np.ndarray, sides: Mapping[str, np.ndarray]) -> np.ndarray:
 def outcomes(points: Points, prefix: str = "") -> list[Outcome]:
     if (key := f"{prefix}outcomes") not in points.shared:
         events = thresholds_in(points, prefix)
-        shares = [
-            points.forecast.shares_beyond(points.fields[prefix + side], side == BELOW)
-            for side in events[0]
-        ]
+        if isinstance(forecast := points.forecast, Probabilities):
+            shares = [forecast.stated_shares()]
+        else:
+            shares = [
+                forecast.shares_beyond(points.fields[prefix + side], side == BELOW)
+                for side in events[0]
+            ]
         points.shared[key] = [
             Outcome(
                 _within([own[n % len(own)] for own in shares]),

@@ -44,6 +44,7 @@ class Ensemble:
     skipna: bool
     needs: Needs
     truth: np.ndarray
+    skips_empty: bool = False  # points with no member at all
 
     @once
     def summary(self) -> Summary:
@@ -81,7 +82,7 @@ class Ensemble:
     @once
     def mean(self) -> np.ndarray:
         if self.is_moments:
-            mean = self._moment(0)
+            mean = self.layer(0)
         elif self.needs == Needs.MEAN:
             mean = self._noting(*sweeps.average(self.values, self.axis))
         else:
@@ -91,7 +92,7 @@ class Ensemble:
     def variance(self, ddof: int = 1) -> np.ndarray:
         if self.is_moments:
             return np.asarray(
-                self._moment(1) ** 2 * (1 - 1 / self.count) / (1 - ddof / np.asarray(self.count))
+                self.layer(1) ** 2 * (1 - 1 / self.count) / (1 - ddof / np.asarray(self.count))
             )
         return np.asarray(self.summary.squares / (self.count - ddof))
 
@@ -111,7 +112,7 @@ class Ensemble:
         found = self._noting(*order.quantiles(self.values, self.axis, levels, by_rank))
         return found if np.isscalar(self.count) else [x + 0 * self.count for x in found]
 
-    def _moment(self, index: int) -> np.ndarray:
+    def layer(self, index: int) -> np.ndarray:
         return np.asarray(self.values.take([index], self.axis), "f8")
 
 
@@ -192,7 +193,7 @@ class Points:
             scored &= self.mask
         is_alone = "truth" not in self.fields and "reference" not in self.ensembles
         for name, ensemble in self.ensembles.items():
-            if name != "forecast" or ensemble.skipna or is_alone:
+            if name != "forecast" or ensemble.skipna or ensemble.skips_empty or is_alone:
                 scored &= ensemble.present > 0
         return scored
 

@@ -120,8 +120,8 @@ def samples(
     A set has the same season and hour, in other years. Times that the record lacks have ABSENT
     for a set, unless `beyond_record`.
     """
-    ((dim, frames),) = record.frames.items()
-    times, valid = record.data[dim].values, record.forecast.valid
+    (frames,) = record.frames.values()
+    times, valid = record.times(purpose), record.forecast.valid
     timeline = _Timeline.of(times, record.forecast)
     wanted, is_wanted = timeline.ticks[frames.values], frames.values != ABSENT
     if beyond_record and valid:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import product
@@ -15,10 +15,12 @@ import dask.array as da
 import numpy as np
 from scipy.sparse import csr_array
 
+from xflowcast.errors import warn
 from xflowcast.labels.habits.screening import screen, suspect
 from xflowcast.lazy.chunks import Where, blocks, cut, spans
 from xflowcast.lazy.gather import floating
 from xflowcast.lazy.graphs import Source, Tasks, deferred_array
+from xflowcast.scores.engine.issued import QUANTILES, Probabilities, Quantiles
 from xflowcast.scores.engine.metric import Metric
 from xflowcast.scores.engine.operands import ENSEMBLE, Operand
 from xflowcast.scores.engine.points import Ensemble, Points
@@ -32,13 +34,30 @@ FAN_IN = 32
 
 
 @dataclass(frozen=True)
+class Reading:
+    """What lies along an operand's ensemble axis. See `Ensemble` and `Quantiles`."""
+
+    is_moments: bool
+    size: float
+    issued: str | None = None
+    levels: tuple[float, ...] = ()
+    skips_empty: bool = False
+
+    @property
+    def kind(self) -> Callable[..., Ensemble]:
+        if self.issued == QUANTILES:
+            return partial(Quantiles, levels=self.levels)
+        return partial(Probabilities if self.issued else Ensemble, skips_empty=self.skips_empty)
+
+
+@dataclass(frozen=True)
 class Summing:
     """The task for each block.
 
     Attributes
     ----------
     ensembles
-        (is_moments, size) of each operand with members.
+        How to read each operand with members.
     shares
         As in `Zones`. Each metric's sums are then those of one region after another.
     turn
@@ -50,7 +69,7 @@ class Summing:
     dims: tuple[str, ...]
     reduced: tuple[str, ...]
     operands: tuple[str, ...]
-    ensembles: Mapping[str, tuple[bool, float]]
+    ensembles: Mapping[str, Reading]
     skipna: bool
     shares: csr_array | None
     turn: float | None
@@ -95,7 +114,7 @@ class Summing:
         shape = [1 if axis in reduced else n for axis, n in enumerate(arrays[0].shape)]
         sums = np.zeros((*shape, self.size))
         whole = {dims.index(dim) for metric in self.metrics for dim in metric.whole}
-        is_suspect = False
+        is_suspect = lacks_points = False
         with np.errstate(divide="ignore", invalid="ignore"):
             for piece in _pieces(arrays[0].shape, whole, reduced, dims.index(ENSEMBLE)):
                 points = self._points(
@@ -105,9 +124,20 @@ class Summing:
                 _cut(sums, piece)[...] += np.concatenate(parts, -1) if len(parts) > 1 else parts[0]
                 census = points.forecast.census
                 is_suspect |= suspect(census.low, census.high)
+                lacks_points = lacks_points or (len(reduced) > 1 and _lacks_points(points))
+        if lacks_points:
+            self._warn_of_empty_points()
         if is_suspect:  # the kernels find the extremes for nothing, and the full test is slow
             screen(_as_floats(operands[0]), self.variable)
         return sums.transpose(*np.argsort(order), -1).squeeze(tuple(order[list(reduced)]))
+
+    def _warn_of_empty_points(self) -> None:
+        outcome = (
+            "They are left out. Its model had never seen some of the places."
+            if self.ensembles["forecast"].skips_empty
+            else "Any score that takes them in is NaN. To leave them out, pass skipna=True."
+        )
+        warn(f"The forecast of {self.variable!r} is missing where the truth has values. {outcome}")
 
     def _sums(self, metric: Metric, points: Points) -> np.ndarray:
         if self.shares is not None and metric.is_joint:
@@ -124,18 +154,26 @@ class Summing:
         needs = reduce(or_, (metric.needs for metric in self.metrics), Needs.NOTHING)
         truth = fields.get("truth", np.zeros(()))
         ensembles: dict[str, Ensemble] = {}
-        for name, (is_moments, size) in self.ensembles.items():
-            values = fields.pop(name)
+        for name, reading in self.ensembles.items():
+            values, is_moments, size = fields.pop(name), reading.is_moments, reading.size
             if self.turn:
                 near = ensembles["forecast"].mean if ensembles else fields.get("truth")
                 values = _unwrapped(values, axis, is_moments, near, self.turn)
             shape = [
                 values.shape[n] if n == axis else length for n, length in enumerate(arrays[0].shape)
             ]
-            ensembles[name] = Ensemble(
+            ensembles[name] = reading.kind(
                 np.broadcast_to(values, shape), axis, is_moments, size, self.skipna, needs, truth
             )
         return Points(dims, reduced, ensembles, fields, self.shares)
+
+
+def _lacks_points(points: Points) -> bool:
+    forecast = points.forecast
+    if forecast.skipna or "truth" not in points.fields or forecast.present.min() > 0:
+        return False
+    is_wanted = ~np.isnan(points.truth) & (points.fields["weights"] > 0)
+    return bool((is_wanted & (forecast.present == 0)).any())
 
 
 def _unwrapped(

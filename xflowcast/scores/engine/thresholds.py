@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import xarray as xr
 
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Labelled
 from xflowcast.labels.names import ENSEMBLE
 from xflowcast.labels.pairing.cautions import warn_of_gaps
+from xflowcast.labels.rates import Rate
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.thresholds import THRESHOLD, Thresholds, check_units
 from xflowcast.labels.units import Conversion, conversion, units_of
@@ -24,7 +27,7 @@ def threshold_values(forecast: Labels, name: str, thresholds: Thresholds) -> xr.
 def _placed(forecast: Labels, name: str, threshold: Labelled) -> xr.Variable:
     if isinstance(threshold, xr.DataArray) and not (threshold.ndim or threshold.coords):
         convert = _conversion(forecast, name, threshold)
-        return xr.Variable((), convert.apply(threshold.astype("f8").data))
+        return _converted(threshold.variable.to_base_variable(), convert)
     aligned = align(
         forecast, threshold, "the threshold", broadcast=True, recurs=True, is_measured=False
     )
@@ -35,13 +38,21 @@ def _placed(forecast: Labels, name: str, threshold: Labelled) -> xr.Variable:
     chunks = choose_chunks(forecast.members(name), (ENSEMBLE,))
     taken = aligned.place(field.variable, name, chunks)
     if convert != Conversion() or taken.dtype.kind != "f":
-        taken = convert.apply(taken.astype("f8"))
+        taken = _converted(taken, convert)
     stays_lazy = aligned.labels.is_lazy or (forecast.is_lazy and aligned.frames)
     return taken if stays_lazy else taken.compute(scheduler="synchronous")
 
 
+def _converted(values: xr.Variable, convert: Conversion) -> xr.Variable:
+    if convert == Conversion():
+        return xr.Variable(values.dims, values.data).astype("f8")
+    return xr.apply_ufunc(
+        convert.exactly, values, dask="parallelized", output_dtypes=["f8"], keep_attrs=False
+    )
+
+
 def _conversion(forecast: Labels, name: str, threshold: xr.DataArray) -> Conversion:
-    """A sum of rates, such as a week of daily mm/day, also takes an amount, such as "20 mm"."""
+    """A sum over leads takes an amount, such as "20 mm", or a plain sum of its frames' rates."""
     variable, window = forecast.data[name], forecast.window
     check_units(threshold, variable)
     if threshold.dtype.kind not in "iufb":
@@ -50,6 +61,10 @@ def _conversion(forecast: Labels, name: str, threshold: xr.DataArray) -> Convers
     readings = [given]
     if window and window.how == "sum" and window.is_sampled and window.unit == "seconds":
         readings.append(f"{given}/{window.interval:.0f} s")
+        if rate := Rate.of(given):
+            with suppress(InputError):
+                amount = conversion(rate.amount, wanted, name, threshold, variable)
+                return Conversion(amount.factor * window.interval / rate.seconds)
     for units in readings:
         try:
             return conversion(units, wanted, name, threshold, variable)

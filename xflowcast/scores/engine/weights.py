@@ -10,6 +10,7 @@ import xarray as xr
 
 from xflowcast.errors import InputError
 from xflowcast.labels.area import SOURCES
+from xflowcast.labels.decoding import as_dataset, same_kind
 from xflowcast.labels.names import INIT_TIME
 from xflowcast.labels.reading import Labels
 from xflowcast.scores.engine.alignment import Aligned, align
@@ -39,6 +40,7 @@ def choose_weights(
     """Return weights on some of the dimensions of a forecast variable."""
     equal = xr.Variable((), 1.0)
     if isinstance(weights, xr.DataArray):
+        weights = same_kind(as_dataset(weights, "the weights"), weights)
         weights = weights.copy(
             data=weights.data.map_blocks(_checked, dtype="f8")
             if weights.chunks

@@ -98,14 +98,15 @@ def _moments(
             - cast(out, pivot)
         )
     mean = cast(out, pivot) + total / count
-    centre, squares = cast(tile, mean), filled(tile, 0.0)
+    centre, squares = cast(tile, mean), filled(out, 0.0)
     for member in range(members):
         value = load(tile, column + member * WIDTH)
         departure = (select(value == value, value, centre) if has_gaps else value) - centre
-        squares = squares + departure * departure
+        wide = cast(out, departure)  # in float32, the square of 1e20 overflows
+        squares = squares + wide * wide
     rounding = mean - cast(out, centre)
     store(out, MEAN * out.shape[1] + point, mean)
-    store(out, SQUARES * out.shape[1] + point, cast(out, squares) - count * rounding * rounding)
+    store(out, SQUARES * out.shape[1] + point, squares - count * rounding * rounding)
 
 
 @njit(nogil=True)
