@@ -135,6 +135,10 @@ class Labels:
         arrays = self.data.data_vars
         skipped = self.bookkeeping if len(arrays) > 1 else {}
         found = [str(n) for n, v in arrays.items() if n not in skipped and v.dtype.kind in "iufb"]
+        # Flags and masks describe other variables, unless there are none.
+        found = found or [
+            str(n) for n, v in arrays.items() if v.dtype == bool or skipped.get(str(n)) == "a flag"
+        ]
         if not found:
             raise InputError(f"Expected numeric variables to score, but got {list(arrays)}.")
         moving = [name for name in found if set(self.time_dims) & set(arrays[name].dims)] or found
