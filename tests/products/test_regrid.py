@@ -152,6 +152,12 @@ def test_codes_that_packing_has_blurred_are_whole_again():
     np.testing.assert_array_equal(*results)
 
 
+def test_a_dataset_may_hold_nothing_but_classes():
+    codes = (COUNTS % 3).assign_attrs(flag_values=[0, 1, 2])
+    result = xr.Dataset({"soil": codes, "cover": codes}).flowcast.regrid(COARSE)
+    np.testing.assert_array_equal(result.cover, xf.regrid(COUNTS % 3, COARSE, method="mode"))
+
+
 def test_a_measurement_with_flags_is_still_averaged():
     ice = COUNTS.assign_attrs(flag_values=[251], standard_name="sea_ice_area_fraction")
     assert_close(ice.flowcast.regrid(COARSE), COUNTS.flowcast.regrid(COARSE))
@@ -161,6 +167,14 @@ def test_a_measurement_with_flags_is_still_averaged():
 def test_totals_over_cells_are_added_up(layout):
     arrange, like = LAYOUTS[layout]
     result = arrange(COUNTS.assign_attrs(cell_methods="area: time: sum")).flowcast.regrid(like)
+    assert_close(result.values, in_blocks(COUNTS).sum(["j", "i"]).values)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_totals_beyond_the_new_grid_are_not_counted(layout):
+    arrange, like = LAYOUTS[layout]
+    wider = COUNTS.reindex(lat=np.arange(46.5, 62), lon=np.arange(-7.5, 8), fill_value=99)
+    result = xf.regrid(arrange(wider), like, method="sum")
     assert_close(result.values, in_blocks(COUNTS).sum(["j", "i"]).values)
 
 

@@ -26,6 +26,7 @@ def record(values, strays, name, units):
         (RAIN, [-0.2], "x", "", (0, None)),
         (HUMIDITY, [102] * 20, "hurs", "%", (0, None)),
         (RAIN, [-20, -30], "discharge", "m3/s", (None, None)),
+        (20 + 5 * NOISE, [0, 0, 0, 0, -1], "x", "", (None, None)),
         (np.round(2 * NOISE + 4.5), [], "x", "", (None, None)),
     ],
 )
