@@ -80,7 +80,7 @@ def of_event(score):
 
 
 SCORES = ["bias", "correlation", "coverage", "crps", "energy_score", "mae", "pinball", "rmse"]
-SCORES += ["rank_histogram", "spread", "spread_skill"]
+SCORES += ["nse", "rank_histogram", "spread", "spread_skill"]
 CALLS = {
     **{score: against_truth(score) for score in SCORES},
     **{score: of_event(score) for score in ("brier", "contingency", "fss", "reliability", "roc")},
@@ -98,6 +98,12 @@ CALLS = {
     "skill": lambda g: g.forecast.skill(g.other(), g.other(kelvin(FORECAST + 1))),
     "spectrum": lambda g: g.forecast.spectrum(g.other()).isel(wavenumber=slice(1, None)),
     "variogram_score": lambda g: g.forecast.variogram_score(g.other(), p=1),
+    "issued probabilities": lambda g: xf.scores.brier(
+        quantified(g.forecast.probability(g.level(280.5))), g.other(), g.level(280.5)
+    ),
+    "issued quantiles": lambda g: xf.scores.pinball(
+        g.main(kelvin(FORECAST.quantile([0.1, 0.9], "member"))), g.other(), [0.1, 0.9]
+    ),
     "probability": lambda g: g.forecast.probability(g.level([279.5, 280.5]), g.level(281.0)),
     "threshold by name": lambda g: g.forecast.probability({"t": g.level(280.5)}),
     "threshold as a map": lambda g: g.forecast.probability(g.other(TRUTH[0].drop_vars("time"))),
@@ -126,6 +132,14 @@ def test_a_result_is_quantified_and_converted_with_the_right_offset(name):
         result = result.pint.to(expected.units)
     assert expected.notnull().any()
     np.testing.assert_allclose(result.pint.dequantify(), expected, rtol=0, atol=1e-3)
+
+
+def test_a_ratio_of_means_and_a_sum_of_rates():
+    rain, gauge = (x.assign_attrs(units="mm/day") for x in (FORECAST, TRUTH))
+    rate = quantified(rain).pint.to("inch/hour")
+    assert_close(rate.flowcast.kge(quantified(gauge)), rain.flowcast.kge(gauge))
+    total = quantified(rate.flowcast.windows("18h", "sum")).pint.to("mm").pint.dequantify()
+    assert_close(total.squeeze("lead_time"), rain.sum("lead_time") / 4)
 
 
 def test_an_error_is_a_difference_to_pint_and_to_cf():

@@ -100,9 +100,13 @@ def test_the_edges_of_weekly_means_are_those_of_weekly_means():
     assert_close(weeks.flowcast.categories(record).mean(["lead_time", "site"]), 1 / 3, 0.12)
 
 
-def test_scores_ask_for_members_in_place_of_probabilities():
-    with pytest.raises(xf.InputError, match="forecast that they were made from"):
-        FORECAST.flowcast.probability(273).flowcast.brier(TRUTH, 273)
+def test_probabilities_are_scored_only_as_probabilities():
+    chances = FORECAST.flowcast.probability(273)
+    assert_close(
+        chances.flowcast.brier(TRUTH, 273), FORECAST.flowcast.brier(TRUTH, 273, fair=False)
+    )
+    with pytest.raises(xf.InputError, match="probabilities"):
+        chances.flowcast.crps(TRUTH)
 
 
 def test_categories_need_a_long_record():
