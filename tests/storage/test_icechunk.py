@@ -9,8 +9,10 @@ from xflowcast.storage import repositories
 icechunk = pytest.importorskip("icechunk")
 
 
-@pytest.fixture
-def repository():
+@pytest.fixture(params=["disk", "memory"])
+def repository(request, tmp_path):
+    if request.param == "disk":
+        return icechunk.Repository.create(icechunk.local_filesystem_storage(str(tmp_path)))
     return icechunk.Repository.create(icechunk.in_memory_storage())
 
 

@@ -161,17 +161,21 @@ def test_a_full_disk_is_named_and_the_store_resumes(tmp_path, monkeypatch):
     check(tmp_path, WHOLE)
 
 
-def test_an_unfinished_store_of_format_1_resumes(tmp_path):
+@pytest.mark.parametrize("naming", [{}, {"identity": "as the first release named it"}])
+def test_an_unfinished_store_of_format_1_resumes(tmp_path, naming):
     write(WHOLE, tmp_path)
     record = json.loads((tmp_path / "_xflowcast/.zattrs").read_text())
     old = {"identity": record["identity"], "laid_out": True, "finished": False, "format_version": 1}
-    (tmp_path / "_xflowcast/.zattrs").write_text(json.dumps(old))
+    (tmp_path / "_xflowcast/.zattrs").write_text(json.dumps(old | naming))
     flags = np.ones(WHOLE.q.data.numblocks, bool)
     flags[1] = False
     zarr.create_array(
         tmp_path / "_xflowcast/q", data=flags, chunks=(1, 1, 1), zarr_format=2, overwrite=True
     )
     zarr.open_array(tmp_path / "q", mode="r+")[2:4] = 0
+    for other in (WHOLE + 1, WHOLE.assign_coords(site=list("xyz")), WHOLE.chunk(site=1)):
+        with pytest.raises(xf.InputError, match="another model"):
+            write(other, tmp_path)
     write(WHOLE, tmp_path)
     check(tmp_path, WHOLE)
     assert json.loads((tmp_path / "_xflowcast/.zattrs").read_text())["format_version"] == 1

@@ -183,11 +183,11 @@ def _counted(times: xr.Variable, stored: xr.Variable) -> xr.Variable | None:
     """xarray quietly changes the units when the times need it, so read the numbers back."""
     coding = {key: stored.encoding[key] for key in ("units", "calendar") if key in stored.encoding}
     dtype, is_span = stored.encoding["dtype"], times.dtype.kind == "m"
-    coder = xr.coders.CFTimedeltaCoder() if is_span else xr.coders.CFDatetimeCoder()
+    coder: Any = xr.coders.CFDatetimeCoder(use_cftime=times.dtype.kind == "O")
+    if is_span:
+        coder = xr.coders.CFTimedeltaCoder(decode_via_units=True)
     with warnings.catch_warnings(action="ignore"):
         plain = xr.Variable(times.dims, times.values, encoding=coding | {"dtype": dtype})
         counts = coder.encode(plain).values.astype(dtype)
-        if not is_span:
-            coder = xr.coders.CFDatetimeCoder(use_cftime=times.dtype.kind == "O")
         again = coder.decode(xr.Variable(times.dims, counts, coding))
         return xr.Variable(times.dims, counts) if again.equals(plain) else None

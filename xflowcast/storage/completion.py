@@ -88,7 +88,8 @@ class Record:
             each.name: (str if each.type == "str" else bool)(attrs.get(each.name, ""))
             for each in fields(cls)
         }
-        return cls(**values | {"format_version": version, "zarr_format": zarr_format})
+        values.update(format_version=version, zarr_format=zarr_format)
+        return cls(**values)
 
     def write(self, store: Location) -> None:
         content = asdict(self)

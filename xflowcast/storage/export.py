@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from typing import Literal, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 import xarray as xr
@@ -64,11 +64,11 @@ def export(forecast: Data, style: Literal["weatherbench2", "weatherbenchx", "cli
         variable.encoding.pop("coordinates", None)  # as read from a file, with the old names
         if "cell_methods" in variable.attrs:
             methods = variable.attrs["cell_methods"]
-            variable.attrs["cell_methods"] = _renamed(methods, {VALID_TIME: names[2]} | changes)
+            variable.attrs["cell_methods"] = _renamed(methods, {VALID_TIME: names[2], **changes})
     return cast(Data, same_kind(data, forecast))
 
 
-def _renamed(cell_methods: str, changes: Mapping[str | None, str]) -> str:
+def _renamed(cell_methods: str, changes: Mapping[Any, str]) -> str:
     return re.sub(r"[^\s:(]+(?=:)", lambda name: changes.get(name[0], name[0]), str(cell_methods))
 
 

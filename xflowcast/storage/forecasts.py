@@ -18,7 +18,7 @@ from xflowcast.labels.names import FILLED
 from xflowcast.lazy.graphs import Source, Tasks, deferred_array
 from xflowcast.lazy.progress import compute
 from xflowcast.storage import outline
-from xflowcast.storage.archives import Starts
+from xflowcast.storage.archives import ROUNDING, Starts
 from xflowcast.storage.completion import GROUP, OvertakenError, Record, ZarrFormat
 from xflowcast.storage.inputs import hash_inputs
 from xflowcast.storage.journal import Journal
@@ -27,6 +27,8 @@ from xflowcast.storage.repositories import is_icechunk, to_repository
 from xflowcast.storage.staging import STAGING, begin_replacing, finish_replacing
 
 MOST_TRIES = 8  # of an append that other writers keep getting ahead of
+_ANOTHER = "was made from another model, input, seed or chunking"
+_CHANGED = "was made before its code or the values of its input changed"
 _ZARR_ENTRIES = {".zgroup", ".zattrs", ".zmetadata", "zarr.json", GROUP, STAGING}
 
 
@@ -113,21 +115,37 @@ class _Writer:
     def finish(self, dataset: xr.Dataset) -> None:
         """Do what is left of a store that this forecast began."""
         target, found = self.target, Record.read(self.target)
-        if found is None or found.identity != _identity(dataset):
-            raise _refusal(target, "was made from another model, input, seed or chunking")
+        if found is None or not (
+            found.identity == _identity(dataset) or self._fits(dataset, found)
+        ):
+            raise _refusal(target, _ANOTHER)
         if not self.resume:
             raise _refusal(target, "exists, and resume=False")
         wanted = self.describe(dataset)
         if not found.laid_out:
             return _fill(target, dataset, wanted, self.progress)
         if not found.is_from_same(wanted):
+            cause = _CHANGED if found.identity == wanted.identity else _ANOTHER
             if found.inputs and wanted.inputs and found.inputs != wanted.inputs:
-                raise _changed(target)
+                raise _refusal(target, cause)
             # A hash also changes with what alters no value, such as persisting the input.
-            _for_chunks(_compare, True, target, dataset, found, "comparing", self.progress)
-            found = replace(found, inputs=wanted.inputs, sources=wanted.sources)
+            compare = partial(_compare, cause)
+            _for_chunks(compare, True, target, dataset, found, "comparing", self.progress)
+            found = replace(
+                wanted,
+                claim=found.claim,
+                format_version=found.format_version,
+                attributes=found.attributes,
+                laid_out=True,
+                finished=found.finished,
+            )
             found.save(target)
         return _continue(target, dataset, found, wanted, self.progress)
+
+    def _fits(self, dataset: xr.Dataset, found: Record) -> bool:
+        """The first release named forecasts in another way, so its stores are known by values."""
+        is_of_first_release = found.format_version == 1 and not found.inputs and found.laid_out
+        return is_of_first_release and outline.is_laid_out_for(dataset, self.target)
 
     def overwrite(
         self, dataset: xr.Dataset, was_replaced: bool = False, check: Callable[[], object] = bool
@@ -238,10 +256,6 @@ def _refusal(target: Location, cause: str) -> InputError:
     return InputError(f"{target} {cause}. Choose another path, or replace it with overwrite=True.")
 
 
-def _changed(target: Location) -> InputError:
-    return _refusal(target, "was made before its code or the values of its input changed")
-
-
 def _identity(dataset: xr.Dataset) -> str:
     labels = {
         str(name): (v.dims, v.data.name if v.chunks else v.values)
@@ -343,7 +357,11 @@ def _write(index: tuple[int, ...], stored: _Stored, block: np.ndarray) -> np.nda
     return np.ones(1, bool)
 
 
-def _compare(index: tuple[int, ...], stored: _Stored, block: np.ndarray) -> np.ndarray:
-    if not np.array_equal(stored.values.get_block_selection(index), block, equal_nan=True):
-        raise _changed(stored.target)
+def _compare(cause: str, index: tuple[int, ...], stored: _Stored, block: np.ndarray) -> np.ndarray:
+    held = stored.values.get_block_selection(index)
+    # Another release rounds in its own way. Within one, the least change of an input counts.
+    share = ROUNDING if cause == _ANOTHER and np.isfinite(held).any() else 0
+    room = share and share * np.ptp(held[np.isfinite(held)])
+    if not np.allclose(block, held, rtol=share / 100, atol=room, equal_nan=True):
+        raise _refusal(stored.target, cause)
     return np.ones(1, bool)

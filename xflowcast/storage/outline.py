@@ -147,6 +147,21 @@ def write_outline(dataset: xr.Dataset, store: Store, zarr_format: ZarrFormat) ->
         )
 
 
+def is_laid_out_for(dataset: xr.Dataset, target: Location) -> bool:
+    """Say whether a store of zarr format 2 has these labels, and flags for these chunks."""
+    held, lazy = xr.open_zarr(target.store, zarr_format=2, consolidated=False), lazy_arrays(dataset)
+    flags = {name: array.shape for name, array in open_group(target, 2, GROUP).arrays()}
+    forms = [
+        {name: (v.dims, v.shape) for name, v in each.variables.items()} for each in (held, dataset)
+    ]
+    return (
+        forms[0] == forms[1]
+        and flags == {name: array.numblocks for name, array in lazy.items()}
+        and all(held[name].encoding["chunks"] == x.chunksize for name, x in lazy.items())
+        and all(v.chunks or v.equals(held.variables[n]) for n, v in dataset.variables.items())
+    )
+
+
 def hash_attributes(dataset: xr.Dataset) -> str:
     each = {str(name): (name in dataset.coords, v.attrs) for name, v in dataset.variables.items()}
     return str(tokenize(dataset.attrs, each))

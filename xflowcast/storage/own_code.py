@@ -44,7 +44,7 @@ class _Reader:
         """Pickle finds all that an object holds. Code is taken out of its hands."""
         digest = sha256()
         pickler = pickle.Pickler(SimpleNamespace(write=digest.update))
-        pickler.persistent_id = self._stand_in  # type: ignore[method-assign, assignment]
+        pickler.persistent_id = self._stand_in  # type: ignore[method-assign]
         pickler.dump(things)
         if counts or self.with_values:
             self.hashes.append(digest.hexdigest())
@@ -79,7 +79,7 @@ class _Reader:
             return [thing.__bases__, *(self._kept(_accessed(v)) for v in members.values())]
         if not _is_own(thing.__code__.co_filename, thing):
             return [getattr(thing, "__wrapped__", None)]
-        used = [thing.__defaults__, thing.__kwdefaults__]
+        used: list[Any] = [thing.__defaults__, thing.__kwdefaults__]
         for cell in thing.__closure__ or ():
             with suppress(ValueError):  # it is empty
                 used.append(cell.cell_contents)

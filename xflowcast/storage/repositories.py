@@ -84,7 +84,7 @@ def _append(starts: Starts, held: xr.Dataset, session: Any, progress: bool) -> N
         both = xr.concat([held, new.data], new.dim, data_vars="minimal", coords="minimal")
         _write(both.drop_encoding(), session, progress)
         return
-    fork, first = session.fork(), held.sizes[new.dim]
+    (fork, added), first = _fork(session, added), held.sizes[new.dim]
     group, writes = zarr.open_group(fork.store, use_consolidated=False), []
     for name, variable in added.variables.items():
         array: Any = group[str(name)]
@@ -102,12 +102,24 @@ def _append(starts: Starts, held: xr.Dataset, session: Any, progress: bool) -> N
 
 def _write(dataset: xr.Dataset, session: Any, progress: bool) -> None:
     """The session keeps its old values until the end, so they may be this forecast's input."""
-    dataset, fork = with_regular_chunks(dataset), session.fork()
+    fork, dataset = _fork(session, with_regular_chunks(dataset))
     zarr.open_group(fork.store, mode="w")
     write_outline(dataset, fork.store, 3)
     group = zarr.open_group(fork.store, use_consolidated=False)
     writes = [(array, group[name], None) for name, array in lazy_arrays(dataset).items()]
     _fill(session, fork, writes, progress)
+
+
+def _fork(session: Any, dataset: xr.Dataset) -> tuple[Any, xr.Dataset]:
+    """Return a session to write to. One in memory has no forks, and takes values from memory."""
+    import icechunk
+
+    try:
+        zarr.open_group((fork := session.fork()).store, mode="a", use_consolidated=False)
+    except icechunk.IcechunkError:
+        session.merge()  # or its commit warns of a fork that never came back
+        return session, dataset.compute()
+    return fork, dataset
 
 
 def _fill(session: Any, fork: Any, writes: list[Any], progress: bool) -> None:
@@ -118,7 +130,8 @@ def _fill(session: Any, fork: Any, writes: list[Any], progress: bool) -> None:
         sources, targets, regions = map(list, zip(*writes, strict=True))
         with showing("writing", progress):
             fork = store_dask(sources=sources, targets=targets, regions=regions)
-    session.merge(fork)
+    if fork is not session:
+        session.merge(fork)
 
 
 def _has_same_values(dataset: xr.Dataset, held: xr.Dataset, progress: bool) -> bool:
