@@ -33,21 +33,24 @@ class Support:
     lower: Values
     upper: Values
     rooted: Values
+    dry_width: float = DRY_WIDTH
+    power: float = 2
 
     def physical(self, values: Values) -> Values:
         """Apply the bounds and undo roots, so that errors count as they will for the user."""
         values = values.clip(self.lower, self.upper)
-        return values * (1 - self.rooted) + self._root(values) ** 2
+        return values * (1 - self.rooted) + self._root(values) ** self.power
 
     def scored(self, values: Values) -> Values:
         """Add a step just above dry. A plain CRPS cannot tell drizzle from no rain; this can."""
         root = self._root(values)
-        return self.physical(values) + root / (root + DRY_WIDTH)
+        return self.physical(values) + root / (root + self.dry_width)
 
     def slope(self, values: Values) -> Values:
         """Return the derivative of `scored`."""
         root, is_inside = self._root(values), (values > self.lower) & (values < self.upper)
-        return is_inside * (1 + self.rooted * (2 * root + DRY_WIDTH / (root + DRY_WIDTH) ** 2 - 1))
+        step = self.dry_width / (root + self.dry_width) ** 2
+        return is_inside * (1 + self.rooted * (self.power * root ** (self.power - 1) + step - 1))
 
     def _root(self, values: Values) -> Values:
         return (values - self.lower.clip(min=-1e6)).clip(min=0) * self.rooted
@@ -87,7 +90,12 @@ class Cases:
 
 
 def fit_errors(
-    cases: Cases, prior: np.ndarray, precision: np.ndarray, evidence: float, iterations: int
+    cases: Cases,
+    prior: np.ndarray,
+    precision: np.ndarray,
+    evidence: float,
+    iterations: int,
+    tolerance: float = TOLERANCE,
 ) -> np.ndarray:
     """Return (parameter, predictor) of the weights with the least CRPS, given a Gaussian prior.
 
@@ -118,7 +126,7 @@ def fit_errors(
         total = share @ crps + (pull * change(moves)).sum() / 2
         return float(total), np.einsum("aqp,ap->aq", strides, gradient + pull).ravel()
 
-    options = {"maxiter": iterations, "ftol": TOLERANCE}
+    options = {"maxiter": iterations, "ftol": tolerance}
     found = minimize(loss, np.zeros(prior.size), jac=True, method="L-BFGS-B", options=options)
     return np.asarray(prior + change(found.x))
 

@@ -8,13 +8,12 @@ import numpy as np
 
 from xflowcast.errors import InputError
 from xflowcast.labels import calendars
-from xflowcast.labels.calendars import DAY
 from xflowcast.labels.reading import Labels
+from xflowcast.statistical.sampling import spread_blocks
 
 MOST_BLOCKS = 10
 LEAST_STARTS = 8
-SEASON = 31 * DAY
-ANNUAL_HARMONICS = 2
+RUN = 32  # consecutive starts, which keep the order in time of a forecast that has no leads
 
 
 @dataclass(frozen=True)
@@ -25,6 +24,7 @@ class Starts:
     times: np.ndarray
     first: np.ndarray
     last: np.ndarray
+    run: int
 
     @classmethod
     def of(cls, labels: Labels) -> Starts:
@@ -43,30 +43,25 @@ class Starts:
         ticks = calendars.to_ticks(np.c_[times, valid], "seconds")
         if np.isnan(ticks[:, 0]).any():
             raise InputError(f"Some starts of {labels.what} have no time. Leave those out.")
-        return cls(dims[0], times, np.nanmin(ticks, 1), np.nanmax(ticks, 1))
+        run = 1 if valid.shape[1] > 1 else RUN
+        return cls(dims[0], times, np.nanmin(ticks, 1), np.nanmax(ticks, 1), run)
+
+    def __getitem__(self, chosen: np.ndarray) -> Starts:
+        return Starts(self.dim, self.times[chosen], self.first[chosen], self.last[chosen], self.run)
+
+    @property
+    def ticks(self) -> np.ndarray:
+        return calendars.to_ticks(self.times, "seconds")
+
+    @property
+    def calendar(self) -> str:
+        return calendars.calendar_of(self.times)
 
     @property
     def year(self) -> float | None:
         """The length of a year in ticks, if the starts are dates."""
         is_dated = calendars.holds_dates(self.times)
-        return calendars.year_length(calendars.calendar_of(self.times)) if is_dated else None
-
-
-@dataclass(frozen=True)
-class Cycles:
-    """The terms of a fit that go by the clock: a constant, then groups of harmonics.
-
-    Attributes
-    ----------
-    past, corrected
-        (start, term), for the starts that are learned from and those that are corrected.
-    ends
-        The number of terms up to and including each group.
-    """
-
-    past: np.ndarray
-    corrected: np.ndarray
-    ends: tuple[int, ...]
+        return calendars.year_length(self.calendar) if is_dated else None
 
 
 @dataclass(frozen=True)
@@ -75,28 +70,34 @@ class Block:
 
     corrected: np.ndarray
     past: np.ndarray
-    cycles: Cycles
 
 
-def plan_blocks(forecast: Starts, hindcast: Starts | None, has_truth: np.ndarray) -> list[Block]:
+def sample_starts(past: Starts, has_truth: np.ndarray, most: int) -> np.ndarray:
+    """Return up to `most` starts that have truth, in order of time."""
+    usable = np.flatnonzero(has_truth)[np.argsort(past.first[has_truth], kind="stable")]
+    return usable[in_runs(len(usable), most, past.run)]
+
+
+def in_runs(size: int, most: int, run: int) -> np.ndarray:
+    """Choose from a range evenly, in runs of neighbours."""
+    if size <= most:
+        return np.arange(size)
+    return np.flatnonzero(spread_blocks(size, max(most // run, 1), run))
+
+
+def plan_blocks(forecast: Starts, past: Starts, whole_years: bool) -> list[Block]:
     """Keep from each block every past forecast whose dates overlap its own."""
-    past = hindcast or forecast
     groups: dict[tuple[int, ...], list[np.ndarray]] = {}
-    order = np.argsort(past.first)
-    for starts, earliest, latest in _cut(forecast, whole_years=hindcast is None):
-        apart = has_truth & ((past.last < earliest) | (past.first > latest))
-        if apart.sum() < LEAST_STARTS:
+    for starts, earliest, latest in _cut(forecast, whole_years):
+        apart = np.flatnonzero((past.last < earliest) | (past.first > latest))
+        if len(apart) < LEAST_STARTS:
             raise InputError(
                 f"Too few starts to calibrate: each is corrected from at least {LEAST_STARTS} "
                 f"others that have truth and forecast other dates, but some have only "
-                f"{apart.sum()}. Pass more starts or fewer leads, or past forecasts as hindcast=."
+                f"{len(apart)}. Pass more starts or fewer leads, or past forecasts as hindcast=."
             )
-        groups.setdefault(tuple(order[apart[order]]), []).append(starts)
-    pairs = [(np.concatenate(starts), np.array(used)) for used, starts in groups.items()]
-    return [
-        Block(starts, used, _cycles(past.first[used], forecast.first[starts], past.year))
-        for starts, used in pairs
-    ]
+        groups.setdefault(tuple(apart), []).append(starts)
+    return [Block(np.concatenate(starts), np.array(used)) for used, starts in groups.items()]
 
 
 def _cut(starts: Starts, whole_years: bool) -> list[tuple[np.ndarray, float, float]]:
@@ -124,25 +125,3 @@ def _new_year(like: np.ndarray, year: float) -> float:
             [like[0].replace(year=int(year), month=1, day=1, hour=0, minute=0, second=0)]
         )
     return float(calendars.to_ticks(first, "seconds")[0])
-
-
-def _cycles(past: np.ndarray, corrected: np.ndarray, year: float | None) -> Cycles:
-    """Choose the harmonics that the past starts can tell apart without extrapolating."""
-    groups: list[list[float]] = []
-    if year is not None:
-        if len(np.unique(past % DAY // 3600)) > 1:
-            groups.append([DAY, DAY / 2])
-        days = [np.unique(ticks % year // DAY) * DAY for ticks in (past, corrected)]
-        apart = np.abs((days[0][:, None] - days[1] + year / 2) % year - year / 2)
-        varies = np.abs(np.exp(2j * np.pi * past / year).mean()) < 0.99
-        if varies and np.ptp(past) > year - SEASON and apart.min(0).max() <= SEASON:
-            groups += [[year / harmonic] for harmonic in range(1, ANNUAL_HARMONICS + 1)]
-    periods = np.array([period for group in groups for period in group])
-
-    def terms(ticks: np.ndarray) -> np.ndarray:
-        angles = 2 * np.pi * (ticks[:, None] / periods % 1)
-        waves = np.stack([np.cos(angles), np.sin(angles)], -1).reshape(len(ticks), -1)
-        return np.c_[np.ones(len(ticks)), waves]
-
-    ends = np.cumsum([1, *(2 * len(group) for group in groups)])
-    return Cycles(terms(past), terms(corrected), tuple(ends.tolist()))

@@ -1,212 +1,267 @@
-"""Move and stretch members until the truth is statistically like one more of them.
+"""One variable's calibration, in plain arrays of (lead, place, start, ...).
 
-A member becomes ``mean' + spread' * (member - mean) / spread``, so the order is kept. A regression
-would give the best mean, but then members would not be independent draws, and fair scores would
-find skill in noise. So the mean and the spread each keep the scatter that so few members have:
-
-    mean'    = normal + b * (mean - normal of the mean)
-    spread'  = level * spread ** power
-
-`b` and `power` are those at which two members covary as a member and the truth do. Both are 1
-for an ensemble that is already calibrated, and every correction is shrunk toward no change.
+A `table` has the ensemble's summaries on its last axis, and then any other predictors.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import gammaln, ndtri, polygamma
 
-from xflowcast.products.calibration.blocks import LEAST_STARTS, Block
-from xflowcast.products.calibration.regression import Sample, beyond_bounds, credence, ratio
-from xflowcast.products.calibration.scales import Scale
+from xflowcast.products.calibration import location as regression
+from xflowcast.products.calibration.location import Anomalies, Location, fit_location
+from xflowcast.products.calibration.reliability import Verdict, judge
+from xflowcast.products.calibration.seasons import Seasons
+from xflowcast.products.calibration.spread import (
+    SCORED_LEVELS,
+    Situation,
+    Spread,
+    fit_sizes,
+    independent_cases,
+)
+from xflowcast.products.calibration.summaries import SUMMARIES, Scale
+from xflowcast.statistical.error_model import lead_basis
+from xflowcast.statistical.folds import blocked_folds
+from xflowcast.statistical.geography import Geography
+from xflowcast.statistical.pooling import KNOTS
+from xflowcast.statistical.ridge import TINY
 
-LEAST_VARIANCE = 1e-4  # of the usual one, so that members which agree have a logarithm
-AT_BOUND = 0.02  # of the usual spread: packed files hold zeros that are slightly negative
-CACHED_VALUES = 2**20
+MOST_CASES = 2**15  # that the error model is fitted to
+WET_PREFERENCE = 3.0
+LEAST_CONSTANT = 8  # truths that show a place never to change
 
 
 @dataclass(frozen=True)
-class Members:
-    """An ensemble as (point, start) of mean and variance, and (point, start, member) about them."""
+class Reading:
+    """How a table becomes the predictors of the regression.
 
-    mean: np.ndarray
-    variance: np.ndarray
-    standardised: np.ndarray
+    Attributes
+    ----------
+    alike
+        How many columns after the summaries are forecasts of the same quantity.
+    rooted
+        For each column after those, whether its root is taken.
+    """
 
-    @classmethod
-    def of(cls, values: np.ndarray, scale: Scale, draws: np.ndarray) -> Self:
-        """`draws` is (start, member) of uniform numbers, which part members that are equal."""
-        values = scale.forward(values)
-        mean, variance = _moments(values)
-        for side, end in zip((-1, 1), scale.ends, strict=True):
-            if np.isfinite(end) and _part_ties(values, variance, side, end, draws):
-                mean, variance = _moments(values)
-        values -= mean[..., None]
-        values *= ratio(1.0, np.sqrt(variance))[..., None]
-        point, start = np.nonzero(~(variance > (1e-12 * mean) ** 2))
-        if point.size:
-            normal = ndtri(draws[start])
-            normal -= normal.mean(-1, keepdims=True)
-            normal = ratio(normal, np.sqrt(_moments(normal)[1])[:, None])
-            values[point, start] = normal + 0 * values[point, start]
-            variance[point, start] = 0
-        return cls(mean, variance, values)
+    scale: Scale
+    alike: int
+    rooted: tuple[bool, ...]
 
     @property
-    def size(self) -> int:
-        return int(self.standardised.shape[-1])
+    def own(self) -> int:
+        """How many predictors are summaries of the ensemble."""
+        return 4 if self.scale.is_root else 2
+
+    @property
+    def kinds(self) -> np.ndarray:
+        kinds = regression.MEAN, regression.SUMMARY, regression.SAME_QUANTITY, regression.OTHER
+        return np.repeat(kinds, [1, self.own - 1, self.alike, len(self.rooted)])
+
+    def predictors(self, table: np.ndarray) -> np.ndarray:
+        columns = list(np.moveaxis(table, -1, 0))
+        mean, spread, root, root_spread, at_bound = columns[: len(SUMMARIES)]
+        found, rest = [mean, spread], columns[len(SUMMARIES) :]
+        if self.scale.is_root:
+            found = [root, root_spread, self.scale.forward(mean) - root, at_bound]
+        found += [self.scale.forward(x) - found[0] for x in rest[: self.alike]]
+        others = zip(rest[self.alike :], self.rooted, strict=True)
+        found += [np.sqrt(x.clip(min=0)) if is_root else x for x, is_root in others]
+        return np.moveaxis(np.stack(found), 0, -1)
 
 
-def correct(
-    forecast: np.ndarray,
-    hindcast: np.ndarray | None,
-    truth: np.ndarray,
-    blocks: Sequence[Block],
-    scales: Sequence[Scale],
-    draws: Sequence[np.ndarray],
-) -> tuple[np.ndarray, bool]:
-    """Correct (point, start, member), given the truth of its own starts or of the hindcast's.
+@dataclass(frozen=True)
+class Correction:
+    """The law of the truth, given a table.
 
-    Also say whether every point had enough to learn from. The others are only kept in bounds.
+    Attributes
+    ----------
+    sizes
+        (lead, place) of the usual size of errors, in the regression's unit.
+    leads
+        (lead, knot) that places each lead among the others.
+    counts, constants
+        (place,) of the starts with truth, and of the truth where that never changes.
+    gains
+        Each predictor's part in the fall of the held-out squared error.
     """
-    corrected, is_complete = np.empty(forecast.shape, forecast.dtype), True
-    largest = max(x[0].size for x in (forecast, hindcast) if x is not None)
-    together = max(CACHED_VALUES // largest, 1)
-    for scale in dict.fromkeys(scales):
-        for first in range(0, len(forecast), together):
-            points = slice(first, first + together)
-            ours = Members.of(forecast[points], scale, draws[0])
-            past = ours if hindcast is None else Members.of(hindcast[points], scale, draws[1])
-            observed = scale.forward(truth[points]).clip(*scale.ends)
-            for block in (b for b, own in zip(blocks, scales, strict=True) if own == scale):
-                mean, variance = _fitted(ours, past, observed, block, scale)
-                members = ours.standardised[:, block.corrected] * np.sqrt(variance)[..., None]
-                members = scale.inverse(members + mean[..., None])
-                cases = ~np.isnan(past.mean[:, block.past] + observed[:, block.past])
-                if (lacking := cases.sum(1) < LEAST_STARTS).any():
-                    raw = forecast[points][lacking][:, block.corrected]
-                    members[lacking] = raw.clip(scale.lower, scale.upper)
-                    is_complete &= bool(np.isnan(raw).all())
-                corrected[points, block.corrected] = members
-    return corrected, is_complete
+
+    reading: Reading
+    seasons: Seasons
+    location: Location
+    spread: Spread
+    sizes: np.ndarray
+    leads: np.ndarray
+    counts: np.ndarray
+    constants: np.ndarray
+    gains: np.ndarray
+    verdict: Verdict
+
+    def quantiles(self, table: np.ndarray, ticks: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Return (lead, place, start, level), in the variable's units."""
+        centre, situation = self.situation(table, ticks)
+        errors = self.spread.quantiles(situation, levels)
+        unit = self.location.anomalies.unit[..., None]
+        found = self.reading.scale.inverse(centre[..., None] + unit * errors)
+        found[errors <= -situation.below[..., None]] = self.reading.scale.bounds[0]  # exactly
+        constants = self.constants[:, None, None]
+        return np.where(np.isnan(constants), found, constants + 0 * found)
+
+    def situation(self, table: np.ndarray, ticks: np.ndarray) -> tuple[np.ndarray, Situation]:
+        predictors, terms = self.reading.predictors(table), self.seasons.at(ticks)
+        anomalies = self.location.anomalies.of(predictors, terms)
+        unit = self.location.anomalies.unit
+        centre = predictors[..., 0] + unit * self.location.shift(anomalies, terms)
+        lower, upper = self.reading.scale.ends
+        rooms = (np.nan_to_num(x, posinf=np.inf) / unit for x in _rooms(centre, lower, upper))
+        size, spread = self.sizes[..., None], predictors[..., 1] / unit
+        return centre, Situation(size, spread, *rooms, anomalies, self.leads[:, None, None], terms)
+
+    def at(self, leads: np.ndarray, places: np.ndarray) -> Correction:
+        """Return the correction of some leads and places."""
+
+        def cut(values: np.ndarray) -> np.ndarray:
+            return np.asarray(values[..., leads[:, None], places])
+
+        old, fitted = self.location.anomalies, self.location
+        anomalies = Anomalies(cut(old.normals), old.sizes[..., places], old.overlaps[:, leads])
+        return replace(
+            self,
+            location=Location(anomalies, cut(fitted.biases), cut(fitted.slopes)),
+            sizes=cut(self.sizes),
+            leads=self.leads[leads],
+            counts=self.counts[places],
+            constants=self.constants[places],
+        )
+
+    def extended(self, positions: np.ndarray, traits: np.ndarray) -> Correction:
+        """Add the places that follow its own in `positions`, by what the others tell of them.
+
+        Their errors are larger by as much as that fails at places whose own fit is known.
+        """
+        added = len(positions) - len(self.counts)
+        counts = np.r_[self.counts, np.zeros(added)]
+        geography, old = Geography.of(positions, traits, counts), self.location
+
+        def told(values: np.ndarray) -> np.ndarray:
+            padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, added)])
+            rows = padded.reshape(-1, *padded.shape[-2:])
+            return np.stack([geography.from_others(row) for row in rows]).reshape(padded.shape)
+
+        def joined(own: np.ndarray, others: np.ndarray) -> np.ndarray:
+            return np.concatenate([own, others[..., -added:].astype(own.dtype)], -1)
+
+        normals, units = told(old.anomalies.normals), np.exp(told(np.log(old.anomalies.sizes)))
+        biases, slopes = told(old.biases), told(old.slopes)
+        # The miss at a place's usual predictors, where its own fit adds only its bias.
+        anomalies = (old.anomalies.normals - normals[..., :-added]) / units[:, None, :, :-added]
+        anomalies -= old.anomalies.overlaps[:, None] * anomalies[:1]
+        misses = biases[..., :-added] + (slopes[:, None, :, :-added] * anomalies).sum(0)
+        misses -= old.biases * old.anomalies.sizes[0] / units[0, :, :-added]
+        doubt = np.average((misses**2).sum(0), 1, self.counts)[:, None]
+        sizes = np.sqrt(np.exp(2 * told(np.log(self.sizes))) + doubt)
+        standardise = replace(
+            old.anomalies,
+            normals=joined(old.anomalies.normals, normals),
+            sizes=joined(old.anomalies.sizes, units),
+        )
+        return replace(
+            self,
+            location=Location(standardise, joined(old.biases, biases), joined(old.slopes, slopes)),
+            sizes=joined(self.sizes, sizes),
+            counts=counts,
+            constants=np.r_[self.constants, np.full(added, np.nan)],
+        )
 
 
-def _part_ties(
-    values: np.ndarray, variance: np.ndarray, side: int, end: float, draws: np.ndarray
-) -> bool:
-    """Let members at a bound, such as dry ones, stand for the tail beyond it. Say if any do."""
-    tied = values <= end if side < 0 else values >= end
-    if not tied.any():
-        return False
-    spread = np.sqrt(ratio(variance.sum(1), (variance > 0).sum(1)))[:, None, None]
-    tied &= ~(side * (values - end) > AT_BOUND * spread).any(-1, keepdims=True)
-    share = tied.sum(-1, keepdims=True) / (tied.shape[-1] + 1)
-    share, draw, size = (np.broadcast_to(x, tied.shape)[tied] for x in (share, draws, spread))
-    values[tied] = end + side * size * (ndtri(share) - ndtri(share * draw))
-    return True
+def _rooms(centre: np.ndarray, lower: float, upper: float) -> tuple[np.ndarray, np.ndarray]:
+    endless = np.full(centre.shape, np.inf, "f4")
+    below = centre - lower if np.isfinite(lower) else endless
+    return below, upper - centre if np.isfinite(upper) else endless
 
 
-def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and variance of the members that are there."""
-    mean, count = values.mean(-1), np.array(values.shape[-1])
-    if np.isnan(mean).any():
-        count = (~np.isnan(values)).sum(-1)
-        mean = ratio(np.nansum(values, -1), count, np.nan)
-        values = np.where(np.isnan(values), mean[..., None], values)
-    centred = values - mean[..., None]
-    return mean, ratio(np.einsum("...m,...m", centred, centred), count - 1)
+def fit_correction(
+    table: np.ndarray,
+    outcomes: np.ndarray,
+    reading: Reading,
+    seasons: Seasons,
+    ticks: np.ndarray,
+    positions: np.ndarray,
+    traits: np.ndarray,
+) -> tuple[Correction, np.ndarray]:
+    """Fit starts that are in order of time. Also return their standardised errors, held out."""
+    scale, predictors, terms = reading.scale, reading.predictors(table), seasons.at(ticks)
+    truth = scale.forward(outcomes[..., 0]).clip(*scale.ends)
+    known = ~np.isnan(truth + predictors[..., 0])
+    counts, has_truth = known.any(0).sum(-1), known.any((0, 1))
+    folds = blocked_folds(int(has_truth.sum()))[(has_truth.cumsum() - 1).clip(min=0)]
+    climate = regression.normal(predictors[..., 0], terms[:, :1])[0].mean(0)
+    geography = Geography.of(positions, np.c_[traits, climate], counts)
+    location, held = fit_location(predictors, reading.kinds, truth, terms, folds, geography)
+    sizes = fit_sizes(held.errors, known, folds, geography)
+    standard = held.errors / np.moveaxis(sizes[folds], 0, -1)
+
+    amounts = predictors[..., 0] / location.anomalies.unit if scale.is_root else None
+    start, lead, place, weight = _sample(known, amounts)
+    unit, errors = location.anomalies.unit[place, 0], held.errors[lead, place, start]
+    centre, leads = truth[lead, place, start] - unit * errors, lead_basis(len(table), KNOTS)
+    below, above = (room / unit for room in _rooms(centre, *scale.ends))
+    cases = Situation(
+        size=sizes[folds[start], lead, place],
+        spread=predictors[lead, place, start, 1] / unit,
+        below=below,
+        above=above,
+        anomalies=held.anomalies[lead, place, start],
+        leads=leads[lead],
+        terms=terms[start],
+    )
+    evidence = min(independent_cases(standard, known), len(errors))
+    spread = Spread.fit(cases, errors, weight, folds[start], reading.own, scale.is_root, evidence)
+
+    members = centre[:, None] + unit[:, None] * spread.quantiles(cases, SCORED_LEVELS)
+    is_aided = bool((held.gains[reading.own :] > 0.01 * (held.errors**2).sum()).any())
+    mean, happened = table[lead, place, start, 0], outcomes[lead, place, start]
+    verdict = judge(scale.inverse(members), mean, happened, start, weight, is_aided)
+    correction = Correction(
+        reading=reading,
+        seasons=seasons,
+        location=location,
+        spread=spread,
+        sizes=_with_doubt(sizes[-1], held.local, counts),
+        leads=leads,
+        counts=counts.astype("f8"),
+        constants=_constants(np.where(known, outcomes[..., 0], np.nan), counts, scale),
+        gains=held.gains,
+        verdict=verdict,
+    )
+    return correction, np.where(known, standard, np.nan)
 
 
-def _fitted(
-    ours: Members, past: Members, truth: np.ndarray, block: Block, scale: Scale
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and variance that a block's members should have."""
-    mean, variance, truth = (x[:, block.past] for x in (past.mean, past.variance, truth))
-    known = ~np.isnan(mean + truth)
-    mean, variance, truth = (np.where(known, x, 0) for x in (mean, variance, truth))
-    sample, sizes = Sample(known, block.cycles), (past.size, ours.size)
-    truth, unseen = beyond_bounds(truth, mean, sample, scale.ends)
+def _sample(known: np.ndarray, amounts: np.ndarray | None) -> tuple[np.ndarray, ...]:
+    """Return the start, lead, place and weight of some cases, in order of their starts.
 
-    normal = sample.cycle(mean)[0]
-    anomaly = mean - normal @ block.cycles.past.T
-    # What the scatter of the mean gains, if the forecast has fewer members than the hindcast.
-    gained = sample.mean(variance) * (1 / ours.size - 1 / past.size)
-    slope, slope_freedom = _slope(sample, anomaly, truth, unseen, gained, ours.size)
-    error = truth - mean - (slope - 1) * anomaly
-    bias, freedom = sample.cycle(error)
-    left = error - bias @ block.cycles.past.T
-    independent = sample.independent(left)
-    kept = credence(bias[:, :1] ** 2, sample.mean(left**2 + unseen) / (independent - 1))
-    left += (1 - kept) * bias[:, :1]
-    bias[:, :1] *= kept
-
-    own = ours.mean[:, block.corrected]
-    terms = block.cycles.corrected.T
-    new_mean = own + (slope - 1) * (own - normal @ terms) + bias @ terms
-    if ours.size == 1:
-        return new_mean, np.zeros_like(new_mean)
-    # Errors on new starts are larger than on those fitted (Akaike's final prediction error).
-    spent = ((freedom - 1 + kept + slope_freedom) / independent).clip(max=0.5)
-    squares = (left**2 + unseen) * (1 + spent) / (1 - spent)
-    squares *= 1 + ratio(slope**2 * gained, sample.mean(squares)).clip(min=-0.5)
-    wanted = squares / (1 + 1 / ours.size)
-    return new_mean, _variance(sample, variance, wanted, ours.variance[:, block.corrected], sizes)
+    Of `amounts`, the large ones make most of the error, and so are chosen more often.
+    """
+    by_start = np.moveaxis(known, -1, 0)
+    cases = np.flatnonzero(by_start)
+    chance = np.ones(len(cases), "f4")
+    if amounts is not None and len(cases) > MOST_CASES:
+        amounts = np.moveaxis(amounts, -1, 0)[by_start].clip(min=0)
+        chance += WET_PREFERENCE * amounts / (amounts.mean() + TINY)
+    chance = (chance * (MOST_CASES / chance.sum())).clip(max=1)
+    chosen = np.random.default_rng(0).random(len(cases), "f4") < chance
+    return *np.unravel_index(cases[chosen], by_start.shape), 1 / chance[chosen]
 
 
-def _slope(
-    sample: Sample,
-    anomaly: np.ndarray,
-    truth: np.ndarray,
-    unseen: np.ndarray,
-    gained: np.ndarray,
-    members: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return `b`, and the share of a degree of freedom that it uses."""
-    observed, scatter = sample.anomalies(truth), sample.mean(anomaly**2)
-    covariance = sample.mean(anomaly * observed)
-    left = observed - ratio(covariance, scatter) * anomaly
-    scatter = np.maximum(scatter + gained, scatter / members)
-    regression = ratio(covariance, scatter).clip(min=0)
-    total = ratio(sample.mean(observed**2 + unseen), scatter)
-    slope = _root(regression * (1 - 1 / members), total / members)
-    chance = ratio(sample.mean(left**2 + unseen), scatter) / sample.independent(anomaly * left)
-    kept = credence((slope - 1) ** 2, chance)
-    return 1 + kept * (slope - 1), kept
+def _with_doubt(sizes: np.ndarray, local: float, counts: np.ndarray) -> np.ndarray:
+    """Widen the errors at places with less history than most, whose own bias is less well known."""
+    doubt = local / (1 + counts * local / (sizes**2).mean(0))
+    excess = (doubt - np.average(doubt, weights=counts)).clip(min=0)
+    return np.asarray(np.sqrt(sizes**2 + excess), "f4")
 
 
-def _variance(
-    sample: Sample, past: np.ndarray, wanted: np.ndarray, own: np.ndarray, sizes: tuple[int, int]
-) -> np.ndarray:
-    """Return the variance for members that have `own`, if `past` should have been `wanted`."""
-    usual, needed, cycles = sample.mean(past), sample.mean(wanted), sample.cycles
-    past, own = (ratio(x, usual, 1.0).clip(min=LEAST_VARIANCE) for x in (past, own))
-    season = sample.log_cycle(wanted)
-    relative = wanted * np.exp(-season @ cycles.past.T)
-    relative = ratio(relative, sample.mean(relative), 1.0)
-    noise = sample.mean((relative - 1) ** 2) / sample.independent(relative)
-
-    # The logarithm of a sample variance has a scatter that depends on the sample's size alone.
-    halves = (np.maximum(sizes, 2) - 1) / 2
-    by_chance = polygamma(1, halves)
-    anomaly = sample.anomalies(np.log(past))
-    scatter = sample.mean(anomaly**2) + by_chance[1] - by_chance[0]
-    regression = ratio(sample.mean(anomaly * relative), scatter).clip(min=0)
-    power = _root(regression, ratio(by_chance[1], scatter, 1.0)).clip(max=1)
-    power = 1 - (1 - power) * credence((1 - power) ** 2, ratio(noise, 4 * scatter))
-
-    season -= sample.log_cycle(past**power)
-    shape = past**power * np.exp(season @ cycles.past.T)
-    expected = [gammaln(half + power) - gammaln(half) - power * np.log(half) for half in halves]
-    own = own**power * np.exp(season @ cycles.corrected.T + expected[0] - expected[1])
-    change = np.log(ratio(needed, usual, 1.0).clip(min=1e-300))
-    level = needed * np.exp((credence(change**2, noise) - 1) * change)
-    return np.asarray(own * ratio(level, sample.mean(shape)))
-
-
-def _root(linear: np.ndarray, constant: np.ndarray) -> np.ndarray:
-    """Solve ``x**2 = linear * x + constant`` for its positive root."""
-    return np.asarray((linear + np.sqrt(linear**2 + 4 * constant)) / 2)
+def _constants(truth: np.ndarray, counts: np.ndarray, scale: Scale) -> np.ndarray:
+    """A gauge that has stayed dry may yet be wet, so a value at a bound is no constant."""
+    least, greatest = (x.reduce(truth, (0, 2)).astype("f8") for x in (np.fmin, np.fmax))
+    is_inside = (least > scale.bounds[0]) & (least < scale.bounds[1])
+    return np.where((least == greatest) & (counts >= LEAST_CONSTANT) & is_inside, least, np.nan)

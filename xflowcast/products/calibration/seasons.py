@@ -1,0 +1,64 @@
+"""The terms of a calibration that go by the clock: hour, season and trend."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xflowcast.labels.calendars import DAY, year_length
+from xflowcast.labels.step import Step
+from xflowcast.statistical.clock import TREND_YEARS, Clock, Trend
+
+YEARLY_HARMONICS = 3
+LEAST_NEW = 0.25  # the root mean square of what a term adds to those before it
+SECOND = Step(1, "seconds")
+
+
+@dataclass(frozen=True)
+class Seasons:
+    """The clock's terms that some past starts can tell apart, made orthonormal over them.
+
+    Attributes
+    ----------
+    mixing
+        (feature of the clock, term). The first term is the constant.
+    reach
+        (2, term) of the least and greatest values, so that no cycle is extrapolated.
+    """
+
+    clock: Clock
+    calendar: str
+    mixing: np.ndarray
+    reach: np.ndarray
+
+    @classmethod
+    def of(cls, ticks: np.ndarray, calendar: str) -> Seasons:
+        clock = Clock(daily=False, yearly=False)
+        if calendar not in ("number", "elapsed"):
+            span, year = float(np.ptp(ticks)), year_length(calendar)
+            trend = Trend(float(ticks.min()) + span / 2, span)
+            clock = Clock(
+                daily=span >= 2 * DAY,
+                yearly=span >= 0.85 * year,
+                yearly_harmonics=YEARLY_HARMONICS,
+                trend=trend if span >= TREND_YEARS * year else None,
+            )
+        features = clock.features(ticks, SECOND, calendar).astype("f8")
+        mixing = np.eye(clock.size)[:, :1]
+        for number, term in enumerate(clock.terms):
+            if (term.yearly and term.trend) or (term.yearly > 1 and term.daily):
+                continue
+            new = np.eye(clock.size)[number]
+            new -= mixing @ ((features @ mixing).T @ features[:, number]) / len(ticks)
+            if (size := np.sqrt(np.mean((features @ new) ** 2))) > LEAST_NEW:
+                mixing = np.c_[mixing, new / size]
+        terms = features @ mixing
+        reach = np.stack([terms.min(0), terms.max(0)])
+        is_trend = mixing[[term.trend for term in clock.terms]].any(0)
+        return cls(clock, calendar, mixing, reach * (1 + is_trend))
+
+    def at(self, ticks: np.ndarray) -> np.ndarray:
+        """Return (start, term)."""
+        terms = self.clock.features(ticks, SECOND, self.calendar) @ self.mixing
+        return np.asarray(terms.clip(*self.reach), "f4")
