@@ -78,9 +78,9 @@ LINEAR: dict[str, Patches] = {
 CHANGES = {"Refit on every frame": {"validation": None}}  # the other linear fits hold nothing out
 FLOW: dict[str, Patches] = {
     "Steps only where they pay": {"methods.flow.stages.choose_solver": lambda *_: SOLVERS[1]},
-    "CRPS tuning": {"methods.flow.blend.stages_of": without_stage("CRPS tuning")},
+    "CRPS tuning": {"methods.flow.method.stages_of": without_stage("CRPS tuning")},
     "Texture in tuning": {"methods.flow.stages.TEXTURE_WEIGHT": 0.0},
-    "Advection": {"methods.flow.blend.motion_matters": lambda *_: False},
+    "Advection": {"methods.flow.method.motion_matters": lambda *_: False},
     "Blend": {"methods.flow.blend.blended": with_flow_alone},
 }
 

@@ -32,6 +32,7 @@ from xflowcast.labels.decoding import same_kind
 from xflowcast.labels.grid import Axis
 from xflowcast.labels.matching import summarise
 from xflowcast.labels.names import HIDDEN, HIDDEN_CHANNEL, MEMBER
+from xflowcast.methods.wrapped.function import FunctionStep
 from xflowcast.model.model import Model, choose_model, parts_of
 from xflowcast.model.parts import ModelParts
 from xflowcast.options import OPTIONS
@@ -142,7 +143,7 @@ def forecast(
     )
     shared = (starts.noise_keys(seed, "forecast", labels), leads, channels)
     task: Rollout = MethodRollout(*shared, chosen, nodes, parse_device(device), has_holes is None)
-    if parts.simulator is not None:
+    if isinstance(method, FunctionStep):
         task = FunctionRollout(*shared, starts.times)
     offsets = np.arange(1 + math.ceil(frames / layout.horizon) * layout.horizon)
     drivers, past = pack_drivers(driving, plan, offsets, labels), starts.past(plan)

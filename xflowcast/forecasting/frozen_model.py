@@ -28,7 +28,7 @@ class FrozenModel:
     """A private copy of a model, which later changes to the original cannot reach."""
 
     def __init__(self, parts: ModelParts, solver: Solver | None = None) -> None:
-        self.parts = deepcopy(parts, {id(parts.simulator): parts.simulator})
+        self.parts = deepcopy(parts)
         self.parts.report, self.compiles = Report(), OPTIONS.compile
         self.parts.propagator.keep_only(solver)
         self.name = f"xflowcast-model-{fingerprint(self.parts)[:32]}" + "-compiled" * self.compiles
@@ -38,10 +38,7 @@ class FrozenModel:
         """Travel light: compressed, and without what can be worked out again from the climate."""
         parts = self.parts
         omitted: dict[int, object] = {id(part.static): None for part in parts.learners}
-        omitted |= {
-            id(parts.statistics): replace(parts.statistics),
-            id(parts.simulator): parts.simulator,
-        }
+        omitted[id(parts.statistics)] = replace(parts.statistics)
         whole = cloudpickle.dumps(deepcopy(parts, omitted))
         pieces = [_CODEC.encode(whole[n : n + _PIECE]) for n in range(0, len(whole), _PIECE)]
         return self.name, self.compiles, pieces

@@ -25,7 +25,7 @@ _IDENTIFYING = re.compile(
 
 
 def credit_model(forecast: xr.Dataset, parts: ModelParts) -> xr.Dataset:
-    if parts.simulator is not None:
+    if parts.simulator is not None and not parts.report.period:
         return credit(forecast, "a model from a function")
     maker = f"{parts.method} model {fingerprint(parts)[:12]}"
     # Simulated runs all count their time from 0, so the same times do not mean the same data.

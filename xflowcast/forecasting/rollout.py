@@ -25,7 +25,7 @@ from xflowcast.methods.parts.method import Method, Noise, rollout
 from xflowcast.methods.parts.solvers import Solver
 from xflowcast.methods.parts.static_fields import Tensors
 from xflowcast.methods.parts.step_inputs import StepInputs
-from xflowcast.model.tensors import as_tensor
+from xflowcast.model.tensors import as_tensor, as_tick_tensor
 from xflowcast.packing.statistics import Statistics, present_channels
 
 CACHED_VALUES = 2**16  # decoding makes several passes, so it takes this many at a time
@@ -37,7 +37,7 @@ class SegmentInputs(Tensors):
 
     Attributes
     ----------
-    clock, conditions, lead_clock
+    clock, conditions, lead_clock, ticks
         One row for each start. `lead_clock` is the clock at each lead that is kept.
     forcings, responses
         One row for each start, or for each member if they differ.
@@ -52,6 +52,7 @@ class SegmentInputs(Tensors):
     responses: Tensor | None
     conditions: Tensor
     lead_clock: Tensor
+    ticks: Tensor
     owners: Tensor
     keys: Tensor
     nodes: Tensor | None
@@ -65,7 +66,7 @@ class SegmentInputs(Tensors):
             past, known, self.clock[owners], self.forcings[rows], self.conditions[owners]
         )
         responses = None if self.responses is None else self.responses[rows]
-        return replace(start, memory=tuple(memory), responses=responses)
+        return replace(start, memory=tuple(memory), responses=responses, ticks=self.ticks[owners])
 
     def noise(self, members: slice, shape: tuple[int, ...], call: int) -> Noise:
         if (nodes := self.nodes) is None:
@@ -137,6 +138,7 @@ class MethodRollout(Rollout):
             responses,
             starts.conditions,
             as_tensor(layout.clock_at(ticks, segment.leads, calendar)),
+            as_tick_tensor(ticks),
             torch.from_numpy(owners),
             as_key_tensor(keys),
             None if nodes is None else as_tensor(np.resize(nodes[where[-1]], keys.size)),
@@ -191,7 +193,7 @@ class MethodRollout(Rollout):
 
 @dataclass(frozen=True)
 class FunctionRollout(Rollout):
-    """The states never become tensors, so a function keeps its own precision."""
+    """A function by itself. Its states never become tensors, and so keep their precision."""
 
     times: np.ndarray
 
@@ -206,17 +208,20 @@ class FunctionRollout(Rollout):
         simulator, layout = frozen.parts.simulator, frozen.parts.layout
         assert simulator is not None
         shape = [part.stop - part.start for part in where]
+        window = (layout.history, *layout.state_shape)
         if segment.calls.start == 0:
-            held = np.broadcast_to(held[..., -1, :, :, :], (*shape, *layout.state_shape))
-        states = held.reshape(-1, *layout.state_shape).copy()
+            held = np.broadcast_to(held, (*shape, *window))
+        past = held.reshape(-1, *window).copy()
         times = np.broadcast_to(self.times[where[-2], None], shape).ravel()
-        made = np.empty((len(states), len(segment.leads), *layout.state_shape), states.dtype)
+        made = np.empty((len(past), len(segment.leads), *layout.state_shape), past.dtype)
         for call in segment.calls:
             now = calendars.shift(times, np.array(call * layout.step.size), layout.step.unit)
-            if (live := present_channels(states).any(-1)).any():
-                states[live] = simulator(states[live], now[live])
-            made[:, segment.leads == call + 1] = states[:, None]
-        return made, states
+            states = np.full_like(past[:, -1:], np.nan)
+            if (live := present_channels(past).any(-1).all(-1)).any():
+                states[live, 0] = simulator(past[live], now[live])
+            past = np.concatenate([past[:, 1:], states], 1)
+            made[:, segment.leads == call + 1] = states
+        return made, past
 
 
 def _physical(statistics: Statistics, made: np.ndarray, restart: Restart) -> np.ndarray:

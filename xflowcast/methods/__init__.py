@@ -4,7 +4,7 @@ from xflowcast.methods.advection import Advection
 from xflowcast.methods.baselines import Climatology, Persistence
 from xflowcast.methods.ddpm import DDPM
 from xflowcast.methods.direct import Direct
-from xflowcast.methods.flow.blend import Blend
+from xflowcast.methods.flow.method import FlowBlend
 from xflowcast.methods.follmer import Follmer
 from xflowcast.methods.gaussian import Gaussian
 from xflowcast.methods.hidden_ode.method import HiddenODE
@@ -13,9 +13,11 @@ from xflowcast.methods.parts.method import Method
 from xflowcast.methods.regression import Regression
 from xflowcast.methods.transport import Transport
 from xflowcast.methods.var import VectorAutoregression
+from xflowcast.methods.wrapped.blend import WrappedBlend
+from xflowcast.methods.wrapped.module import ModuleStep
 
 METHODS: dict[str, type[Method]] = {
-    "flow": Blend,
+    "flow": FlowBlend,
     "linear": LinearForecast,
     "transport": Transport,
     "ddpm": DDPM,
@@ -29,3 +31,6 @@ METHODS: dict[str, type[Method]] = {
     "persistence": Persistence,
     "climatology": Climatology,
 }
+# These come from a user's own model, and `fit(method=)` cannot name them.
+BLENDED = "blend"
+EVERY_METHOD = METHODS | {"module": ModuleStep, BLENDED: WrappedBlend}

@@ -22,12 +22,20 @@ from xflowcast.errors import ModelFileError
 from xflowcast.legacy.format1 import Format1Flow
 from xflowcast.legacy.format2 import Format2Flow
 from xflowcast.legacy.regression import ClassicalShape
-from xflowcast.methods import METHODS
-from xflowcast.methods.parts.config import FlowShape, LinearShape, MethodConfig, Operator, Reference
+from xflowcast.methods import BLENDED, EVERY_METHOD
+from xflowcast.methods.parts.config import (
+    FlowShape,
+    LinearShape,
+    MethodConfig,
+    Operator,
+    Reference,
+    Wrapping,
+)
 from xflowcast.methods.parts.method import Method
+from xflowcast.methods.wrapped.module import CALLS
 from xflowcast.model.parts import ModelParts, Report
 from xflowcast.networks.config import NetworkConfig
-from xflowcast.packing.layout import Layout
+from xflowcast.packing.layout import Layout, count_channels
 from xflowcast.packing.statistics import Statistics
 from xflowcast.storage.json_records import OPTIONAL, from_json, to_json
 from xflowcast.storage.locations import PARTIAL, Location
@@ -37,7 +45,7 @@ MANIFEST, CHECKPOINT = "model.json", "checkpoint.safetensors"
 LARGEST_MANIFEST = 2**28
 _WEIGHTS = re.compile(r"weights-[0-9a-f]{16}\.safetensors")
 CLIMATE = "climate."
-SHAPES = {"flow": FlowShape, "linear": LinearShape}
+SHAPES = {"flow": FlowShape, "linear": LinearShape, BLENDED: LinearShape}
 
 
 @dataclass(frozen=True)
@@ -55,12 +63,13 @@ class Manifest:
     own_operator: bool = field(default=False, metadata=OPTIONAL)
     classical: ClassicalShape | None = field(default=None, metadata=OPTIONAL)  # of format 2
     shape: FlowShape | LinearShape | None = field(default=None, metadata=OPTIONAL)
+    wrapping: Wrapping | None = field(default=None, metadata=OPTIONAL)
 
     @property
     def kind(self) -> type[Method]:
         if self.method == "flow" and self.shape is None:
             return Format2Flow if self.classical else Format1Flow
-        return METHODS[self.method]
+        return EVERY_METHOD[self.method]
 
 
 def fingerprint(parts: ModelParts) -> str:
@@ -105,7 +114,9 @@ def load_parts(folder: Location, module: nn.Module | None, operator: Operator | 
         digest = str(manifest.pop("weights_sha256"))
         described = from_json(Manifest, manifest)
         _check_limits(described)
-        options = METHODS[described.method].takes.parse(described.method, described.options or {})
+        options = EVERY_METHOD[described.method].takes.parse(
+            described.method, described.options or {}
+        )
         name = _weights_name(digest)
         weights = _read(folder, name) if _WEIGHTS.fullmatch(name) else None
         if weights is None or sha256(weights).hexdigest() != digest:
@@ -126,14 +137,16 @@ def load_parts(folder: Location, module: nn.Module | None, operator: Operator | 
     _check_own_code(folder, "network", described.network.own, module)
     _check_own_code(folder, "observe", described.own_operator, operator)
     shape = described.shape or described.classical
-    config = MethodConfig(described.network, options, described.reference, module, operator, shape)
+    config = MethodConfig(
+        described.network, options, described.reference, module, operator, shape, described.wrapping
+    )
     return _assemble(folder, described, Statistics(described.layout, arrays), tensors, config)
 
 
 def _check_own_code(folder: Location, argument: str, needed: bool, given: object) -> None:
     if needed and given is None:
         raise ModelFileError(
-            f"{folder} was fitted with your own {argument}=, whose code is not stored. Pass it "
+            f"{folder} was made with your own {argument}=, whose code is not stored. Pass it "
             f"again, as in xf.load_model(path, {argument}=...)."
         )
     if given is not None and not needed:
@@ -217,7 +230,7 @@ def _read(folder: Location, name: str, limit: int | None = None) -> bytes | None
 
 def _check_limits(described: Manifest) -> None:
     layout = described.layout
-    limits.check_choice("the method", described.method, METHODS)
+    limits.check_choice("the method", described.method, EVERY_METHOD)
     limits.check_count("history", layout.history, limits.FRAMES)
     limits.check_count("horizon", layout.horizon, limits.FRAMES)
     if described.reference is not None:
@@ -227,6 +240,13 @@ def _check_limits(described: Manifest) -> None:
         described.method == "flow" and described.shape is None
     ):
         raise ValueError(f"its shape is not that of {described.method!r}")
+    if (described.wrapping is None) == (described.method in ("module", BLENDED)):
+        raise ValueError(f"its module is not that of {described.method!r}")
+    if described.wrapping is not None:
+        limits.check_choice("the kind", described.wrapping.kind, CALLS)
+        values = count_channels(layout.state + layout.forcings) * prod(layout.plane)
+        if prod(described.wrapping.shape) != values:
+            raise ValueError("its module's frames are not of the size of its state")
     for name, size in vars(shape).items() if shape else ():
         if type(size) is int:
             limits.check_count(name, size, 8 * limits.FRAMES, least=int(name != "noise_rank"))
@@ -286,6 +306,7 @@ def _describe(parts: ModelParts) -> dict[str, Any]:
             own_operator=parts.config.operator is not None,
             classical=shape if isinstance(shape, ClassicalShape) else None,
             shape=shape if isinstance(shape, LinearShape) else None,
+            wrapping=parts.config.wrapping,
         )
     )
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, fields
 from html import escape
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Literal, cast
 
 import pandas as pd
 import xarray as xr
@@ -14,20 +14,16 @@ from torch import nn
 from xflowcast.errors import InputError
 from xflowcast.hardware.settings import on_host
 from xflowcast.labels.axes import Labelled
-from xflowcast.labels.series import Series
 from xflowcast.labels.step import StepLike
 from xflowcast.limits import Names, as_names
-from xflowcast.methods.parts.config import MethodConfig, MethodOptions, Operator
+from xflowcast.methods import BLENDED
+from xflowcast.methods.parts.config import Operator
 from xflowcast.model.carrying import carried_model
 from xflowcast.model.files import load_parts, save_parts
 from xflowcast.model.parts import LogEntry, ModelParts
 from xflowcast.model.verdict import importance_line, verdict_lines, verdict_table
-from xflowcast.networks.config import NetworkConfig
+from xflowcast.model.wrapping import Scaling, function_parts, module_parts
 from xflowcast.options import OPTIONS, ModelBase, check_model
-from xflowcast.packing.archive import Archive
-from xflowcast.packing.roles import plain_layout
-from xflowcast.packing.scan import Scan
-from xflowcast.packing.simulator import Simulator
 from xflowcast.storage.locations import Location, LocationLike, StorageOptions
 
 if TYPE_CHECKING:
@@ -38,7 +34,8 @@ if TYPE_CHECKING:
 class Model(ModelBase):
     """A propagator and a perturber, with the variables, units, grid and step that they expect.
 
-    Make one with ``ds.flowcast.fit()``, `load_model` or `Model.from_function`.
+    Make one with ``ds.flowcast.fit()``, `load_model`, `Model.from_module` or
+    `Model.from_function`.
     """
 
     def __init__(self, parts: ModelParts) -> None:
@@ -53,6 +50,7 @@ class Model(ModelBase):
         step: StepLike | None = None,
         sample_dims: Names = None,
         vectorised: bool = False,
+        history: int = 1,
     ) -> Model:
         """Wrap any one-step function, such as a numerical simulator, as a propagator.
 
@@ -71,11 +69,14 @@ class Model(ModelBase):
             Dimensions of independent runs.
         vectorised : bool
             Pass many states in each call, along a first dimension named "state".
+        history : int
+            With more than 1, `advance` gets that many frames along the time dimension, oldest
+            first, and returns the one state that follows them.
 
         Returns
         -------
         Model
-            It has no perturber of its own, and cannot be saved.
+            It cannot be saved. ``fit(start_from=)`` gives it a perturber and a calibrated spread.
 
         Examples
         --------
@@ -85,28 +86,76 @@ class Model(ModelBase):
         >>> float(forecast.x[0, 0, -1] / ds.x[0])
         0.25
         """
-        if not callable(advance):
-            raise InputError(
-                f"Expected advance to be a function of a Dataset, but got {advance!r}."
+        dims = as_names(sample_dims)
+        return cls(function_parts(advance, like, step, dims, bool(vectorised), history))
+
+    @classmethod
+    def from_module(
+        cls,
+        module: nn.Module,
+        *,
+        like: Labelled,
+        kind: Literal["step", "transport", "flow"] = "step",
+        history: int = 1,
+        forcings: Names = None,
+        mean: Scaling = None,
+        scale: Scaling = None,
+        step: StepLike | None = None,
+        sample_dims: Names = None,
+    ) -> Model:
+        """Wrap a trained torch module as a propagator, with its weights as they are.
+
+        Parameters
+        ----------
+        module : torch.nn.Module
+            It is copied, and runs in float32 and in evaluation mode. Its `frames` are (batch,
+            history x channel, *grid), oldest first, in the order of the variables, axes and
+            labels of `like`. Any forcings at the time of the next frame follow, as more channels.
+        like : Dataset or DataArray
+            A snapshot or a series, laid out as the module's training data was.
+        kind : {"step", "transport", "flow"}
+            With "step", ``module(frames)`` is the next frame, as (batch, channel, *grid). With
+            "transport", ``module(x, t)`` is a velocity that takes the last frame at t = 0 to the
+            next at t = 1. With "flow", ``module(x, t, frames)`` is one that takes standard noise
+            there. `t` is (batch,).
+        history : int
+            The frames that the module reads.
+        forcings : str or list of str, optional
+            Variables of `like` that the module reads and does not predict.
+        mean, scale : float, list, array, dict, Dataset or DataArray, optional
+            The module works on values less `mean` and over `scale`, in the units of `like`. Give
+            one for all, one for each channel or variable, or maps. The default is physical values.
+        step : str, timedelta or float, optional
+            The time that one call covers. The default is the spacing of `like`.
+        sample_dims : str or list of str, optional
+            Dimensions of independent runs.
+
+        Returns
+        -------
+        Model
+            ``fit(start_from=)`` gives it a perturber, a calibrated spread and a verdict. Once
+            saved, it opens with ``load_model(path, network=module)``.
+
+        Examples
+        --------
+        >>> import torch
+        >>> ds = xf.systems.lorenz63(50)
+        >>> unchanged = xf.Model.from_module(torch.nn.Identity(), like=ds)
+        >>> forecast = ds.flowcast.forecast(2, model=unchanged)
+        >>> round(float(forecast.x[0, 0, -1] / ds.x[0]), 4)
+        1.0
+        """
+        scaling, dims = {"mean": mean, "scale": scale}, as_names(sample_dims)
+        with on_host():
+            return cls(
+                module_parts(module, like, kind, history, as_names(forcings), scaling, step, dims)
             )
-        series = Series.of(like, "like")
-        layout = plain_layout(series, step, as_names(sample_dims))
-        simulator = Simulator.like(advance, series, layout, bool(vectorised))
-        statistics = Scan.of(
-            Archive(series, replace(layout, statics=()), OPTIONS.memory)
-        ).statistics
-        config = MethodConfig(NetworkConfig("mlp", 1), MethodOptions())
-        return cls(
-            replace(
-                ModelParts.untrained("persistence", config, statistics, perturber=False),
-                simulator=simulator,
-            )
-        )
 
     @property
     def method(self) -> str:
-        """The name of the method, or "function"."""
-        return "function" if self._parts.simulator else self._parts.method
+        """The name of the method. A model of your own is "function", "module" or "blend"."""
+        is_function = self._parts.simulator is not None and self._parts.method != BLENDED
+        return "function" if is_function else self._parts.method
 
     @property
     def variables(self) -> list[str]:
@@ -231,7 +280,7 @@ class Model(ModelBase):
             rows["network"] = f"{parts.network_config}; {weights:,} weights in all"
         if options := parts.config.options.changed():
             rows["options"] = ", ".join(f"{name}={value!r}" for name, value in options.items())
-        if parts.simulator is not None:
+        if parts.is_wrapped and parts.method != BLENDED:
             return rows
         if report.coverage:
             low, high = self.calibration.min(), self.calibration.max()
@@ -273,7 +322,8 @@ def load_model(
     path : path, URL or zarr Store
         The folder given to `Model.save`.
     network : torch.nn.Module, optional
-        For a model fitted with your own module: one built in the same way. It is copied.
+        For a model that holds your own module: one built in the same way. It is copied, and
+        gets the stored weights.
     observe : callable, optional
         For a model fitted with your own observation operator: the same function.
     storage_options : dict, optional

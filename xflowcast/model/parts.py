@@ -11,11 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from xflowcast.labels.calendars import to_ticks
-from xflowcast.methods import METHODS
+from xflowcast.methods import EVERY_METHOD
 from xflowcast.methods.parts.config import MethodConfig
 from xflowcast.methods.parts.method import Learner, Method, Stage
 from xflowcast.methods.parts.training import Skill
 from xflowcast.methods.perturber import Perturber
+from xflowcast.methods.wrapped.module import ModuleStep
 from xflowcast.model.tensors import build_static_fields
 from xflowcast.networks.adapter import Adapter
 from xflowcast.networks.config import NetworkConfig
@@ -82,8 +83,6 @@ def period_of(times: np.ndarray, *earlier: Report) -> tuple[str | float, ...]:
 
 @dataclass
 class ModelParts:
-    """With a `simulator`, that takes the propagator's place."""
-
     method: str
     config: MethodConfig
     statistics: Statistics
@@ -91,7 +90,6 @@ class ModelParts:
     perturber: Perturber | None
     sigma: float = LEAST_SIGMA
     report: Report = field(default_factory=Report)
-    simulator: Simulator | None = None
 
     def __post_init__(self) -> None:
         self.modules = nn.ModuleDict({"propagator": self.propagator})
@@ -111,10 +109,19 @@ class ModelParts:
     ) -> ModelParts:
         """`kind` is the method's class, if it is not today's."""
         static = build_static_fields(statistics)
-        propagator = (kind or METHODS[method])(static, config)
+        propagator = (kind or EVERY_METHOD[method])(static, config)
         standardises = bool(config.shape and config.shape.standardises)
         shaper = Perturber(static, config.network, standardises) if perturber else None
         return cls(method, replace(config, module=None), statistics, propagator, shaper)
+
+    @property
+    def simulator(self) -> Simulator | None:
+        return self.config.simulator
+
+    @property
+    def is_wrapped(self) -> bool:
+        """Whether a user's own trained module or function makes the steps."""
+        return self.config.wrapping is not None or self.simulator is not None
 
     @property
     def network_config(self) -> NetworkConfig:
@@ -123,7 +130,9 @@ class ModelParts:
     @property
     def own_module(self) -> nn.Module | None:
         """The user's own network, as it has been trained."""
-        adapters = (part for part in self.propagator.modules() if isinstance(part, Adapter))
+        adapters = (
+            part for part in self.propagator.modules() if isinstance(part, Adapter | ModuleStep)
+        )
         return next((adapter.module for adapter in adapters), None)
 
     @property

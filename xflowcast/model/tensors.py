@@ -45,6 +45,7 @@ def build_static_fields(statistics: Statistics) -> StaticFields:
         bounds=as_tensor(bounds),
         units=_units(statistics.state),
         input_units=_units(statistics.normalisers.get("inputs", statistics.state)),
+        forcing_units=_units(statistics.normalisers.get("forcings", statistics.state)),
         phases=layout.clock.phases,
         is_bounded=bool(np.isfinite(bounds).any()),
         rooted=as_tensor(np.array(rooted)[:, None, None]),
@@ -106,3 +107,8 @@ def build_step_inputs(
     held = [filled[role] for role in ("statics", "inputs") if role in filled]
     conditions = torch.cat([past.new_zeros(len(past), 0, *layout.plane), *held], 1)
     return StepInputs(past, as_tensor(known), as_tensor(clock), forcings, conditions)
+
+
+def as_tick_tensor(ticks: np.ndarray) -> Tensor:
+    """MPS has no float64, so ticks travel as its bits."""
+    return torch.from_numpy(np.array(ticks, "f8").view("i8"))

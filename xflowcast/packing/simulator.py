@@ -9,6 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xflowcast.errors import InputError
+from xflowcast.labels import calendars
+from xflowcast.labels.names import VALID_TIME
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.series import Series
 from xflowcast.packing.layout import Layout, channel_slices
@@ -20,7 +22,10 @@ STATES = "state"
 
 @dataclass(frozen=True)
 class Simulator:
-    """`template` is one frame of the data, whose names, order and units the function expects."""
+    """`template` is one frame of the data, whose names, order and units the function expects.
+
+    `absent` marks the values of a state that the data never has, and `origin` is one of its times.
+    """
 
     advance: StepFunction
     layout: Layout
@@ -28,35 +33,62 @@ class Simulator:
     time: str
     spellings: list[Spelling]
     vectorised: bool
+    absent: np.ndarray
+    origin: np.ndarray
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Simulator:
+        """A function may hold a solver or a connection that cannot be copied."""
+        return self
 
     @classmethod
     def like(
-        cls, advance: StepFunction, series: Series, layout: Layout, vectorised: bool
+        cls,
+        advance: StepFunction,
+        series: Series,
+        layout: Layout,
+        vectorised: bool,
+        absent: np.ndarray,
     ) -> Simulator:
         leading = (series.dim, *layout.sample_dims)
         template = _one_frame(series.labels, layout, leading)
         spellings = Packer(layout, layout.state, series.labels, leading).spellings
-        return cls(advance, layout, template, series.dim, spellings, vectorised)
+        return cls(
+            advance, layout, template, series.dim, spellings, vectorised, absent, series.times[:1]
+        )
+
+    def times_at(self, ticks: np.ndarray) -> np.ndarray:
+        step = self.layout.step
+        return calendars.shift(self.origin, ticks - step.ticks(self.origin), step.unit)
 
     def __call__(self, states: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Advance (state, channel, row, column) by one step from some times."""
+        """Return the frames one step after (state, history, channel, row, column) at some times."""
         if self.vectorised:
             return self._step(states, times, (STATES,))
         return np.stack([self._step(states[n], times[n], ()) for n in range(len(states))])
 
     def _step(self, states: np.ndarray, times: np.ndarray, leading: tuple[str, ...]) -> np.ndarray:
-        variables = {}
+        variables, step, count = {}, self.layout.step, self.layout.history
+        along = (*leading, self.time)
         for (_, channels), spelling in zip(
             channel_slices(self.layout.state), self.spellings, strict=True
         ):
             like = self.template[spelling.name]
             # A copy, since a simulator may well work in place.
             values = spelling.to_caller(channels, states.dtype, states).copy()
-            variable = xr.Variable((*leading, *spelling.dims), values, like.attrs)
-            variables[spelling.name] = variable.transpose(*leading, *like.dims)
-        given = self.template.assign(variables).assign_coords({self.time: (leading, times)})
+            variable = xr.Variable((*along, *spelling.dims), values, like.attrs)
+            variables[spelling.name] = variable.transpose(*along, *like.dims)
+        latest = {name: variable.isel({self.time: -1}) for name, variable in variables.items()}
+        given = state = self.template.assign(latest).assign_coords({self.time: (leading, times)})
+        if count > 1:
+            frames = calendars.shift(
+                np.asarray(times)[..., None], self.layout.offsets() * step.size, step.unit
+            )
+            name = (
+                VALID_TIME if leading else self.time
+            )  # states in one call start at different times
+            given = self.template.assign(variables).assign_coords({name: (along, frames)})
         result = self.advance(given)
-        fields = [self._read(result, given, spelling, leading) for spelling in self.spellings]
+        fields = [self._read(result, state, spelling, leading) for spelling in self.spellings]
         return np.concatenate(fields, -3)
 
     def _read(
@@ -64,6 +96,8 @@ class Simulator:
     ) -> np.ndarray:
         before = given[spelling.name]
         after = result.get(spelling.name) if isinstance(result, xr.Dataset) else None
+        if after is not None and after.sizes.get(self.time) == 1:
+            after = after.squeeze(self.time)
         if after is None or dict(after.sizes) != dict(before.sizes):
             found = type(result).__name__ if after is None else dict(after.sizes)
             raise InputError(

@@ -19,7 +19,7 @@ from xflowcast.lazy.chunks import Where
 from xflowcast.methods.parts.losses import weighted_mean
 from xflowcast.methods.parts.method import Method, Noise, rollout
 from xflowcast.methods.parts.step_inputs import StepInputs, per_example
-from xflowcast.model.tensors import as_tensor
+from xflowcast.model.tensors import as_tensor, as_tick_tensor
 from xflowcast.perturbations.graph import Perturbation, as_windows
 
 
@@ -31,12 +31,13 @@ class Rewound:
     restart: Restart
     clock: np.ndarray
     drivers: dict[str, np.ndarray]
+    ticks: np.ndarray
 
     def step_inputs(self, rows: np.ndarray) -> StepInputs:
         own = {role: values[rows] for role, values in self.drivers.items()}
         responses = as_tensor(own.pop("responses")) if "responses" in own else None
         start = self.restart.step_inputs(self.frozen.parts.statistics, rows, self.clock[rows], own)
-        return replace(start, responses=responses)
+        return replace(start, responses=responses, ticks=as_tick_tensor(self.ticks[rows]))
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class FromEarlier(Perturbation):
             replace(restart, source=None),
             clock,
             scale_drivers(parts, drivers, first, clock),
+            noise_keys.ticks_of(where) - back * parts.layout.step.size,
         )
 
 

@@ -253,7 +253,7 @@ def _choose_sigma(asked: float | None, method: str, parts: ModelParts | None) ->
     if method == "flow" and parts is not None and parts.perturber is None:
         raise InputError(
             "Expected a model with a perturber, but this one was made with perturber=False or "
-            "from a function. Fit with the default, or choose another method=."
+            "from your own. Use fit(start_from=) on yours, or choose another method=."
         )
     if asked is not None:
         return asked
@@ -262,7 +262,11 @@ def _choose_sigma(asked: float | None, method: str, parts: ModelParts | None) ->
 
 
 def _report_size(states: xr.Dataset, parts: ModelParts, method: str, sigma: float) -> None:
-    if sigma and parts.simulator is None and (sizes := sizes_of(parts, method, sigma)):
+    if (
+        sigma
+        and (not parts.is_wrapped or parts.perturber)
+        and (sizes := sizes_of(parts, method, sigma))
+    ):
         states[MEMBER].attrs[PERTURBATION] = summarise_sizes(sigma, sizes)
         warn_if_too_large(parts, sigma, sizes)
 
@@ -305,10 +309,6 @@ def _lagged(unperturbed: Unperturbed, who: NoiseKeys, device: torch.device | Non
 def _grown(unperturbed: Unperturbed, task: Bred | Lagged, outcome: str) -> da.Array:
     parts, starts, layout = unperturbed.parts, unperturbed.starts, unperturbed.layout
     assert parts is not None
-    if parts.simulator is not None:
-        raise InputError(
-            "'bred' and 'lagged' need a fitted model, but got one from a function. Pass model=."
-        )
     plan = unperturbed.plan()
     drivers = pack_drivers(
         Forcings.of(starts, parts), plan, np.arange(-task.earlier, layout.horizon)

@@ -33,12 +33,12 @@ class Excerpt:
     values: np.ndarray
 
     @classmethod
-    def of(cls, archive: Archive) -> Excerpt:
-        layout, frames = archive.layout, np.arange(len(archive))
+    def of(cls, archive: Archive, frames: np.ndarray) -> Excerpt:
+        layout = archive.layout
         room = int(SHARE_OF_MEMORY * archive.memory) // (4 * prod(layout.state_shape))
         count = max(room, 4 * (layout.history + layout.horizon), LEAST_FRAMES)
         if count < len(frames):
-            frames = np.flatnonzero(long_runs(len(frames), count))
+            frames = frames[long_runs(len(frames), count)]
         values = None
         for block, raw in archive.read("state", frames):
             values = (

@@ -10,7 +10,7 @@ from xflowcast.labels.step import StepLike
 from xflowcast.limits import Names, as_names
 from xflowcast.statistical.transforms import TransformLike
 from xflowcast.storage.locations import Location, LocationLike, StorageOptions
-from xflowcast.training.arguments import FitArguments
+from xflowcast.training.arguments import Callback, FitArguments
 from xflowcast.training.budget import Budget, TimeLike
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def fit(
     max_steps: int | None = None,
     batch_size: int | None = None,
     learning_rate: float | None = None,
-    validation: float | None = None,
+    validation: float | Labelled | None = None,
     seed: int = 0,
     device: DeviceLike = None,
     checkpoint: LocationLike | None = None,
@@ -47,6 +47,7 @@ def fit(
     reference: Model | None = None,
     observe: Operator | None = None,
     progress: bool = True,
+    callback: Callback | None = None,
     **options: Any,
 ) -> Model:
     """Train a propagator and a perturber on a time series.
@@ -88,11 +89,12 @@ def fit(
         Examples in an update. The default suits the size of a state.
     learning_rate : float, optional
         The peak rate of the main stage, 5e-3 unless given. Other stages keep in proportion.
-    validation : float, optional
+    validation : float, Dataset or DataArray, optional
         The share held out, 0.1 to 0.15 unless given. "flow" and "linear" take it in blocks across
         the record, and fit their regressions again with them at the end. Other methods take the
         end of the time axis, or the last runs. With 0, a budget is required, and there is no
-        verdict.
+        verdict. A Dataset of other times, or of other runs, takes the share's place, and is never
+        trained on.
     seed : int
     device : str, optional
         The default is the first of "cuda", "mps" and "cpu" that is present.
@@ -102,7 +104,9 @@ def fit(
         For fsspec to reach the URL of `checkpoint` with.
     start_from : Model, optional
         A model to fine-tune, which is left unchanged. It decides the variables, method, network,
-        history, horizon, step and scaling.
+        history, horizon, step and scaling. A model from `Model.from_module` or
+        `Model.from_function` keeps its weights, and gains a perturber, a calibrated spread, a blend
+        with the linear forecast and a verdict.
     reference : Model, optional
         A "direct" model of the same variables, for `penalty` and `residual`. Its scaling is kept.
     observe : callable, optional
@@ -110,6 +114,9 @@ def fit(
         channel, *grid), to the predicted variables in their own units.
     progress : bool
         Whether to show progress bars on standard error.
+    callback : callable, optional
+        It gets each new row of `Model.log`, as a pandas Series. If it returns True, training ends
+        there with the best weights so far.
     **options
         The method's own:
 
@@ -163,6 +170,7 @@ def fit(
         observe=observe,
         options=options,
         progress=progress,
+        callback=callback,
     )
     from xflowcast.hardware.settings import on_host
     from xflowcast.training.procedure import train

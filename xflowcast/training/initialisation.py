@@ -7,6 +7,7 @@ from math import prod
 
 import numpy as np
 
+from xflowcast.methods import BLENDED
 from xflowcast.methods.parts.losses import weighted_mean
 from xflowcast.model.parts import ModelParts
 from xflowcast.model.tensors import build_static_fields
@@ -42,13 +43,12 @@ def initial_parts(
     config = model_config.method.adapt(
         model_config.config, build_static_fields(statistics), training
     )
-    parts = ModelParts.untrained(
-        arguments.method, config, statistics, perturber=arguments.perturber
-    )
+    name = BLENDED if model_config.wrapped else arguments.method
+    parts = ModelParts.untrained(name, config, statistics, perturber=arguments.perturber)
     if parts.propagator.is_stochastic:
         parts.read_from(statistics.adding(departures=_departures(parts, training)))
-    if model_config.reference is not None:
-        parts.propagator.lean_on(model_config.reference.propagator)
+    if other := model_config.reference or model_config.wrapped:
+        parts.propagator.lean_on(other.propagator)
     return parts
 
 

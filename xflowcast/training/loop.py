@@ -10,6 +10,7 @@ from functools import partial
 from math import prod
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor, nn
 
@@ -22,6 +23,7 @@ from xflowcast.methods.parts.method import Stage
 from xflowcast.methods.parts.step_inputs import Batch
 from xflowcast.model.files import arrays_of
 from xflowcast.model.parts import LogEntry, ModelParts
+from xflowcast.training.arguments import Callback
 from xflowcast.training.budget import Budget
 from xflowcast.training.checkpoint import Checkpoint
 from xflowcast.training.data.access import HeldOutAccess, TrainingAccess
@@ -36,6 +38,10 @@ FEWEST_UPDATES = 4
 FINISHING_SHARE = 0.2  # forecast steps for each example that has been trained on
 BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 OPEN_BAR = "{desc}: {elapsed}{postfix}"
+
+
+class Stopped(Exception):
+    """The user's callback has ended training."""
 
 
 class Objective(nn.Module):
@@ -63,6 +69,7 @@ class Trainer:
     rate_factor: float
     progress: bool
     checkpoint: Checkpoint | None = None
+    callback: Callback | None = None
     position: Position = field(default_factory=Position)
     _pass_seconds: float = 0.0  # to learn from one step of one member, as last measured
 
@@ -267,6 +274,10 @@ class Trainer:
         position.stage_seconds = budget.spent
         if self.checkpoint and self.checkpoint.is_due:
             self._save(optimiser.state())
+        if self.callback is not None:
+            answer = self.processes.leads and self.callback(pd.Series(asdict(position.log[-1])))
+            if self.processes.agree(isinstance(answer, bool | np.bool_) and bool(answer)):
+                raise Stopped
 
     def _check(self, stage: Stage, loss: float) -> None:
         if not math.isfinite(loss):

@@ -10,7 +10,7 @@ import torch
 from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.labels.series import Series
-from xflowcast.methods import METHODS
+from xflowcast.methods import BLENDED, EVERY_METHOD, METHODS
 from xflowcast.methods.parts.config import MethodConfig, NormalOptions, Reference
 from xflowcast.methods.parts.method import Method
 from xflowcast.model.files import FORMAT_VERSION
@@ -21,6 +21,8 @@ from xflowcast.options import OPTIONS
 from xflowcast.packing.archive import Archive
 from xflowcast.packing.layout import Layout
 from xflowcast.packing.packer import Packer
+from xflowcast.statistical.clock import Clock
+from xflowcast.statistical.transforms import Transform
 from xflowcast.training.arguments import FitArguments
 
 CYCLE_VALUES = 2**22
@@ -31,7 +33,8 @@ MOST_UNPLACED = 64
 class ModelConfig:
     """`base` is a model to fine-tune, and `reference` a direct model to lean on.
 
-    With `adapts`, the bounds and the normal state are still to be chosen from the values.
+    `wrapped` holds a user's own model. With `adapts`, the bounds and the normal state are still to
+    be chosen from the values.
     """
 
     method: type[Method]
@@ -41,6 +44,28 @@ class ModelConfig:
     reference: ModelParts | None = None
     adapts: bool = False
     version: int = FORMAT_VERSION
+    wrapped: ModelParts | None = None
+
+    @classmethod
+    def _around(cls, own: ModelParts, series: Series, operations: float) -> ModelConfig:
+        """Plan a new linear forecast and perturber beside a user's model."""
+        method, step = EVERY_METHOD[BLENDED], own.layout.step
+        state = tuple(replace(field, transform=Transform()) for field in own.layout.state)
+        room = CYCLE_VALUES // prod(own.layout.state_shape)
+        clock = Clock.covering(series.times, step).widened(series.times, step, room, None, None)
+        layout = replace(own.layout, state=state, clock=clock)
+        grid, values = tuple(axis.size for axis in layout.grid), prod(layout.state_shape)
+        network = choose_network(
+            None, grid, len(series.times) * values, operations, layout.history, None, True
+        )
+        config = replace(
+            own.config,
+            network=replace(network, own=own.simulator is None),
+            options=method.takes(),
+            module=own.own_module,
+        )
+        config = method.plan(config, Archive(series, layout, OPTIONS.memory))
+        return cls(method, layout, config, adapts=True, wrapped=own)
 
     @classmethod
     def of(
@@ -53,10 +78,8 @@ class ModelConfig:
         """`version` is the format of any checkpoint, whose model must be built as it was then."""
         if arguments.start_from is not None:
             base = parts_of(choose_model(arguments.start_from))
-            if base.simulator is not None:
-                raise InputError(
-                    "A model from a function has no weights to fine-tune. Leave start_from= out."
-                )
+            if base.is_wrapped:
+                return cls._around(base, series, operations)
             method, config = METHODS[base.method], base.config
             if migration := base.propagator.migration():
                 planned = method.plan(config, Archive(series, base.layout, OPTIONS.memory))

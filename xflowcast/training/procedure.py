@@ -29,8 +29,9 @@ from xflowcast.training.data.examples import Examples
 from xflowcast.training.identity import Identity
 from xflowcast.training.importance import measure_importance
 from xflowcast.training.initialisation import initial_parts
-from xflowcast.training.loop import Trainer
+from xflowcast.training.loop import Stopped, Trainer
 from xflowcast.training.model_config import ModelConfig
+from xflowcast.training.own_validation import with_validation
 from xflowcast.training.pace import Capacity
 from xflowcast.training.reading import read_record
 from xflowcast.training.response import fit_response
@@ -52,7 +53,13 @@ def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
     capacity = Capacity.of(budget, device, checkpoint is None and processes.size == 1)
     model_config = ModelConfig.of(arguments, series, capacity.device, version)
     method = model_config.method
-    if arguments.validation == 0 and budget.is_open and (method.has_network or arguments.perturber):
+    if isinstance(arguments.validation, Labelled):
+        series = with_validation(series, arguments.validation, model_config.layout.sample_dims)
+    if (
+        arguments.held_out_share == 0
+        and budget.is_open
+        and (method.has_network or arguments.perturber)
+    ):
         raise InputError(
             "With validation=0 nothing tells training when to stop. Pass max_time= or max_steps=."
         )
@@ -79,7 +86,8 @@ def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
             before = budget.spent
             parts.propagator.prepare(training)
             seconds = budget.spent - before
-        refits = not model_config.base and parts.propagator.gains_from(every_frame)
+        may_refit = not (model_config.base or arguments.has_own_validation)
+        refits = may_refit and parts.propagator.gains_from(every_frame)
         if refits and math.isfinite(budget.seconds):
             budget = replace(budget, seconds=max(budget.seconds - seconds, 1e-9))
         release_freed_memory()
@@ -97,6 +105,7 @@ def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
             rate_factor=arguments.learning_rate / USUAL_RATE if arguments.learning_rate else usual,
             progress=arguments.progress and OPTIONS.progress,
             checkpoint=checkpoint,
+            callback=arguments.callback,
         )
         review, interrupted = _run(trainer)
         parts.move(torch.device("cpu"))
@@ -144,7 +153,8 @@ def _response_work(budget: Budget, capacity: Capacity) -> tuple[float, Budget | 
 def _run(trainer: Trainer) -> tuple[Review, bool]:
     """Train and review, and say whether that was interrupted."""
     try:
-        trainer.run(_review_share(trainer))
+        with suppress(Stopped):
+            trainer.run(_review_share(trainer))
         return _review(trainer, trainer.budget.portion(1)), False
     except KeyboardInterrupt:
         review, is_calibrated = Review(), trainer.parts.propagator.is_calibrated

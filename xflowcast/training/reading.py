@@ -21,6 +21,7 @@ from xflowcast.training.climate import LEAST_FRAMES, Excerpt, with_bounds, with_
 from xflowcast.training.data.windows import Windows
 from xflowcast.training.initialisation import known_statistics
 from xflowcast.training.model_config import ModelConfig
+from xflowcast.training.own_validation import held_frames
 from xflowcast.training.pace import Capacity
 
 VALIDATION = (0.1, 0.15)  # the least and the most that is held out unless the user says
@@ -39,7 +40,7 @@ def read_record(
     # Networks that began in format 1 have learned from all but the end, so that is held out.
     in_blocks = config.shape and config.shape.standardises and model_config.version > 1
     leads = config.shape.leads if in_blocks else 0
-    validation = arguments.validation
+    validation, held = arguments.held_out_share, held_frames(series, archive.runs)
     if validation is None:
         validation = float(np.clip(HELD_LEADS * leads / len(archive), *VALIDATION))
     windows_of = partial(
@@ -48,18 +49,21 @@ def read_record(
         needs_history=method.needs_history,
         irregular=method.is_continuous,
         block=int(BLOCK_LEADS * leads),
+        held=held,
     )
     windows_of(archive)  # refuses a record that is too short, before any of it is read
     _check_budget(method.least_operations(config, archive), capacity)
 
     began = time.perf_counter()
-    excerpt, reading = Excerpt.of(archive) if model_config.adapts else None, 0.0
+    own = np.arange(len(archive)) if held is None else np.flatnonzero(~held)
+    excerpt, reading = Excerpt.of(archive, own) if model_config.adapts else None, 0.0
     if excerpt:
         reading = (time.perf_counter() - began) / len(excerpt.frames) * capacity.is_measured
         archive = Archive(
             series, with_bounds(archive, excerpt.values, arguments.transforms), memory
         )
     sample = _scanned_frames(archive, capacity, reading) if model_config.version > 1 else None
+    sample = own if sample is None else np.intersect1d(sample, own)
     scan, windows = Scan.of(archive, known_statistics(model_config), sample), windows_of(archive)
     windows.split(scan.usable)
     if not excerpt:

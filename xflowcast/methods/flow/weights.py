@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -67,6 +67,26 @@ class Weighing:
         sharpness = ((stepped + 1e-12) / (linear + 1e-12)).clamp(1e-4, 1)
         spread = (sharpness * linear / samples.clamp(min=1)).sqrt()
         return cls(forecasts, cases.minimum(samples) / lead, sharpness, spread, prior)
+
+    def by_errors(self) -> Weighing:
+        """Judge the stepper by its errors, since it may have too little spread or none."""
+        forecasts, leads = self.forecasts, self.prior.shape[-1]
+        stepped = forecasts.stepped
+        variance, squares, linear = (
+            forecasts.total_by_lead(x, leads) + 1e-12
+            for x in (
+                stepped.var(0),
+                (stepped.mean(0) - forecasts.truth) ** 2,
+                forecasts.error.var(0),
+            )
+        )
+        sharpness = (squares.maximum(variance) / linear).clamp(1e-6, 1)
+        # Weights in inverse proportion to squared errors are a fair first guess.
+        logit, lacking = (linear / squares).log().clamp(-6, 12), (1 - variance / squares).clamp(0.1)
+        spread = self.spread * (sharpness / self.sharpness).sqrt()
+        return replace(
+            self, sharpness=sharpness, spread=spread, prior=torch.stack([logit, lacking.log()])
+        )
 
     def shares(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         weight = parameters[0].sigmoid()

@@ -12,6 +12,7 @@ from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.networks.config import NetworkConfig
 from xflowcast.networks.shape import NetworkShape
+from xflowcast.packing.simulator import Simulator
 from xflowcast.storage.json_records import OPTIONAL
 
 Operator = Callable[[Tensor], Tensor]
@@ -141,6 +142,14 @@ class FlowShape(LinearShape):
 
 
 @dataclass(frozen=True)
+class Wrapping:
+    """How a user's trained module is called, and the shape of a frame with its forcings."""
+
+    kind: str
+    shape: tuple[int, ...]
+
+
+@dataclass(frozen=True)
 class MethodConfig:
     network: NetworkConfig
     options: Any
@@ -148,6 +157,8 @@ class MethodConfig:
     module: nn.Module | None = None
     operator: Operator | None = None
     shape: Any = None  # the sizes that the method planned for itself
+    wrapping: Wrapping | None = None
+    simulator: Simulator | None = None
 
     def build(self, sizes: NetworkShape) -> nn.Module:
         """Return the main network."""

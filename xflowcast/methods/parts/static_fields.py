@@ -112,6 +112,7 @@ class StaticFields(Tensors):
     bounds: Tensor
     units: Units
     input_units: Units
+    forcing_units: Units
     phases: tuple[int, ...]
     is_bounded: bool
     rooted: Tensor
@@ -144,6 +145,14 @@ class StaticFields(Tensors):
         normal = self.cycle.new_empty(clock.shape[:-1].numel(), self.active.numel())
         torch.mm(clock.flatten(0, -2), self.cycle.flatten(1), out=normal)
         return normal.view(*clock.shape[:-1], *self.active.shape)
+
+    def physical(self, frames: Tensor) -> Tensor:
+        """Undo the scaling of (..., *state), and any roots."""
+        values = self.units.physical(frames)
+        return torch.where(self.rooted > 0, values.relu().square(), values)
+
+    def scaled(self, frames: Tensor) -> Tensor:
+        return self.units.scaled(torch.where(self.rooted > 0, frames.relu().sqrt(), frames))
 
     def settle(self, frames: Tensor, last: Tensor) -> Tensor:
         """Keep new frames in bounds, and inactive points at their last value."""

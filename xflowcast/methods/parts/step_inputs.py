@@ -43,6 +43,8 @@ class StepInputs(Tensors):
         The frames made since the forecast began.
     responses
         (batch, history + frames ahead, 2, *state) from the method's `Response`, if it has one.
+    ticks
+        (batch,): when the forecast began, as the bits of float64 ticks.
     """
 
     past: Tensor
@@ -55,6 +57,7 @@ class StepInputs(Tensors):
     copies: tuple[int, ...] = ()
     lead: int = 0
     responses: Tensor | None = None
+    ticks: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.past)
@@ -82,6 +85,7 @@ class StepInputs(Tensors):
             None if self.gaps is None else self.gaps[:, count:],
             lead=self.lead + count,
             responses=None if self.responses is None else self.responses[:, count:],
+            ticks=self.ticks,
         )
 
     def repeat(self, members: int) -> StepInputs:

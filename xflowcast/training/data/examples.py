@@ -17,6 +17,7 @@ from xflowcast.methods.parts.static_fields import nearest_turn
 from xflowcast.methods.parts.step_inputs import Batch
 from xflowcast.model.tensors import (
     as_tensor,
+    as_tick_tensor,
     build_static_fields,
     build_step_inputs,
     fill_state,
@@ -145,6 +146,7 @@ class Examples:
         clock = self.archive.clock_at(starts, offsets)
         filled = fill_state(self.statistics, past, known, clock)
         start = build_step_inputs(self.statistics, filled, known, clock, drivers)
+        start = replace(start, ticks=as_tick_tensor(self.archive.ticks_of(starts)))
         # A change from a filled hole is an artefact of the filling, and teaches nothing.
         missing = np.isnan(future) | np.isnan(past[:, -1:])
         if "responses" in pool:

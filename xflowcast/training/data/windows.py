@@ -38,7 +38,7 @@ class Windows:
 
     With `irregular`, a future frame may come at any time, and history is interpolated. With
     `block`, validation is spread over the record in blocks of about that many frames. Otherwise it
-    is the end.
+    is the end. `held` is (run, time) of the frames to validate on, if the user chose them.
     """
 
     def __init__(
@@ -48,7 +48,9 @@ class Windows:
         needs_history: bool,
         irregular: bool = False,
         block: int = 0,
+        held: np.ndarray | None = None,
     ) -> None:
+        self.held = held
         self.archive, self.layout, self.validation = archive, archive.layout, validation
         self.needs_history, self.irregular, self.block = needs_history, irregular, block
         self._earlier, self._blend = archive.neighbours(self.layout.offsets(), irregular)
@@ -77,7 +79,14 @@ class Windows:
         share = self.validation
         whole, (runs, length) = self.part(usable), usable.shape
         training, validation = whole, None
-        if share > 0 and len(whole.starts):
+        if self.held is not None:
+            training, validation = self.part(usable & ~self.held), self.part(usable & self.held)
+            if len(validation.starts) < 2:
+                raise InputError(
+                    f"The validation data has too few frames in a row, {self.layout.step} apart. "
+                    "Pass a longer stretch."
+                )
+        elif share > 0 and len(whole.starts):
             run, time = np.divmod(whole.starts, length)
             by_run = run[0] != run[-1]
             position = run if by_run else time

@@ -1,0 +1,1 @@
+"""A user's own trained module or function, as a method."""
