@@ -1,6 +1,6 @@
 """Leave each mechanism of the default out in turn: python -m benchmarks.skill.ablation CASE
 
-The cases are "linear", "flow", and "long" for a year with and without relaxation. In the first two,
+The cases are "linear", "flow", and "long" for the two guards of a year's run. In the first two,
 every fit is on a record's tuning split. A cell is the fair CRPS without the mechanism over that
 with it, as a mean of four leads, so over 1 means that it helps. On a grid, the members' fine scales
 over the truth's are in brackets. The flow gets a quarter of the league's time.
@@ -84,6 +84,12 @@ FLOW: dict[str, Patches] = {
     "Blend": {"methods.flow.blend.blended": with_flow_alone},
 }
 
+LONG: dict[str, Patches] = {
+    "With both": {},
+    "Without relaxation": {"methods.flow.relaxation.GAIN": 0.0},
+    "Without the ceiling": {"methods.flow.step.FREE_STEPS": np.inf},
+}
+
 
 @contextmanager
 def leaving_out(patches: Patches) -> Iterator[None]:
@@ -111,10 +117,10 @@ def compare_long_runs(run: Experiment) -> None:
     record = run.record(LEAGUE[TRIAL if run.is_trial else "globe"])
     model, steps = run.default_model(record), run.count(long_run.STEPS, long_run.STEPS, 8)
     heading(f"{record.variable} over {steps:,} steps", *long_run.COLUMNS)
-    for name, patches in {"With": {}, "Without": {"methods.flow.relaxation.GAIN": 0.0}}.items():
+    for name, patches in LONG.items():
         with leaving_out(patches):
             runs = long_run.made_and_real(record, model, steps, members=2)
-        row(f"{name} relaxation", *long_run.summary(*map(record.scored, runs)))
+        row(name, *long_run.summary(*map(record.scored, runs)))
 
 
 def main() -> None:

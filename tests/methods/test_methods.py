@@ -231,6 +231,18 @@ def test_a_growing_mode_is_held_but_not_in_the_first_steps(pattern, monkeypatch)
         assert held[-1].diff("lon", 4).std() < 2 * data.t.diff("lon", 4).std()
 
 
+def test_noise_that_feeds_on_itself_is_capped(monkeypatch):
+    """Here the network is made to answer a large anomaly with a larger error."""
+
+    def feeding(static, guess, latest):
+        return 0 * latest, 1.3 * latest.square().mean((-2, -1), True).sqrt() + 0 * guess.scale
+
+    data, model = waves(200, 8, 16), amplifying(monkeypatch, feeding)
+    made = xf.forecast(data, 120, members=1, init_times=data.time[5], model=model).t[0, 0].compute()
+    assert made[20].std() > 5 * data.t.std()
+    assert made[-20:].std() < 2 * data.t.std()
+
+
 def test_transport_learns_a_rotation():
     angle = np.random.default_rng(0).uniform(0, 2 * np.pi, (200, 1)) + 0.3 * np.arange(8)
     data = xr.Dataset(

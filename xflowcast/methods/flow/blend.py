@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import torch
@@ -15,7 +16,7 @@ from xflowcast.methods.parts.config import MethodConfig
 from xflowcast.methods.parts.method import Advance, Method, Noise
 from xflowcast.methods.parts.solvers import Solver
 from xflowcast.methods.parts.static_fields import StaticFields
-from xflowcast.methods.parts.step_inputs import StepInputs
+from xflowcast.methods.parts.step_inputs import Batch, StepInputs
 from xflowcast.methods.parts.training import HeldOut, Review, Training
 from xflowcast.packing.archive import Archive
 
@@ -65,6 +66,9 @@ class Blend(Method):
 
     def keep_only(self, solver: Solver | None) -> None:
         self.stepper.keep_only(solver)
+
+    def conclude(self, batches: Iterable[Batch]) -> None:
+        self.stepper.conclude(batches)
 
     def review(self, held_out: HeldOut) -> Review:
         forecasts = hindcast(self.linear, self.stepper, held_out, cost=self.step_cost)

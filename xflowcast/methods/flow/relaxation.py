@@ -1,7 +1,8 @@
 """What keeps a long rollout near the climate.
 
 A network that is trained through two steps can amplify some pattern by a few percent in each. That
-does no harm for days, and then takes over.
+does no harm for days, and then takes over. So does an odd state that is given more noise, which
+makes it odder.
 """
 
 from __future__ import annotations
@@ -9,11 +10,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from xflowcast.methods.parts.losses import weighted_mean
 from xflowcast.methods.parts.static_fields import StaticFields
 
 # The running mean starts at 0 and is fed at most LARGEST, so nothing pulls in the first 27 steps.
 MEMORY_STEPS, LARGEST, SLACK = 64, 4.0, 1.4
 GAIN = 0.1
+FREE_STEPS = 27
 
 
 def relax(static: StaticFields, anomaly: Tensor, excess: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -30,3 +33,15 @@ def relax(static: StaticFields, anomaly: Tensor, excess: Tensor | None) -> tuple
     excess = now / MEMORY_STEPS if excess is None else excess.lerp(now, 1 / MEMORY_STEPS)
     far, noisy = (GAIN * (excess - SLACK).relu()).chunk(2, 1)
     return far * anomaly + noisy * finest, excess
+
+
+def field_size(static: StaticFields, scale: Tensor) -> Tensor:
+    """Return the root mean square of each field of an error's scale, in typical changes."""
+    return weighted_mean((scale / static.change).square(), static.area, (-2, -1)).sqrt()[
+        ..., None, None
+    ]
+
+
+def capped(static: StaticFields, scale: Tensor, ceiling: Tensor) -> Tensor:
+    """Give no field more noise than the most that a real state was given."""
+    return scale / (field_size(static, scale) / ceiling.clamp(min=1e-12)).clamp(min=1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from copy import deepcopy
 from dataclasses import replace
 
@@ -12,7 +13,7 @@ from xflowcast.errors import InputError
 from xflowcast.methods.flow.first_guess import FirstGuess, Guess
 from xflowcast.methods.flow.motion import advected
 from xflowcast.methods.flow.options import FlowOptions
-from xflowcast.methods.flow.relaxation import relax
+from xflowcast.methods.flow.relaxation import FREE_STEPS, capped, field_size, relax
 from xflowcast.methods.linear.method import LinearForecast
 from xflowcast.methods.linear.regression import Forced, Origin, OwnPast
 from xflowcast.methods.parts import features
@@ -42,12 +43,15 @@ class FlowStep(Regularisable):
     ----------
     correlation
         (rank, value): a factor of the correlation of the noise. With no rows, the noise is white.
+    ceiling
+        (horizon, channel, 1, 1): the largest `field_size` among training examples.
     """
 
     takes = FlowOptions
     options: FlowOptions
     solvers = Solvers()
     correlation: Tensor
+    ceiling: Tensor
 
     def __init__(self, static: StaticFields, config: MethodConfig) -> None:
         super().__init__(static, config)
@@ -68,6 +72,7 @@ class FlowStep(Regularisable):
         self.register_buffer(
             "correlation", torch.zeros(self.shape.noise_rank, static.active.numel())
         )
+        self.register_buffer("ceiling", torch.full((*static.block[:2], 1, 1), torch.inf))
 
     def get_extra_state(self) -> Tensor:
         """The steps are stored with the weights, but stay on the host for the solver."""
@@ -97,7 +102,9 @@ class FlowStep(Regularisable):
     def step(self, start: StepInputs, noise: Noise, solver: Solver | None) -> Advance:
         start = replace(start, past=self.static.unwound(start.past))
         guess, error = self.sample(start, self.source(noise), solver or self.solver)
-        frames = guess.frames + guess.scale * error
+        is_late = start.lead >= FREE_STEPS * self.static.horizon
+        scale = capped(self.static, guess.scale, self.ceiling) if is_late else guess.scale
+        frames = guess.frames + scale * error
         if self.training:
             return frames, ()
         anomaly = frames.clamp(*self.static.bounds) - (guess.frames - guess.anomaly)
@@ -117,6 +124,11 @@ class FlowStep(Regularisable):
             ((batch.future - guess.frames) / guess.scale).square(), batch.weights, dims
         )
         self.guess.resize(squares.where(squares > 0, 1).sqrt().view_as(self.static.change))
+
+    def conclude(self, batches: Iterable[Batch]) -> None:
+        starts = (batch.start.to(self.ceiling.device) for batch in batches)
+        sizes = [field_size(self.static, self.first_guess(start).scale) for start in starts]
+        self.ceiling.copy_(torch.cat(sizes).amax(0))
 
     def source(self, noise: Noise) -> Tensor:
         """Return (batch, horizon, *state) of standard normal values, where the ODE starts."""
