@@ -143,7 +143,9 @@ def wrapped_map(data, as_module):
 def test_a_fit_gives_a_deterministic_model_its_spread(as_module, tmp_path):
     data, quick = logistic(), {"max_steps": 30, "progress": False}
     model = xf.fit(data.isel(time=slice(700)), start_from=wrapped_map(data, as_module), **quick)
-    linear = xf.fit(data.isel(time=slice(700)), method="linear", perturber=False, **quick)
+    linear = xf.fit(
+        data.isel(time=slice(700)), method="linear", history=1, perturber=False, **quick
+    )
     starts = xf.perturb(data, members=16, init_times=data.time[700:880], model=model)
     ours, theirs = (xf.forecast(starts, 12, model=own).x.compute() for own in (model, linear))
     ratio = xf.scores.crps(ours, data.x) / xf.scores.crps(theirs, data.x)

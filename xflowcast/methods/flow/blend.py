@@ -93,7 +93,7 @@ class Blend(Method):
         stepping = replace(start, past=past[0] if leads.start else start.past, memory=kept)
         centre, error, own = self.linear.centre_and_error(replace(start, memory=own), noise)
         stepped, kept = self.stepper.step(stepping, noise, solver)
-        stepped = static.settle(stepped, start.last)
+        stepped, kept = static.settle(stepped, start.last), kept or (stepped[:, :0],)
         past = (torch.cat([stepping.past, stepped], 1)[:, static.horizon :],)
         logit, lacking, sharpness = self.mixing[:, :, leads].mT[..., None, None]
         weight = logit.sigmoid()
