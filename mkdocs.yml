@@ -70,6 +70,7 @@ nav:
       - Go further:
           - WeatherBench 2 on a GPU: how-to/weatherbench2.md
           - how-to/own-network.md
+          - how-to/own-module.md
           - how-to/own-model.md
           - how-to/drift.md
   - Tutorials:

@@ -17,8 +17,10 @@ from xflowcast.errors import (
     XflowcastWarning,
 )
 from xflowcast.options import set_options
+from xflowcast.products.areas import area_mean
 from xflowcast.products.backtest import backtest
 from xflowcast.products.calibration.calibrate import calibrate
+from xflowcast.products.passage import first_passage
 from xflowcast.products.probabilities import categories, probability
 from xflowcast.products.regrid import regrid
 from xflowcast.products.windows import windows
@@ -40,9 +42,11 @@ __all__ = [
     "XflowcastError",
     "XflowcastWarning",
     "analog_forecast",
+    "area_mean",
     "backtest",
     "calibrate",
     "categories",
+    "first_passage",
     "fit",
     "forecast",
     "load_model",
@@ -69,8 +73,6 @@ _DEFERRED = {
     "Calibration": "products.calibration.calibrate",
     "fit_calibration": "products.calibration.calibrate",
     "load_calibration": "products.calibration.calibrate",
-    "area_mean": "products.areas",
-    "first_passage": "products.passage",
 }
 
 

@@ -12,8 +12,10 @@ import xarray as xr
 from xflowcast import scores
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.packing.description import describe
+from xflowcast.products.areas import area_mean
 from xflowcast.products.backtest import backtest
 from xflowcast.products.calibration.calibrate import calibrate
+from xflowcast.products.passage import first_passage
 from xflowcast.products.probabilities import categories, probability
 from xflowcast.products.regrid import regrid
 from xflowcast.products.windows import windows
@@ -41,14 +43,11 @@ if TYPE_CHECKING:
     from xflowcast.assimilation import fill as filling
     from xflowcast.forecasting import forecast as forecasting
     from xflowcast.perturbations import perturb as perturbing
-    from xflowcast.products import areas, passage
     from xflowcast.products.calibration import calibrate as calibrating
 else:
     plots = _Deferred("xflowcast.plots")
     assimilating = _Deferred("xflowcast.assimilation.assimilate")
     filling = _Deferred("xflowcast.assimilation.fill")
-    areas = _Deferred("xflowcast.products.areas")
-    passage = _Deferred("xflowcast.products.passage")
     calibrating = _Deferred("xflowcast.products.calibration.calibrate")
     forecasting = _Deferred("xflowcast.forecasting.forecast")
     perturbing = _Deferred("xflowcast.perturbations.perturb")
@@ -97,11 +96,11 @@ class Flowcast(Generic[Data]):
     to_zarr = _Method(to_zarr)
     export = _SameKind(export)
 
-    area_mean = _SameKind(areas.area_mean)
+    area_mean = _SameKind(area_mean)
     backtest = _SameKind(backtest)  # type: ignore[arg-type]
     calibrate = _SameKind(calibrate)
     categories = _SameKind(categories)
-    first_passage = _SameKind(passage.first_passage)
+    first_passage = _SameKind(first_passage)
     fit_calibration = _Method(calibrating.fit_calibration)
     probability = _SameKind(probability)
     regrid = _SameKind(regrid)

@@ -111,6 +111,14 @@ def test_days_make_up_months_on_either_side(calendar, how):
     assert_perfect(monthly, daily)
 
 
+@pytest.mark.parametrize("apart", [3, 7, 12])
+def test_months_picked_from_a_series_stay_single_months(apart):
+    months = pd.date_range("2000", periods=60, freq="MS")
+    monthly = xr.DataArray(np.random.default_rng(0).random(60), {"time": months}, name="v")
+    assert_perfect(monthly[::apart], monthly)
+    assert_perfect(monthly, monthly[::apart])
+
+
 def test_a_monthly_forecast_against_a_daily_record():
     days = pd.date_range("2000-01-01", "2001-12-31")
     daily = xr.DataArray(np.random.default_rng(0).random(len(days)), {"time": days}, name="v")

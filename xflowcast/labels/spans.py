@@ -118,7 +118,8 @@ class Cadence:
     def of_stamps(cls, step: Step, times: np.ndarray) -> Cadence:
         """A date stands for the days from it on, as in `resample`. Other stamps end a period."""
         if step.unit in PER_YEAR:
-            return cls(step, 0, step.size == 1)
+            # One value a year may be that of a single month, picked from a monthly series.
+            return cls(step, 0, step.size == 1 and step.unit != "years")
         hour = float(_seconds(times[:1])[0] % DAY)
         is_date = step.unit == "seconds" and not step.divides_days and hour in (0, DAY / 2)
         return cls(step, hour if is_date else step.size, not is_date)
@@ -144,6 +145,11 @@ class Cadence:
     @property
     def length(self) -> float:
         return nominal_length(self.step)
+
+    @property
+    def is_calendar(self) -> bool:
+        """Whether a value stands for its whole month or year even if nothing says how."""
+        return self.step.unit in PER_YEAR and self.is_stated
 
     @property
     def ends_at_stamp(self) -> bool:

@@ -221,7 +221,7 @@ def _statistics(coarse: Labels, fine: Labels, is_calendar: bool) -> dict[str, St
 def _coarsened(record: Record, coarse: Labels, cadence: Cadence) -> Labels | None:
     """Return a series with the periods and the stamps of other data. Instants give None."""
     series, step = record.series, cadence.step
-    statistics = _statistics(coarse, series.labels, step.unit in PER_YEAR or bool(coarse.period))
+    statistics = _statistics(coarse, series.labels, cadence.is_calendar or bool(coarse.period))
     if not any(statistic.covers_time for statistic in statistics.values()):
         return None
     if step.unit in ("dekads", "half-months"):
@@ -325,7 +325,7 @@ def _at_ends(forecast: Labels, record: Record, other: Labels) -> Labels:
 
 def _refuse_coarser(forecast: Labels, cadence: Cadence, record: Record) -> None:
     truth, step = record.series.labels, record.cadence.step
-    for name, statistic in _statistics(truth, forecast, step.unit in PER_YEAR).items():
+    for name, statistic in _statistics(truth, forecast, record.cadence.is_calendar).items():
         if not statistic.covers_time:
             continue
         fix = f"forecast.flowcast.windows({str(step)!r}, {statistic.how!r})"
@@ -335,6 +335,6 @@ def _refuse_coarser(forecast: Labels, cadence: Cadence, record: Record) -> None:
             f"{name!r} in the forecast is finer, with frames {cadence.step} apart. Bring the "
             f"forecast to that period first, with {fix}."
         )
-        if statistic.is_stated:
+        if statistic.is_stated and (record.cadence.is_stated or step.unit not in PER_YEAR):
             raise InputError(message)
         warn(f"{message} Only equal stamps are compared.")
