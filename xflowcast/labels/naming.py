@@ -181,7 +181,7 @@ def valid_times(data: xr.Dataset, naming: Naming) -> Times | None:
     if "window" not in lead.attrs and (window := lead_bounds(data, str(lead.name))) is not None:
         methods = (methods_over_time(array, naming.times) for array in data.data_vars.values())
         if any(set(own) - {POINT} for own in methods):  # a window counts at its end
-            return _add(init, window.max(window.dims[-1], keep_attrs=True))
+            return _add(init, window.max(window.dims[-1:], keep_attrs=True))
     return added
 
 

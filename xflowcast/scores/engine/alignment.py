@@ -156,11 +156,11 @@ class Aligned:
         """Return what turns a mean rate into the amount of a period, or an amount into a rate."""
         own, their = (Rate.of(units_of(array)) for array in (ours, theirs))
         rate = own or their
-        seconds = rate and covered_seconds(self.forecast, rate)
+        seconds = covered_seconds(self.forecast, rate) if rate else None
         if rate is None or seconds is None:
             return None
         factor = amount_factor(ours, theirs)
-        return factor * (seconds / rate.seconds) ** (1 if their else -1)
+        return (seconds / rate.seconds) ** (1 if their else -1) * factor
 
     def times(self, purpose: str) -> np.ndarray:
         """Return the times of a truth that is a series."""

@@ -101,9 +101,9 @@ class Record:
             return None
         if labels.time_dims[0] not in labels.data.indexes and not times.to_index().is_unique:
             return None  # a table of cases
-        cadence = Cadence.of_record(labels)
-        has_bounds = labels.periods is not None
-        return cadence and cls(Series.by_valid_time(labels, times), cadence, has_bounds)
+        if (cadence := Cadence.of_record(labels)) is None:
+            return None
+        return cls(Series.by_valid_time(labels, times), cadence, labels.periods is not None)
 
     def spans(self, like: Cadence | None) -> Spans:
         """With no bounds, frames are taken to be stamped as the longer periods `like` are."""

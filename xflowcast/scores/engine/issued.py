@@ -34,7 +34,7 @@ class Quantiles(Ensemble):
     levels: tuple[float, ...] = ()
 
     @once
-    def mean(self) -> np.ndarray:  # type: ignore[override]
+    def mean(self) -> np.ndarray:
         return self.quantiles([0.5])[0]
 
     def quantiles(self, levels: Sequence[float], by_rank: bool = False) -> list[np.ndarray]:

@@ -32,7 +32,7 @@ class Moments:
     @classmethod
     def of(cls, sums: np.ndarray) -> Moments:
         averages = np.moveaxis(sums[..., :-1] / sums[..., -1:], -1, 0)
-        means, squares, product, origin = averages[:2], averages[2:4], *averages[4:]
+        means, squares, product, origin = averages[:2], averages[2:4], averages[4], averages[5]
         variances = squares - means**2
         variances = variances * (variances > ROUNDING * squares)
         return cls(means + origin, variances, product - means.prod(0), means[0] - means[1])
