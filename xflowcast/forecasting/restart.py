@@ -13,10 +13,12 @@ from xflowcast.labels.habits.screening import screen, suspect
 from xflowcast.methods.parts.holes import imagine_holes
 from xflowcast.methods.parts.step_inputs import StepInputs
 from xflowcast.model.parts import ModelParts
-from xflowcast.model.tensors import as_tensor, build_step_inputs, fill_state, with_stand_ins
+from xflowcast.model.tensors import as_tensor, build_step_inputs, fill_state, law_in, with_stand_ins
 from xflowcast.packing.layout import channel_slices
 from xflowcast.packing.normaliser import Normaliser
 from xflowcast.packing.statistics import Statistics, present_channels
+from xflowcast.statistical.autoregression import Autoregression
+from xflowcast.statistical.smoother import smooth
 
 HOLES = 2**62  # numbers the noise of holes apart from that of any step
 USUAL = 3  # standard deviations, within which a model has seen a field vary
@@ -72,12 +74,15 @@ class Restart:
 def cold_start(
     parts: ModelParts, windows: np.ndarray, clock: np.ndarray, copies: int = 1
 ) -> Restart:
-    """Scale (start, history, *state), fill its holes as in training, and repeat each start."""
+    """Scale (start, history, *state), put the best guess in its holes, and repeat each start."""
     _screen_beside_climate(parts.statistics.state, windows)
     statistics, scaled = parts.statistics, parts.statistics.state.encode(windows)
     known = statistics.usable("state", present_channels(scaled))
     usable = known.all(1) if parts.propagator.needs_history else known[:, -1]
     past = fill_state(statistics, scaled, known, clock).numpy()
+    rows = np.flatnonzero(_has_holes(statistics, windows, known) & usable)
+    if len(rows) and (law := law_in(statistics)):
+        past[rows] = _conditioned(statistics, law, scaled[rows], known[rows], clock[rows])
     arrays = (windows[:, -1], usable, past, known, np.arange(len(windows)))
     original, usable, past, known, source = (np.repeat(array, copies, axis=0) for array in arrays)
     return Restart(original, usable, past, known, source)
@@ -99,15 +104,52 @@ def with_imagined_holes(
     """Give each member its own guess at the holes of a cold start, if the model can."""
     statistics, departures = parts.statistics, parts.statistics.arrays.get("departures")
     assert restart.source is not None
-    holed = (np.isnan(windows) & statistics.active).any((2, 3, 4))[restart.source] & restart.known
-    rows = np.flatnonzero(holed.any(1) & restart.usable)
+    known = restart.known[np.unique(restart.source, return_index=True)[1]]
+    rows = np.flatnonzero(_has_holes(statistics, windows, known)[restart.source] & restart.usable)
     if departures is None or not len(rows):
         return restart
-    weights = noise.draw(noise.combine(keys[rows], HOLES), departures.shape[:1])
-    likeness = np.tensordot(weights / len(departures) ** 0.5, departures.astype("f4"), 1)
-    scaled = statistics.state.encode(windows[restart.source[rows]])
-    given = with_stand_ins(statistics, scaled, restart.known[rows])
-    static, past = parts.propagator.static, restart.past.copy()
-    imagined = imagine_holes(static, given, as_tensor(clock[rows]), as_tensor(likeness))
-    past[rows] = imagined.clamp(*static.bounds).numpy()
+    scaled, known = statistics.state.encode(windows[restart.source[rows]]), restart.known[rows]
+    keys, past = noise.combine(keys[rows], HOLES), restart.past.copy()
+    if law := law_in(statistics):
+        past[rows] = _conditioned(statistics, law, scaled, known, clock[rows], keys)
+    else:
+        weights, static = noise.draw(keys, departures.shape[:1]), parts.propagator.static
+        likeness = np.tensordot(weights / len(departures) ** 0.5, departures.astype("f4"), 1)
+        given = with_stand_ins(statistics, scaled, known)
+        imagined = imagine_holes(static, given, as_tensor(clock[rows]), as_tensor(likeness))
+        past[rows] = imagined.clamp(*static.bounds).numpy()
     return replace(restart, past=past, source=None)
+
+
+def _has_holes(statistics: Statistics, windows: np.ndarray, known: np.ndarray) -> np.ndarray:
+    return np.asarray(((np.isnan(windows) & statistics.active).any((2, 3, 4)) & known).any(1))
+
+
+def _conditioned(
+    statistics: Statistics,
+    law: Autoregression,
+    scaled: np.ndarray,
+    known: np.ndarray,
+    clock: np.ndarray,
+    keys: np.ndarray | None = None,
+) -> np.ndarray:
+    """Fill (row, history, *state) with the mean given what is seen or, with keys, with a draw."""
+    frames, history = with_stand_ins(statistics, scaled, known).numpy(), known.shape[1]
+    flat, order = frames.reshape(*known.shape, -1), law.parents.order
+    cycle = law.parents.values_of(statistics.scaled_cycle)
+    normal = np.stack([when[:history] @ cycle for when in clock])
+    anomalies = np.where(known[..., None], flat[..., order] - normal, np.nan)
+    alike: dict[bytes, list[int]] = {}  # rows with the same holes are solved together
+    for row, anomaly in enumerate(anomalies):
+        alike.setdefault(np.isnan(anomaly).tobytes(), []).append(row)
+    for rows in alike.values():
+        values, drawn = np.moveaxis(anomalies[rows], 0, -1), None
+        if keys is not None:
+            drawn = np.moveaxis(noise.draw(keys[rows], values.shape[:2]), 0, -1)
+        values[np.isnan(values[..., 0])] = smooth(law, values, np.arange(history), drawn)
+        anomalies[rows] = np.moveaxis(values, -1, 0)
+    filled = flat.copy()
+    filled[..., order] = anomalies + normal
+    filled = filled.reshape(frames.shape).clip(*statistics.state.bounds())
+    filled = np.where(np.isnan(frames), filled, frames)
+    return np.where(known[..., None, None, None], filled, filled[:, -1:])

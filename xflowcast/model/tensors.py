@@ -14,6 +14,9 @@ from xflowcast.methods.parts.step_inputs import StepInputs
 from xflowcast.packing.layout import count_channels
 from xflowcast.packing.normaliser import Normaliser
 from xflowcast.packing.statistics import Statistics
+from xflowcast.statistical.autoregression import Autoregression
+from xflowcast.statistical.histories import law_of
+from xflowcast.statistical.places import Terrain
 
 
 def as_tensor(values: np.ndarray) -> Tensor:
@@ -63,6 +66,19 @@ def _units(normaliser: Normaliser) -> Units:
     return Units(as_tensor(np.nan_to_num(normaliser.centre)), as_tensor(normaliser.scale))
 
 
+def terrain_of(statistics: Statistics) -> Terrain:
+    layout = statistics.layout
+    return Terrain(statistics.active, layout.is_grid, layout.periodic, statistics.places)
+
+
+def law_in(statistics: Statistics) -> Autoregression | None:
+    """Return how a model's values vary together. Formats 1 and 2 kept too little to say."""
+    histories = statistics.arrays.get("histories")
+    if histories is None or not statistics.active.any():
+        return None
+    return law_of(terrain_of(statistics), histories)
+
+
 def with_stand_ins(statistics: Statistics, scaled: np.ndarray, known: np.ndarray) -> Tensor:
     """Return (batch, history, *state) in which only the holes of known frames are NaN."""
     scaled = np.where(known[..., None, None, None], scaled, scaled[:, -1:])
@@ -74,7 +90,7 @@ def with_stand_ins(statistics: Statistics, scaled: np.ndarray, known: np.ndarray
 def fill_state(
     statistics: Statistics, scaled: np.ndarray, known: np.ndarray, clock: np.ndarray
 ) -> Tensor:
-    """Return the same with its holes filled.
+    """Return the same with its holes filled quickly, as training needs.
 
     On a grid they are filled from around them. A station gets its normal, plus any anomaly that
     the latest frame has.

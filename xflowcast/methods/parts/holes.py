@@ -1,4 +1,4 @@
-"""What stands in for a missing value."""
+"""Quick stand-ins for missing values: in training, in drivers, and in formats 1 and 2."""
 
 from __future__ import annotations
 
