@@ -127,7 +127,8 @@ def load_parts(folder: Location, module: nn.Module | None, operator: Operator | 
             for key in list(tensors)
             if key.startswith(CLIMATE)
         }
-        shapes = Statistics.shapes(described.layout, len(arrays.get("departures", ())))
+        histories = arrays["histories"].shape[:2] if "histories" in arrays else ()
+        shapes = Statistics.shapes(described.layout, len(arrays.get("departures", ())), histories)
         if {key: array.shape for key, array in arrays.items()} != shapes:
             raise ValueError("the sizes that it declares are not those of its arrays")
     except ModelFileError:

@@ -20,13 +20,16 @@ class Statistics:
     ``cycle`` is the state's mean daily and yearly cycle. ``change`` is in scaled units.
     ``places`` holds latitude and longitude in degrees, or NaN. A stochastic model
     also keeps ``departures``: some real histories less their normals, in scaled units.
+    From format 3, ``histories`` are longer runs of the same, in which holes are still NaN.
     """
 
     layout: Layout
     arrays: Mapping[str, np.ndarray]
 
     @staticmethod
-    def shapes(layout: Layout, departures: int = 0) -> dict[str, tuple[int, ...]]:
+    def shapes(
+        layout: Layout, departures: int = 0, histories: tuple[int, ...] = ()
+    ) -> dict[str, tuple[int, ...]]:
         channels, plane = count_channels(layout.state), layout.plane
         shapes: dict[str, tuple[int, ...]] = {
             f"{role}.{statistic}": (count_channels(fields), *plane)
@@ -35,6 +38,8 @@ class Statistics:
         }
         if departures:
             shapes["departures"] = (departures, layout.history, channels, *plane)
+        if histories:
+            shapes["histories"] = (*histories, channels, *plane)
         return shapes | {
             "cycle": (layout.clock.size, channels, *plane),
             "change": (layout.horizon, channels, *((1, 1) if layout.is_grid else plane)),

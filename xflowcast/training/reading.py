@@ -19,6 +19,7 @@ from xflowcast.statistical.sampling import evenly
 from xflowcast.training.arguments import FitArguments
 from xflowcast.training.climate import LEAST_FRAMES, Excerpt, with_bounds, with_normal
 from xflowcast.training.data.windows import Windows
+from xflowcast.training.histories import with_histories
 from xflowcast.training.initialisation import known_statistics
 from xflowcast.training.model_config import ModelConfig
 from xflowcast.training.own_validation import held_frames
@@ -66,9 +67,11 @@ def read_record(
     sample = own if sample is None else np.intersect1d(sample, own)
     scan, windows = Scan.of(archive, known_statistics(model_config), sample), windows_of(archive)
     windows.split(scan.usable)
-    if not excerpt:
-        return scan, windows, None
-    statistics, by_fold = with_normal(archive, scan, excerpt, config.options)
+    statistics, by_fold = scan.statistics, None
+    if excerpt:
+        statistics, by_fold = with_normal(archive, scan, excerpt, config.options)
+    if model_config.version > 2 and not model_config.base:
+        statistics = with_histories(archive, statistics, scan.frames)
     return replace(scan, statistics=statistics), windows, by_fold
 
 
