@@ -19,7 +19,12 @@ from xflowcast.errors import (
 from xflowcast.options import set_options
 from xflowcast.products.areas import area_mean
 from xflowcast.products.backtest import backtest
-from xflowcast.products.calibration.calibrate import calibrate
+from xflowcast.products.calibration.calibrate import (
+    Calibration,
+    calibrate,
+    fit_calibration,
+    load_calibration,
+)
 from xflowcast.products.passage import first_passage
 from xflowcast.products.probabilities import categories, probability
 from xflowcast.products.regrid import regrid
@@ -28,12 +33,15 @@ from xflowcast.storage.opening import open_dataset
 from xflowcast.training.fit import fit
 
 if TYPE_CHECKING:
+    from xflowcast.assimilation.assimilate import assimilate
+    from xflowcast.assimilation.fill import fill
     from xflowcast.forecasting.forecast import forecast
     from xflowcast.model.model import Model, load_model
     from xflowcast.perturbations.perturb import analog_forecast, perturb
 
 __version__ = version("xflowcast")
 __all__ = [
+    "Calibration",
     "Flowcast",
     "InputError",
     "Model",
@@ -43,12 +51,16 @@ __all__ = [
     "XflowcastWarning",
     "analog_forecast",
     "area_mean",
+    "assimilate",
     "backtest",
     "calibrate",
     "categories",
+    "fill",
     "first_passage",
     "fit",
+    "fit_calibration",
     "forecast",
+    "load_calibration",
     "load_model",
     "open_dataset",
     "perturb",
@@ -70,9 +82,6 @@ _DEFERRED = {
     "analog_forecast": "perturbations.perturb",
     "fill": "assimilation.fill",
     "assimilate": "assimilation.assimilate",
-    "Calibration": "products.calibration.calibrate",
-    "fit_calibration": "products.calibration.calibrate",
-    "load_calibration": "products.calibration.calibrate",
 }
 
 

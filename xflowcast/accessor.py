@@ -14,7 +14,7 @@ from xflowcast.labels.axes import Data, Labelled
 from xflowcast.packing.description import describe
 from xflowcast.products.areas import area_mean
 from xflowcast.products.backtest import backtest
-from xflowcast.products.calibration.calibrate import calibrate
+from xflowcast.products.calibration.calibrate import calibrate, fit_calibration
 from xflowcast.products.passage import first_passage
 from xflowcast.products.probabilities import categories, probability
 from xflowcast.products.regrid import regrid
@@ -43,12 +43,10 @@ if TYPE_CHECKING:
     from xflowcast.assimilation import fill as filling
     from xflowcast.forecasting import forecast as forecasting
     from xflowcast.perturbations import perturb as perturbing
-    from xflowcast.products.calibration import calibrate as calibrating
 else:
     plots = _Deferred("xflowcast.plots")
     assimilating = _Deferred("xflowcast.assimilation.assimilate")
     filling = _Deferred("xflowcast.assimilation.fill")
-    calibrating = _Deferred("xflowcast.products.calibration.calibrate")
     forecasting = _Deferred("xflowcast.forecasting.forecast")
     perturbing = _Deferred("xflowcast.perturbations.perturb")
 
@@ -101,7 +99,7 @@ class Flowcast(Generic[Data]):
     calibrate = _SameKind(calibrate)
     categories = _SameKind(categories)
     first_passage = _SameKind(first_passage)
-    fit_calibration = _Method(calibrating.fit_calibration)
+    fit_calibration = _Method(fit_calibration)
     probability = _SameKind(probability)
     regrid = _SameKind(regrid)
     windows = _SameKind(windows)
