@@ -132,6 +132,14 @@ def test_export_names(model, ds, tmp_path, style, dims):
     assert_close(stored.flowcast.crps(ds).t.values, make(model).flowcast.crps(ds).t.values)
 
 
+@pytest.mark.parametrize("style", ["weatherbench2", "weatherbenchx"])
+def test_exported_cell_methods_follow_the_lead(model, ds, style):
+    means = make(model).flowcast.windows("12h")
+    exported = means.flowcast.export(style)
+    assert f"{exported.t.dims[2]}: mean" in exported.t.cell_methods
+    assert_close(exported.flowcast.mae(ds).t.values, means.flowcast.mae(ds).t.values)
+
+
 def test_a_store_of_format_1_always_opens(tmp_path):
     shutil.unpack_archive(FIXTURES / "format-1/store.zip", tmp_path)
     expected = xr.open_dataset(FIXTURES / "format-1/expected.nc").flow

@@ -1,3 +1,7 @@
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from threading import Thread
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -32,6 +36,22 @@ def test_urls(ds, tmp_path):
         (tmp_path / "data.nc").as_uri(),
     ):
         check(xf.open_dataset(url), ds)
+
+
+def test_a_link_with_a_query_is_read_anew_and_named_by_its_contents(ds, tmp_path):
+    handler, opened = partial(SimpleHTTPRequestHandler, directory=tmp_path), []
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            for n, offset in enumerate((0, 1)):
+                (ds + offset).to_netcdf(tmp_path / "a.nc")
+                link = f"http://127.0.0.1:{server.server_port}/a.nc"
+                opened += [xf.open_dataset(link), xf.open_dataset(f"{link}?key={n}")]
+        finally:
+            server.shutdown()
+    for data, offset in zip(opened, (0, 0, 1, 1), strict=True):
+        check(data, ds + offset)
+    assert opened[0].t.data.name == opened[1].t.data.name != opened[2].t.data.name
 
 
 def test_a_glob_of_files_each_packed_in_its_own_way(ds, tmp_path):

@@ -54,6 +54,16 @@ class FrozenModel:
         """Tell a distributed scheduler that this is worth keeping where it already is."""
         return sum(value.nbytes for value in self.parts.modules.state_dict().values())
 
+    def own_code(self) -> list[object]:
+        """Return what the user wrote, which `name` follows only by its name and its weights."""
+        parts, ours = self.parts, ("torch.", "xflowcast.")
+        layers = [
+            (type(layer), {name: value for name, value in vars(layer).items() if name[0] != "_"})
+            for layer in parts.modules.modules()
+            if not type(layer).__module__.startswith(ours)
+        ]
+        return [parts.simulator and parts.simulator.advance, parts.config.operator, *layers]
+
     def on(self, device: torch.device) -> ModelParts:
         """Return the model on a device, to which it moves once in each process."""
         if device not in self._placed:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import sys
 import time
 import warnings
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NoReturn, Self, TypeAlias
 
@@ -82,9 +83,16 @@ def compute(*collections: Any, label: str, show: bool) -> tuple[Any, ...]:
     if show and _uses_cluster():
         collections, show = dask.persist(*collections), False
         _follow_cluster(collections, label)
-    bar = TqdmCallback(tqdm_class=progress_bar, desc=label, delay=1.0)
-    with InOrder(), bar if show else nullcontext():
+    with showing(label, show):
         return tuple(dask.compute(*collections))
+
+
+@contextmanager
+def showing(label: str, show: bool) -> Iterator[None]:
+    """Follow what dask computes in this process, whoever asks for it."""
+    bar = TqdmCallback(tqdm_class=progress_bar, desc=label, delay=1.0)
+    with InOrder(), bar if show and OPTIONS.progress else nullcontext():
+        yield
 
 
 def _follow_cluster(collections: tuple[Any, ...], label: str) -> None:

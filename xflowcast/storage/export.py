@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Literal, cast
+import re
+from collections.abc import Mapping
+from typing import Any, Literal, cast
 
 import numpy as np
 import xarray as xr
@@ -57,7 +59,17 @@ def export(forecast: Data, style: Literal["weatherbench2", "weatherbenchx", "cli
     if style != "climpred":
         renamed |= {labels.dimension(role): role for role in ("latitude", "longitude")}
     changes = {old: new for old, new in renamed.items() if old not in (None, new)}
-    return cast(Data, same_kind(data.rename(changes), forecast))
+    data = data.rename(changes).copy()
+    for variable in data.variables.values():
+        variable.encoding.pop("coordinates", None)  # as read from a file, with the old names
+        if "cell_methods" in variable.attrs:
+            methods = variable.attrs["cell_methods"]
+            variable.attrs["cell_methods"] = _renamed(methods, {VALID_TIME: names[2], **changes})
+    return cast(Data, same_kind(data, forecast))
+
+
+def _renamed(cell_methods: str, changes: Mapping[Any, str]) -> str:
+    return re.sub(r"[^\s:(]+(?=:)", lambda name: changes.get(name[0], name[0]), str(cell_methods))
 
 
 def _along(data: xr.Dataset, name: str) -> xr.Dataset:

@@ -7,10 +7,21 @@ nothing is renamed.
 from __future__ import annotations
 
 import asyncio
+import errno
 import os
+import re
 import shutil
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Coroutine,
+    Iterator,
+    Mapping,
+    Sequence,
+)
+from contextlib import contextmanager, suppress
+from itertools import filterfalse
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
@@ -33,6 +44,16 @@ Result = TypeVar("Result")
 
 PARTIAL = ".xflowcast-partial"
 REQUESTS_AT_ONCE = 32
+# What file browsers, editors and disks leave in a folder that its owner thinks is empty.
+_CLUTTER = re.compile(
+    r"(\.DS_Store|\._[^/]*|Thumbs\.db|desktop\.ini|\.directory|\.(git)?keep|\.gitignore"
+    r"|\.ipynb_checkpoints|lost\+found)(/|$)",
+    re.IGNORECASE,
+)
+
+
+class WriteError(InputError, OSError):
+    """A disk or a bucket refused a write."""
 
 
 class Location:
@@ -81,7 +102,7 @@ class Location:
 
     def names(self) -> set[str]:
         """Return the objects and folders that are directly inside. A file has its own name."""
-        return set(_wait(_collected(self.store.list_dir(""))))
+        return set(filterfalse(is_clutter, _wait(_collected(self.store.list_dir("")))))
 
     def contents(self) -> list[str]:
         """Return the key of every object, at any depth."""
@@ -97,6 +118,11 @@ class Location:
 
     def write(self, key: str, content: bytes) -> None:
         _wait(self.store.set(key, default_buffer_prototype().buffer.from_bytes(content)))
+
+    def create(self, key: str, content: bytes) -> None:
+        """Write an object unless it is there. Of two writers at once, one writes nothing."""
+        buffer = default_buffer_prototype().buffer.from_bytes(content)
+        _wait(self.store.set_if_not_exists(key, buffer))
 
     def delete(self, *keys: str) -> None:
         _for_each(self.store.delete, keys)
@@ -140,7 +166,7 @@ class Folder(Location):
     def names(self) -> set[str]:
         if not self.path.is_dir():
             return {self.path.name} if self.path.exists() else set()
-        return set(os.listdir(self.path))
+        return set(filterfalse(is_clutter, os.listdir(self.path)))
 
     def contents(self) -> list[str]:
         """A link to a folder counts as one object, so that nothing outside is ever deleted."""
@@ -155,9 +181,18 @@ class Folder(Location):
 
     def read(self, key: str) -> bytes | None:
         """zarr's own store would make the folder that it is asked to read."""
-        return (self.path / key).read_bytes() if (self.path / key).is_file() else None
+        with suppress(FileNotFoundError):
+            return (self.path / key).read_bytes() if (self.path / key).is_file() else None
+        return None
 
     def write(self, key: str, content: bytes) -> None:
+        self._put(key, content, os.replace)
+
+    def create(self, key: str, content: bytes) -> None:
+        with suppress(FileExistsError):
+            self._put(key, content, _link_or_move)
+
+    def _put(self, key: str, content: bytes, place: Callable[[Path, Path], None]) -> None:
         path = self.path / key
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_name(f".{uuid4().hex}{PARTIAL}")
@@ -166,7 +201,7 @@ class Folder(Location):
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-            os.replace(partial, path)
+            place(partial, path)
         finally:
             partial.unlink(missing_ok=True)
 
@@ -186,6 +221,31 @@ class Folder(Location):
                 os.link(source, path)
             except OSError:
                 shutil.copyfile(source, path)
+
+
+def _link_or_move(source: Path, path: Path) -> None:
+    try:
+        os.link(source, path)
+    except OSError:
+        if path.exists():
+            raise FileExistsError(path) from None
+        os.rename(source, path)  # the disk has no links
+
+
+@contextmanager
+def writing_to(target: Location) -> Iterator[None]:
+    try:
+        yield
+    except WriteError:
+        raise
+    except OSError as error:
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        advice = "The disk is full: free some space, and run this again." if is_full else ""
+        raise WriteError(f"Cannot write to {target}: {error}. {advice or target.advice}") from error
+
+
+def is_clutter(key: str) -> bool:
+    return bool(_CLUTTER.match(key))
 
 
 def is_url(address: str) -> bool:

@@ -17,22 +17,24 @@ from zarr.storage import StorePath
 
 from xflowcast.errors import InputError, warn
 from xflowcast.labels.axes import find_time
-from xflowcast.storage.completion import RECORD, Record
+from xflowcast.storage.completion import RECORDS, Record
+from xflowcast.storage.downloads import download
 from xflowcast.storage.locations import Location, LocationLike, StorageOptions, address_of
+from xflowcast.storage.repositories import is_icechunk, open_repository
 
-_ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata", RECORD)
+_ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata", *RECORDS.values())
 _SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".grib", ".grib2", ".grb", ".grb2")
 
 
-def open_dataset(path: LocationLike, *, storage_options: StorageOptions = None) -> xr.Dataset:
+def open_dataset(path: LocationLike | Any, *, storage_options: StorageOptions = None) -> xr.Dataset:
     """Open netCDF, zarr 2 or 3, or GRIB as one dask-backed Dataset.
 
     Parameters
     ----------
-    path : path, URL or zarr Store
+    path : path, URL, zarr Store, or Icechunk Repository or Session
         A file, a zarr store, a glob, an fsspec URL, or a folder of files such as WeatherBench 1's
         tree. Files are joined along time and merged by variable. A remote netCDF or GRIB file is
-        downloaded to a temporary folder first.
+        downloaded to a temporary folder, each time that it is opened.
     storage_options : dict, optional
         For fsspec, such as ``{"token": "anon"}``.
 
@@ -41,6 +43,10 @@ def open_dataset(path: LocationLike, *, storage_options: StorageOptions = None) 
     Dataset
         With the files' own names and units. A forecast store that is unfinished gives a warning.
     """
+    if is_icechunk(path):
+        if (held := open_repository(path)) is None:
+            raise InputError("This Icechunk repository is empty. Write to it, and commit.")
+        return held
     if isinstance(path, Store | StorePath | fsspec.FSMap | Location):
         location = Location.of(path, storage_options)
         try:
@@ -64,11 +70,17 @@ def open_dataset(path: LocationLike, *, storage_options: StorageOptions = None) 
 
 
 def _is_zarr(system: Any, path: str) -> bool:
-    return any(system.isfile(f"{path}/{mark}") for mark in _ZARR_MARKS)
+    return not _is_link(path) and any(system.isfile(f"{path}/{mark}") for mark in _ZARR_MARKS)
+
+
+def _is_link(path: str) -> bool:
+    """Say whether this is one file on the web, whose server may ignore what is added to it."""
+    has_end = bool({"?", "#"} & set(path)) or path.casefold().endswith(_SUFFIXES)
+    return path.startswith(("http://", "https://")) and has_end
 
 
 def _data_files(system: Any, path: str) -> list[str]:
-    if _is_zarr(system, path) or not system.isdir(path):
+    if _is_link(path) or _is_zarr(system, path) or not system.isdir(path):
         return [path]
     entries = sorted(entry.rstrip("/") for entry in system.ls(path, detail=False))
     # Hidden files include the "._name.nc" that macOS leaves beside each real one.
@@ -89,28 +101,43 @@ def _open_one(system: Any, path: str) -> xr.Dataset:
         if _is_zarr(system, path):
             store = path if is_local else system.get_mapper(path)
             return _open_zarr(store, Location.of(store))
-        local = path if is_local else fsspec.filesystem("simplecache", fs=system).open(path).name
-        with Path(local).open("rb") as file:
-            start = file.read(1024)
-        if start.startswith(b"PK"):
-            raise InputError(
-                f"{path} is a zip archive, as the CDS sometimes delivers. Unpack it first."
-            )
-        if start.startswith((b"CDF", b"\x89HDF")) or b"GRIB" not in start:
-            return xr.open_dataset(local, engine="netcdf4", chunks={})
-        if find_spec("cfgrib") is None:
-            raise InputError(
-                f"{path} is GRIB, which needs cfgrib. Install xflowcast with its 'grib' extra, or "
-                "pip install cfgrib."
-            )
-        # With no index path, cfgrib would write beside the user's file.
-        return xr.open_dataset(
-            local, engine="cfgrib", chunks={}, indexpath="", errors="raise", decode_timedelta=True
-        )
+        if is_local:
+            return xr.open_dataset(path, chunks={}, **_reader(Path(path), path))
+        return _open_download(download(system, path), path)
     except InputError:
         raise
     except (EOFError, KeyError, OSError, ValueError) as error:
         raise InputError(f"Cannot read {path} as netCDF, zarr or GRIB: {error}") from error
+
+
+def _open_download(file: Path, path: str) -> xr.Dataset:
+    """Name the dask arrays after the contents, so that another process resumes a store."""
+    data = xr.open_dataset(file, chunks=None, cache=False, **_reader(file, path))
+    for name, variable in data.variables.items():
+        if variable.ndim and name not in data.indexes:
+            preferred = variable.encoding.get("preferred_chunks", {})
+            chunks = {dim: preferred.get(dim, -1) for dim in variable.dims}
+            variable.data = variable.chunk(chunks, name=f"download-{name}-{file.name}").data
+    return data
+
+
+def _reader(file: Path, path: str) -> dict[str, Any]:
+    """Return xarray's arguments for a file, which is told by how it begins."""
+    with file.open("rb") as opened:
+        start = opened.read(1024)
+    if start.startswith(b"PK"):
+        raise InputError(
+            f"{path} is a zip archive, as the CDS sometimes delivers. Unpack it first."
+        )
+    if start.startswith((b"CDF", b"\x89HDF")) or b"GRIB" not in start:
+        return {"engine": "netcdf4"}
+    if find_spec("cfgrib") is None:
+        raise InputError(
+            f"{path} is GRIB, which needs cfgrib. Install xflowcast with its 'grib' extra, or "
+            "pip install cfgrib."
+        )
+    # With no index path, cfgrib would write beside the user's file.
+    return {"engine": "cfgrib", "indexpath": "", "errors": "raise", "decode_timedelta": True}
 
 
 def _open_zarr(store: Any, location: Location) -> xr.Dataset:

@@ -9,14 +9,15 @@ from __future__ import annotations
 from dataclasses import replace
 
 from xflowcast.errors import InputError
-from xflowcast.storage.completion import RECORD, Record
-from xflowcast.storage.locations import Location
+from xflowcast.storage.completion import RECORDS, Record
+from xflowcast.storage.locations import Location, is_clutter
 
 STAGING = ".xflowcast-new"
 _CONSOLIDATED = (".zmetadata", "zarr.json")
 
 
 def begin_replacing(store: Location, staged: Record) -> None:
+    staged.check_claim(store / STAGING)
     replace(staged, laid_out=False, finished=False, replacing=True).write(store)
 
 
@@ -27,26 +28,30 @@ def finish_replacing(store: Location) -> bool:
         return False
     if not record.finished:
         staged = Record.read(staging)
-        if staged is None or not staged.finished or staged.identity != record.identity:
+        if staged is None or not staged.finished or staged.claim != record.claim:
             raise InputError(
                 f"{store} was being replaced, but the new store in {STAGING} has gone. Delete "
                 "what is left, and write it again."
             )
-        clear(store)
-        keys = [key for key in staging.contents() if key != RECORD]
-        # Plain xarray reads the consolidated metadata, so that goes first and returns last.
-        store.copy_from(STAGING, [key for key in keys if key not in _CONSOLIDATED])
-        store.copy_from(STAGING, [key for key in keys if key in _CONSOLIDATED])
-        record = replace(record, laid_out=True, finished=True)
-        record.write(store)
-    store.delete(f"{STAGING}/{RECORD}")  # what has holes must not pass for finished
+        with record.guarding(store):
+            clear(store)
+            keys = [key for key in staging.contents() if key not in RECORDS.values()]
+            # Plain xarray reads the consolidated metadata, so that goes first and returns last.
+            store.copy_from(STAGING, [key for key in keys if key not in _CONSOLIDATED])
+            store.copy_from(STAGING, [key for key in keys if key in _CONSOLIDATED])
+        staged.check_claim(staging)
+        record = replace(staged, replacing=True)
+        record.save(store)
+    # What has holes must not pass for finished.
+    store.delete(*(f"{STAGING}/{key}" for key in RECORDS.values()))
     store.delete(*(f"{STAGING}/{key}" for key in staging.contents()))
-    replace(record, replacing=False).write(store)
+    replace(record, replacing=False).save(store)
     return True
 
 
 def clear(store: Location) -> None:
     """Delete all but the record and the staging folder."""
-    keys = [key for key in store.contents() if key != RECORD and not key.startswith(f"{STAGING}/")]
+    keys = [key for key in store.contents() if key not in RECORDS.values()]
+    keys = [key for key in keys if not key.startswith(f"{STAGING}/") and not is_clutter(key)]
     store.delete(*(key for key in keys if key in _CONSOLIDATED))
     store.delete(*(key for key in keys if key not in _CONSOLIDATED))

@@ -29,6 +29,13 @@ class BucketStore(FsspecStore):
     async def exists(self, key: str) -> bool:
         return bool(await self._afresh()._exists(self._full(key)))
 
+    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
+        """zarr's own looks and then writes. S3 and Google's storage can do both in one step."""
+        self._check_writable()
+        if not await self.exists(key):
+            with suppress(FileExistsError):
+                await self.fs._pipe_file(self._full(key), value.to_bytes(), mode="create")
+
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
         folder = self._full(prefix)
         with suppress(FileNotFoundError):
@@ -86,6 +93,10 @@ class Substore(Store):
     async def set(self, key: str, value: Buffer) -> None:
         self._check_writable()
         await self._whole.set(self._full(key), value)
+
+    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
+        self._check_writable()
+        await self._whole.set_if_not_exists(self._full(key), value)
 
     async def delete(self, key: str) -> None:
         self._check_writable()
