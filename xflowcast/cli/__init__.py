@@ -1,5 +1,5 @@
 """The ``xflowcast`` command."""
 
-from xflowcast.cli.arguments import main
+from xflowcast.cli.running import main
 
 __all__ = ["main"]

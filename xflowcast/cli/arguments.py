@@ -1,26 +1,26 @@
-"""Parse the command line, run a command, and report a failure in one line."""
+"""The commands and their flags."""
 
 from __future__ import annotations
 
 import json
-import sys
-import warnings
 from argparse import SUPPRESS, ArgumentParser
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
 import xflowcast as xf
-from xflowcast.cli import commands
-from xflowcast.cli.buckets import storage_option, using_storage_options
+from xflowcast.cli import commands, products
+from xflowcast.cli.buckets import storage_option
 from xflowcast.cli.demo import demo
 from xflowcast.cli.doctor import doctor
-from xflowcast.errors import InputError, XflowcastError
 
-BAD_INPUT, INTERRUPTED = 2, 130
-CONNECTION_SECONDS = 10
-_DATA = "netCDF, zarr or GRIB: a file, folder, glob or URL"
+BAD_INPUT = 2
+TABLE_FLAGS = {"columns", "date_format", "decimal"}
+_DATA = "netCDF, zarr, GRIB or CSV: a file, folder, glob or URL"
+_REGIONS = "standard, some of those by name, or NAME=SOUTH,NORTH,WEST,EAST"
+_LEVEL = "a value such as 10mm/day, several, or a file with one for each place"
+
+Add = Callable[..., Any]
 
 
 class Parser(ArgumentParser):
@@ -60,7 +60,60 @@ def region(value: str) -> tuple[str, dict[str, tuple[float, float]] | None]:
     return name, {"lat": (south, north), "lon": (west, east)}
 
 
-def _add_training(add: Callable[..., Any]) -> None:
+def _add_output(add: Add, *, grows: bool = True) -> None:
+    add("store", metavar="output", help="a path or URL that ends in .zarr, .nc or .csv")
+    add("--overwrite", action="store_true", help="replace what is there")
+    if grows:
+        add("--append", action="store_true", help="add later starts to a zarr store")
+
+
+def _add_products(command: Callable[..., Add]) -> None:
+    def product(run: Callable[..., None], **inputs: str) -> Add:
+        add = command(run)
+        for name, text in ({"forecast": _DATA} | inputs).items():
+            add(name, help=text)
+        _add_output(add)
+        add("--start", help="first start to use, or latest")
+        add("--variables", nargs="+", metavar="NAME", help="what to use (default: all)")
+        add("--names", nargs="+", type=pair, metavar="ROLE=NAME", help="such as member=ens")
+        return add
+
+    add = command(products.fit_calibration)
+    add("hindcast", help=_DATA)
+    add("truth", help=_DATA)
+    add("calibration", help="folder or URL to save it in")
+    add("--variables", nargs="+", metavar="NAME", help="what to calibrate (default: all)")
+    add("--names", nargs="+", type=pair, metavar="ROLE=NAME", help="such as member=ens")
+    calibrating = product(products.calibrate, truth="observations, or a saved calibration")
+    calibrating("--hindcast", metavar="PATH", help="past forecasts to learn from")
+    calibrating("--members", type=int, help="ensemble size (default: the forecast's, or 20)")
+    for each in (add, calibrating):
+        each("--predictors", metavar="PATH", help="other variables, forecasts or observations")
+        each("--period", help="match times by day, month or year")
+
+    for run in (products.probability, products.first_passage):
+        add = product(run)
+        add("--above", nargs="+", metavar="LEVEL", help=_LEVEL)
+        add("--below", nargs="+", metavar="LEVEL", help="likewise; write --below=-5degC")
+
+    add = product(products.categories)
+    add("--record", metavar="PATH", help="the record whose quantiles are the edges")
+    add("--quantiles", nargs="+", type=float, metavar="LEVEL", help="default: terciles")
+    add("--edges", nargs="+", metavar="VALUE", help="fixed edges, in place of a record")
+
+    add = product(products.windows)
+    add("--length", type=number_or_text, required=True, help="such as 7D")
+    add("--how", help="mean (default), sum, min or max")
+    add("--every", type=number_or_text, help="time from one window to the next")
+
+    product(products.area_mean)(
+        "--regions", nargs="+", type=region, metavar="REGION", help=_REGIONS
+    )
+    add = product(products.regrid, like="anything with the latitudes and longitudes wanted")
+    add("--method", help="mean, nearest, mode or sum (default: follows the labels)")
+
+
+def _add_training(add: Add) -> None:
     add("--start", help="first time to use")
     add("--end", help="last time to use")
     add(
@@ -116,9 +169,12 @@ def build_parser() -> Parser:
         # An option that is not given is not passed on, so the functions' defaults hold.
         summary = str(run.__doc__).splitlines()[0]
         sub = choices.add_parser(
-            run.__name__, help=summary, description=summary, argument_default=SUPPRESS
+            run.__name__.replace("_", "-"),
+            help=summary,
+            description=summary,
+            argument_default=SUPPRESS,
         )
-        sub.set_defaults(run=run)
+        sub.set_defaults(run=run, reads=reads)
         if reads:
             sub.add_argument(
                 "--storage-options",
@@ -127,6 +183,10 @@ def build_parser() -> Parser:
                 metavar="NAME=VALUE",
                 help="for URLs, such as anon=true, or gs.token=anon for one kind of them",
             )
+            table = sub.add_argument_group("CSV, if a file leaves it open").add_argument
+            table("--columns", choices=["stations", "variables"], help="what the columns are")
+            table("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+            table("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
         if computes:
             shared = sub.add_argument_group("computing")
             shared.add_argument(
@@ -148,21 +208,39 @@ def build_parser() -> Parser:
     add("--no-perturber", dest="perturber", action="store_false", help="train the propagator alone")
     _add_training(add)
 
+    add = command(commands.update)
+    add("model", help="a saved model")
+    add("data", help=_DATA)
+    add("--end", help="last time to use")
+    add("--to", metavar="FOLDER", help="where to save the new model (default: in place of the old)")
+
+    add = command(commands.fill)
+    add("data", help=_DATA)
+    _add_output(add, grows=False)
+    add("--start", help="first time to use")
+    add("--end", help="last time to use")
+    add("--members", type=int, help="ensemble size (default 20)")
+    add("--model", help="a saved model (default: fit what is needed)")
+    add("--error", type=number_or_text, help="standard deviation of the values, such as 0.5K")
+    add("--max-time", type=number_or_text, help="for the fit, such as 1min")
+    add("--seed", type=int)
+
     add = command(commands.backtest)
     add("data", help=_DATA)
-    add("store", help="zarr store to write")
+    _add_output(add, grows=False)
     add("--steps", type=int, required=True, help="frames to forecast")
     add("--folds", type=int, help="fits, which share --max-time (default 5)")
     add("--members", type=int, help="ensemble size (default 20)")
     add("--every", type=count_or_text, help="start from every Nth frame, or such as 5D")
-    add("--overwrite", action="store_true", help="replace the store")
+    add("--forcing-forecast", metavar="PATH", help="the forcings as they were forecast")
     _add_training(add)
 
     add = command(commands.forecast)
     add("model", help="a saved model")
     add("data", help=_DATA)
-    add("store", help="zarr store to write; a rerun finishes it")
-    add("--start", help="first start")
+    _add_output(add)
+    add("--start", help="first start, or latest for the last frame that has values")
+    add("--max-age", metavar="TIME", help="exit with 3 if the last start is older, such as 36h")
     add("--end", help="last start")
     add("--every", type=int, metavar="N", help="start from every Nth frame")
     add("--steps", type=int, help="frames to forecast (default 8)")
@@ -170,7 +248,7 @@ def build_parser() -> Parser:
     add("--sigma", type=number_or_text, help="perturb the starts first: a number, or auto")
     add("--perturbation", metavar="METHOD", help="flow (default), gaussian, bred and others")
     add("--hidden", action="store_true", help="also store a model's hidden fields")
-    add("--forcings", metavar="PATH", help="forcings that cover the forecast")
+    add("--forcings", metavar="PATH", help="a record or a forecast of the forcings")
     add("--solver", help="a torchdiffeq method, distilled, ddim and others")
     add("--solver-steps", type=int)
     add(
@@ -180,24 +258,20 @@ def build_parser() -> Parser:
         const="moments",
         help="store mean and deviation only",
     )
-    add("--overwrite", action="store_true", help="replace the store")
     add("--seed", type=int)
     add("--device", help="cpu, cuda or mps")
+
+    _add_products(command)
 
     add = command(commands.score)
     add("forecast", help=_DATA)
     add("truth", help=_DATA)
+    add("--start", help="first start to score")
     add("--variables", nargs="+", metavar="NAME", help="what to score (default: all)")
     add("--metrics", nargs="+", metavar="NAME", help="such as crps rmse spread_skill")
     add("--baselines", nargs="+", metavar="NAME", help="persistence, climatology, or NAME=PATH")
     add("--skill", metavar="BASELINE", help="give skill against this, such as climatology")
-    add(
-        "--regions",
-        nargs="+",
-        type=region,
-        metavar="REGION",
-        help="standard, some of those by name, or NAME=SOUTH,NORTH,WEST,EAST",
-    )
+    add("--regions", nargs="+", type=region, metavar="REGION", help=_REGIONS)
     add("--by", help="score apart by season, month, year or hour")
     add("--threshold", nargs="+", metavar="VALUE", help="of an event above it, such as 10mm/day")
     add("--below", nargs="+", metavar="VALUE", help="of an event below it; write --below=-5degC")
@@ -224,42 +298,3 @@ def build_parser() -> Parser:
         "--device", help="the one to check (default: the best here)"
     )
     return parser
-
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command line, and return its exit status."""
-    options = vars(build_parser().parse_args(arguments))
-    run, address = options.pop("run"), options.pop("scheduler", None)
-    settings = {"memory": options.pop("memory")} if "memory" in options else {}
-    buckets = using_storage_options(options.pop("storage_options", ()), options.values())
-    try:
-        with warnings.catch_warnings(), _cluster(address), xf.set_options(**settings), buckets:
-            warnings.showwarning = lambda message, *where, **more: _report("warning", message)
-            run(**options)
-    except (XflowcastError, OSError) as error:
-        _report("error", error)
-        return BAD_INPUT
-    except KeyboardInterrupt:
-        return INTERRUPTED
-    return 0
-
-
-def _report(kind: str, message: object) -> None:
-    print(f"xflowcast: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
-
-
-def _cluster(address: str | None) -> AbstractContextManager[object]:
-    if address is None:
-        return nullcontext()
-    try:
-        from distributed import Client
-    except ImportError as error:
-        raise InputError(
-            "--scheduler needs dask.distributed. Install it with pip install distributed."
-        ) from error
-    try:
-        return Client(address, timeout=CONNECTION_SECONDS)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"Expected a dask scheduler at {address}, but could not connect: {error}"
-        ) from error

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 import xflowcast as xf
+from xflowcast.cli.inputs import Reader
 from xflowcast.cli.tables import as_text
 from xflowcast.errors import InputError
 from xflowcast.labels.series import Series
@@ -25,6 +26,7 @@ BASELINES = ("persistence", "climatology")
 
 def demo(
     *,
+    read: Reader,
     data: str | None = None,
     variables: list[str] | None = None,
     max_time: str | float = "2min",
@@ -35,7 +37,7 @@ def demo(
     if not figure.parent.is_dir():
         raise InputError(f"Expected --figure in a folder that exists, but got {figure}.")
     _announce(f"Opening {data}" if data else "Simulating a chaotic jet")
-    series = Series.of(xf.open_dataset(data) if data else xf.systems.zonal_jet(SIMULATED_FRAMES))
+    series = Series.of(read(data) if data else xf.systems.zonal_jet(SIMULATED_FRAMES))
     if len(series.times) < LEAST_FRAMES:
         raise InputError(
             f"The demo expects at least {LEAST_FRAMES} frames, to train and to test on, but got "

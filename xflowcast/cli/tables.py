@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 import xarray as xr
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+from xflowcast.storage.tables.writing import in_hours, inert_csv
 
 
 def as_text(card: xr.Dataset) -> str:
@@ -17,7 +17,7 @@ def as_text(card: xr.Dataset) -> str:
         table = (
             wide.to_dataframe() if wide.dims else wide.expand_dims("row").to_dataframe()
         ).reset_index(drop=not wide.dims)
-        table = _readable(table).rename(
+        table = in_hours(table).rename(
             columns={m: f"{m} ({u})" for m, u in units.items() if u not in ("", "1")}
         )
         tables.append(f"{name}\n{table.to_string(index=False, float_format=_number)}")
@@ -34,24 +34,10 @@ def as_csv(card: xr.Dataset) -> str:
         if "skill_against" in card.coords.get("source", card).attrs:
             rows.loc[rows["source"] == "skill", "units"] = "1"
         parts.append(rows)
-    table = _readable(pd.concat(parts))
+    table = in_hours(pd.concat(parts))
     table = table[[*table.columns.drop(["value", "units"]), "value", "units"]]
-    return table.map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n")
+    return inert_csv(table)
 
 
 def _number(value: float) -> str:
     return f"{value:.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
-
-
-def _readable(table: pd.DataFrame) -> pd.DataFrame:
-    """Give durations as hours."""
-    durations = [column for column in table if table[column].dtype.kind == "m"]
-    in_hours = table.assign(
-        **{str(column): table[column].dt.total_seconds() / 3600 for column in durations}
-    )
-    return in_hours.rename(columns={column: f"{column} (h)" for column in durations})
-
-
-def _inert(cell: object) -> object:
-    """Keep a spreadsheet from running a name as a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import gzip
 import warnings
 from collections import defaultdict
 from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, Literal
 
 import fsspec
 import numpy as np
@@ -21,13 +22,21 @@ from xflowcast.storage.completion import RECORDS, Record
 from xflowcast.storage.downloads import download
 from xflowcast.storage.locations import Location, LocationLike, StorageOptions, address_of
 from xflowcast.storage.repositories import is_icechunk, open_repository
+from xflowcast.storage.tables.reading import SUFFIXES, TableOptions, read_table
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata", *RECORDS.values())
 _SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".grib", ".grib2", ".grb", ".grb2")
 
 
-def open_dataset(path: LocationLike | Any, *, storage_options: StorageOptions = None) -> xr.Dataset:
-    """Open netCDF, zarr 2 or 3, or GRIB as one dask-backed Dataset.
+def open_dataset(
+    path: LocationLike | Any,
+    *,
+    storage_options: StorageOptions = None,
+    columns: Literal["stations", "variables"] | None = None,
+    date_format: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+) -> xr.Dataset:
+    """Open netCDF, zarr 2 or 3, GRIB or CSV as one dask-backed Dataset.
 
     Parameters
     ----------
@@ -37,12 +46,18 @@ def open_dataset(path: LocationLike | Any, *, storage_options: StorageOptions = 
         downloaded to a temporary folder, each time that it is opened.
     storage_options : dict, optional
         For fsspec, such as ``{"token": "anon"}``.
+    columns : {"stations", "variables"}, optional
+        What the columns of a wide CSV file are. The default is stations, as one variable called
+        `value`, unless their units differ or their names are of quantities such as rain.
+    date_format, decimal : str, optional
+        For a CSV file that does not show them, such as "%d/%m/%Y" and ",".
 
     Returns
     -------
     Dataset
         With the files' own names and units. A forecast store that is unfinished gives a warning.
     """
+    table = TableOptions(columns, date_format, decimal)
     if is_icechunk(path):
         if (held := open_repository(path)) is None:
             raise InputError("This Icechunk repository is empty. Write to it, and commit.")
@@ -64,23 +79,23 @@ def open_dataset(path: LocationLike | Any, *, storage_options: StorageOptions = 
         raise InputError(f"Cannot open {path}: {error}") from error
     if not files:
         raise InputError(
-            f"Expected netCDF, zarr or GRIB data at {path}, but found none. Check the path."
+            f"Expected netCDF, zarr, GRIB or CSV data at {path}, but found none. Check the path."
         )
-    return _combine([_open_one(system, file) for file in files], files)
+    return _combine([_open_one(system, file, table) for file in files], files)
 
 
 def _is_zarr(system: Any, path: str) -> bool:
-    return not _is_link(path) and any(system.isfile(f"{path}/{mark}") for mark in _ZARR_MARKS)
+    return not is_link(path) and any(system.isfile(f"{path}/{mark}") for mark in _ZARR_MARKS)
 
 
-def _is_link(path: str) -> bool:
+def is_link(path: str) -> bool:
     """Say whether this is one file on the web, whose server may ignore what is added to it."""
-    has_end = bool({"?", "#"} & set(path)) or path.casefold().endswith(_SUFFIXES)
+    has_end = bool({"?", "#"} & set(path)) or path.casefold().endswith(_SUFFIXES + SUFFIXES)
     return path.startswith(("http://", "https://")) and has_end
 
 
 def _data_files(system: Any, path: str) -> list[str]:
-    if _is_link(path) or _is_zarr(system, path) or not system.isdir(path):
+    if is_link(path) or _is_zarr(system, path) or not system.isdir(path):
         return [path]
     entries = sorted(entry.rstrip("/") for entry in system.ls(path, detail=False))
     # Hidden files include the "._name.nc" that macOS leaves beside each real one.
@@ -95,12 +110,14 @@ def _data_files(system: Any, path: str) -> list[str]:
     return [file for entry in wanted for file in _data_files(system, entry)]
 
 
-def _open_one(system: Any, path: str) -> xr.Dataset:
+def _open_one(system: Any, path: str, table: TableOptions) -> xr.Dataset:
     is_local = isinstance(system, LocalFileSystem)
     try:
         if _is_zarr(system, path):
             store = path if is_local else system.get_mapper(path)
             return _open_zarr(store, Location.of(store))
+        if (path if is_local else path.partition("?")[0]).casefold().endswith(SUFFIXES):
+            return _open_table(system, path, table)
         if is_local:
             return xr.open_dataset(path, chunks={}, **_reader(Path(path), path))
         return _open_download(download(system, path), path)
@@ -108,6 +125,15 @@ def _open_one(system: Any, path: str) -> xr.Dataset:
         raise
     except (EOFError, KeyError, OSError, ValueError) as error:
         raise InputError(f"Cannot read {path} as netCDF, zarr or GRIB: {error}") from error
+
+
+def _open_table(system: Any, path: str, table: TableOptions) -> xr.Dataset:
+    try:
+        content = system.cat_file(path)
+        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+        return read_table(content, table).chunk()
+    except (EOFError, OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path} as a table. {error}") from error
 
 
 def _open_download(file: Path, path: str) -> xr.Dataset:

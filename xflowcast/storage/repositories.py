@@ -12,6 +12,7 @@ import zarr
 from xflowcast.errors import InputError
 from xflowcast.lazy.progress import compute, showing
 from xflowcast.storage.archives import Starts
+from xflowcast.storage.completion import OvertakenError
 from xflowcast.storage.outline import (
     check_storable,
     lazy_arrays,
@@ -68,7 +69,7 @@ def to_repository(
         if commits and session.has_uncommitted_changes:
             session.commit("Append forecasts" if append else "Write a forecast")
     except icechunk.ConflictError as error:
-        raise InputError(
+        raise OvertakenError(
             f"{_WHERE} was changed by another writer, so nothing was added. Run this call again."
         ) from error
     except icechunk.IcechunkError as error:

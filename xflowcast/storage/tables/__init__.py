@@ -1,0 +1,1 @@
+"""Station records as CSV, the way people and spreadsheets save them."""
