@@ -71,3 +71,39 @@ def test_the_default_starts_visit_every_month(monkeypatch):
 def test_bad_input(ds, options, message):
     with pytest.raises(xf.InputError, match=message):
         ds.flowcast.backtest(**options)
+
+
+def test_chosen_starts_and_calendar_steps():
+    days = xr.date_range("2019-01-01", periods=730)
+    record = xr.DataArray(np.random.default_rng(0).normal(size=730), {"time": days}, name="v")
+    quick = {"folds": 2, "members": 2, "method": "persistence", "progress": False}
+    monthly = record.flowcast.backtest(2, every="3 months", **quick)
+    assert list(monthly.indexes["init_time"]) == list(xr.date_range("2020", periods=4, freq="3MS"))
+    chosen = record.flowcast.backtest(2, init_times=days[[300, 100, 200]], **quick)
+    assert list(chosen.indexes["init_time"]) == list(days[[100, 200, 300]])
+
+
+def test_forcings_as_they_were_forecast():
+    days, push = xr.date_range("2019", periods=200), np.random.default_rng(0).normal(size=200)
+    record = xr.Dataset({"v": ("time", 2 * push), "push": ("time", push)}, {"time": days})
+    coords = {"init_time": days[120::20], "lead_time": np.arange(1, 4).astype("m8[D]")}
+    runs = xr.DataArray(np.ones((4, 3)), coords, name="push")
+    quick = {"folds": 2, "members": 2, "method": "var", "forcings": "push", "progress": False}
+    past = record.flowcast.backtest(3, forcing_forecast=runs, **quick)
+    assert list(past.indexes["init_time"]) == list(days[120::20])
+    np.testing.assert_allclose(past.v, 2, atol=0.2)
+    assert "as they were forecast" in past.source
+    assert "taken as known" in record.flowcast.backtest(3, every=40, **quick).source
+    with pytest.raises(xf.InputError, match="too short"):  # before the method is looked at
+        record.flowcast.backtest(4, forcing_forecast=runs, **quick | {"method": "unknown"})
+
+
+def test_a_station_that_opens_late_is_left_out_of_the_scores():
+    coords = {"time": xr.date_range("2019", periods=200), "station": ["a", "b"]}
+    record = xr.DataArray(np.random.default_rng(0).normal(size=(200, 2)), coords, name="v")
+    record[:130, 1] = np.nan
+    past = record.flowcast.backtest(1, folds=2, members=2, every=10, method="var", progress=False)
+    with pytest.warns(xf.XflowcastWarning):
+        error = past.flowcast.mae(record).compute()
+    misses = abs(past.mean("member") - record.sel(time=past.valid_time))
+    np.testing.assert_allclose(error, misses.mean(), rtol=1e-4)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,26 +15,46 @@ from xflowcast.labels.matching import ABSENT, locate, summarise
 from xflowcast.labels.names import find_variable
 from xflowcast.labels.naming import read_leads
 from xflowcast.labels.reading import Labels
+from xflowcast.labels.running_totals import per_step
 from xflowcast.labels.series import Series, as_one_record
-from xflowcast.packing.layout import Field, Fields, Layout
+from xflowcast.labels.spans import Cadence, Spans, lead_spans
+from xflowcast.packing.layout import Field, Fields
 from xflowcast.packing.packer import Packer
+from xflowcast.scores.engine import common_step
 
 FRAME = "__frame__"
 
 
 @dataclass(frozen=True)
 class Source:
-    """Frames along `dim`, perhaps with members."""
+    """Frames along `dim`, perhaps with members.
+
+    Those that were resampled have a `table`: a first step, and (start, step) of their frames.
+    """
 
     labels: Labels
     dim: str
     member: str | None
+    table: tuple[int, np.ndarray] | None = field(default=None, kw_only=True)
 
-    def has(self, field: Field) -> bool:
-        return find_variable(field.name, list(map(str, self.labels.data.data_vars))) is not None
+    def name_of(self, wanted: Field) -> str | None:
+        available = list(map(str, self.labels.data.data_vars))
+        return find_variable(wanted.name, available)
 
     def locate(self, starts: Starts, steps: np.ndarray) -> np.ndarray:
         """Return (start, step) of the frames that lie some steps after each start, or ABSENT."""
+        if self.table is None:
+            return self.locate_frames(starts, steps)
+        return self.table[1][:, steps - self.table[0]]
+
+    def locate_frames(self, starts: Starts, steps: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def runs_of(self, starts: Starts) -> np.ndarray:
+        return np.zeros(len(starts.times), int)
+
+    def spans(self, like: Cadence) -> list[Spans]:
+        """Return the periods of each run's frames, or nothing if the labels do not say."""
         raise NotImplementedError
 
     def packer(self, starts: Starts, fields: Fields, places: np.ndarray | None = None) -> Packer:
@@ -79,7 +99,12 @@ class Record(Source):
         is_ensemble = any(find_variable(str(x.name), names) for x in varying)
         return cls(series.labels, series.dim, member if is_ensemble else None, series)
 
-    def locate(self, starts: Starts, steps: np.ndarray) -> np.ndarray:
+    def spans(self, like: Cadence) -> list[Spans]:
+        labels = self.series.labels
+        record = common_step.Record.of(labels) if len(self.series.times) > 1 else None
+        return [record.spans(like)] if record else []
+
+    def locate_frames(self, starts: Starts, steps: np.ndarray) -> np.ndarray:
         step = starts.layout.step
         return self.series.locate(starts.ticks[:, None] + steps * step.size, step)
 
@@ -94,6 +119,7 @@ class Runs(Source):
     valid: np.ndarray
     chosen: np.ndarray
     issued: np.ndarray
+    leads: Spans | None
 
     @classmethod
     def of(cls, labels: Labels, starts: Starts) -> Runs:
@@ -128,9 +154,21 @@ class Runs(Source):
         data = data.stack({FRAME: dims}, create_index=False)
         flat = labels.with_data(data, init_time=None, lead_time=None, valid_time=None)
         member = None if labels.naming.member in starts.runs else labels.naming.member
-        return cls(flat, FRAME, member, step.ticks(valid), chosen, issued[used][chosen])
+        found = lead_spans(labels)
+        leads = found[0] if found and found[1] in ("seconds", "number") else None
+        return cls(flat, FRAME, member, step.ticks(valid), chosen, issued[used][chosen], leads)
 
-    def locate(self, starts: Starts, steps: np.ndarray) -> np.ndarray:
+    def runs_of(self, starts: Starts) -> np.ndarray:
+        return self.chosen
+
+    def spans(self, like: Cadence) -> list[Spans]:
+        if self.leads is None:
+            return []
+        issued = self.issued[np.unique(self.chosen, return_index=True)[1]]
+        ticks = calendars.to_ticks(issued, "seconds")
+        return [Spans(tick + self.leads.begin, tick + self.leads.end) for tick in ticks]
+
+    def locate_frames(self, starts: Starts, steps: np.ndarray) -> np.ndarray:
         step, frames = starts.layout.step, np.empty((len(self.chosen), len(steps)), int)
         for run, valid in enumerate(self.valid):
             if len(np.unique(valid[np.isfinite(valid)])) < np.isfinite(valid).sum():
@@ -166,37 +204,12 @@ class Runs(Source):
 def read_source(given: Labelled, starts: Starts) -> Source:
     """Read what was passed as ``forcings=``."""
     labels = Labels.of(given, "forcings")
-    if _is_record(labels):
+    if is_record(labels):
         return Record.of(Series.of(given, "forcings"), starts)
-    return Runs.of(labels, starts)
+    return Runs.of(per_step(labels), starts)
 
 
-def driven_starts(
-    given: Labelled, series: Series, layout: Layout, frames: np.ndarray, steps: int, *, choose: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Check forcings against some starts of a record. With `choose`, leave out any that they lack.
-
-    Return the frames, and the number of each one's run.
-    """
-    labels = Labels.of(given, "forcings")
-    if choose and not _is_record(labels):
-        issued = np.atleast_1d(labels.data[labels.naming.init_time].values)
-        first = np.nanmin(layout.step.ticks(issued)) - layout.step.tolerance
-        is_later = layout.step.ticks(series.times[frames]) >= first
-        frames = frames[is_later] if is_later.any() else frames
-    starts = Starts(series.data, layout, series.stamps[frames], None)
-    source, ahead = read_source(given, starts), np.arange(1, steps + 1)
-    fields = tuple(filter(source.has, layout.forcings)) or layout.forcings
-    source.packer(starts, fields)
-    found = source.locate(starts, ahead) != ABSENT
-    is_covered = found.all(1)
-    if not (is_covered.any() if choose else is_covered.all()):
-        raise source.too_short(starts, fields, ahead, found)
-    runs = source.chosen if isinstance(source, Runs) else np.arange(len(frames))
-    return frames[is_covered], runs[is_covered]
-
-
-def _is_record(labels: Labels) -> bool:
+def is_record(labels: Labels) -> bool:
     """A reanalysis comes at one lead, or as runs of a day or less that lie end to end."""
     if labels.naming.init_time is None or labels.naming.lead_time is None:
         return True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from itertools import groupby
 from math import prod
@@ -10,20 +11,23 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xflowcast.errors import InputError, warn
+from xflowcast.errors import InputError, XflowcastWarning, warn
 from xflowcast.forecasting.chunk_plan import ChunkPlan
-from xflowcast.forecasting.forcing_sources import Record, Runs, Source, read_source
+from xflowcast.forecasting.finer_forcings import at_model_step
+from xflowcast.forecasting.forcing_sources import Record, Runs, Source, is_record, read_source
 from xflowcast.forecasting.starts import Starts
 from xflowcast.labels.axes import Labelled
 from xflowcast.labels.decoding import UNNAMED
 from xflowcast.labels.matching import ABSENT, match, summarise
 from xflowcast.labels.names import find_variable
+from xflowcast.labels.reading import Labels
 from xflowcast.labels.series import Series
+from xflowcast.labels.step import infer_step
 from xflowcast.methods.parts.response import AROUND, UNKNOWN
 from xflowcast.model.carrying import carried_record
 from xflowcast.model.parts import ModelParts
 from xflowcast.packing.categories import TEXT
-from xflowcast.packing.layout import Field, Fields, count_channels
+from xflowcast.packing.layout import Field, Fields, Layout, count_channels
 from xflowcast.packing.packer import Picks
 
 FORCING_MEMBER = "forcing_member"
@@ -40,7 +44,10 @@ class Forcings:
     own: tuple[Source, ...]
 
     @classmethod
-    def of(cls, starts: Starts, parts: ModelParts, given: Labelled | None = None) -> Forcings:
+    def of(
+        cls, starts: Starts, parts: ModelParts, given: Labelled | None = None, frames: int = 0
+    ) -> Forcings:
+        """What is `given` must reach some `frames` ahead."""
         fields = starts.layout.forcings
         if not fields:
             if given is not None:
@@ -50,7 +57,15 @@ class Forcings:
             return cls(starts, parts, None, ())
         records = (starts.series, carried_record(starts.given))
         own = tuple(Record.of(series, starts) for series in records if series is not None)
-        return cls(starts, parts, None if given is None else read_source(given, starts), own)
+        found = cls(starts, parts, None, own)
+        if given is None:
+            return found
+        source, period = read_source(given, starts), parts.report.record_step
+        # An older model may have been fitted on every few frames of this very record.
+        if period is not None or isinstance(source, Runs):
+            steps = np.arange(-found.earlier, frames + AROUND + 1)
+            source = at_model_step(source, starts, steps, period or starts.layout.step)
+        return replace(found, given=source)
 
     @property
     def members(self) -> np.ndarray | None:
@@ -99,7 +114,7 @@ class Forcings:
         response, loss = self.parts.propagator.response, self.parts.report.memory_importance
         if response is None or loss < NOTICEABLE:
             return
-        steps = np.arange(-max(2**response.shape.timescales, AROUND), 0)
+        steps = np.arange(-max(response.longest_timescale, AROUND), 0)
         lacking = np.zeros(len(self.starts.times), bool)
         for sources, _ in self._groups():
             lacking |= ~self._find(sources, steps)[1].all(1)
@@ -136,10 +151,10 @@ class Forcings:
         """Return runs of fields that have the same sources. The first is that of the future."""
 
         def having(field: Field) -> tuple[int, ...]:
-            return tuple(n for n, source in enumerate(every) if source.has(field))
+            return tuple(n for n, source in enumerate(every) if source.name_of(field))
 
         every = self.own if self.given is None else (self.given, *self.own)
-        if self.given is not None and not any(map(self.given.has, self.starts.layout.forcings)):
+        if self.given is not None and not any(map(self.given.name_of, self.starts.layout.forcings)):
             return [((self.given,), self.starts.layout.forcings)]  # unnamed, or else refused
         return [
             (tuple(every[n] for n in numbers) or every[:1], tuple(fields))
@@ -210,6 +225,33 @@ class Forcings:
         if source is self.own[0]:  # the input's members are the forecast's
             return packed
         return packed[..., self.dealt(members, count), :, :, :, :]
+
+
+def driven_starts(
+    given: Labelled, series: Series, layout: Layout, frames: np.ndarray, steps: int, *, choose: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Check forcings against some starts of a record. With `choose`, leave out any that they lack.
+
+    Return the frames, and the number of each one's run.
+    """
+    labels = Labels.of(given, "forcings")
+    if choose and not is_record(labels):
+        issued = np.atleast_1d(labels.data[labels.naming.init_time].values)
+        first = np.nanmin(layout.step.ticks(issued)) - layout.step.tolerance
+        is_later = layout.step.ticks(series.times[frames]) >= first
+        frames = frames[is_later] if is_later.any() else frames
+    starts = Starts(series.data, layout, series.stamps[frames], None)
+    source, ahead = read_source(given, starts), np.arange(1, steps + 1)
+    with warnings.catch_warnings(action="ignore", category=XflowcastWarning):  # forecasts will warn
+        source = at_model_step(source, starts, ahead, infer_step(series.times))
+    fields = tuple(filter(source.name_of, layout.forcings)) or layout.forcings
+    source.packer(starts, fields)
+    found = source.locate(starts, ahead) != ABSENT
+    is_covered = found.all(1)
+    if not (is_covered.any() if choose else is_covered.all()):
+        raise source.too_short(starts, fields, ahead, found)
+    runs = source.chosen if isinstance(source, Runs) else np.arange(len(frames))
+    return frames[is_covered], runs[is_covered]
 
 
 def earlier_forcings(starts: Starts, parts: ModelParts) -> Series | None:

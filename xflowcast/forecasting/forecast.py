@@ -81,6 +81,7 @@ def forecast(
         It may be a record, or anyone's forecast with starts, leads and perhaps members. Each start
         then uses the latest run issued at or before it, and takes the forcings up to then from
         `data`. Member i takes member i modulo their number, as `forcing_member` records.
+        Values that are finer than the model's are summed or averaged, as their labels say.
     solver : str, optional
         A torchdiffeq method, such as "euler", "midpoint", "rk4" or "dopri5". For "flow", the
         default is the number of midpoint steps that the fit chose, and "distilled" is the
@@ -120,9 +121,10 @@ def forecast(
     chosen = method.choose_solver(solver, solver_steps)
     unseen = _hidden_fields(parts, data) if hidden else ()
     starts = Starts(_without_lone_lead(data), layout, init_times, parts)
-    driving = Forcings.of(starts, parts, forcings)
-    labels, nodes, weights = _choose_members(members, driving), None, None
     frames = math.ceil(leads[-1])
+    offsets = np.arange(1 + math.ceil(frames / layout.horizon) * layout.horizon)
+    driving = Forcings.of(starts, parts, forcings, offsets[-1])
+    labels, nodes, weights = _choose_members(members, driving), None, None
     if (
         output == "moments"
         and method.is_gaussian
@@ -145,7 +147,6 @@ def forecast(
     task: Rollout = MethodRollout(*shared, chosen, nodes, parse_device(device), has_holes is None)
     if isinstance(method, FunctionStep):
         task = FunctionRollout(*shared, starts.times)
-    offsets = np.arange(1 + math.ceil(frames / layout.horizon) * layout.horizon)
     drivers, past = pack_drivers(driving, plan, offsets, labels), starts.past(plan)
     starts.warn_of_missing_history()
     driving.warn_of_short_past()

@@ -28,7 +28,7 @@ class FrozenModel:
     """A private copy of a model, which later changes to the original cannot reach."""
 
     def __init__(self, parts: ModelParts, solver: Solver | None = None) -> None:
-        self.parts = deepcopy(parts)
+        self.parts = deepcopy(parts, {id(parts.kept): None})
         self.parts.report, self.compiles = Report(), OPTIONS.compile
         self.parts.propagator.keep_only(solver)
         self.name = f"xflowcast-model-{fingerprint(self.parts)[:32]}" + "-compiled" * self.compiles

@@ -11,6 +11,7 @@ from math import prod
 from types import NoneType
 from typing import Any
 
+import numpy as np
 import safetensors.torch
 import torch
 from dask.base import tokenize
@@ -32,6 +33,7 @@ from xflowcast.methods.parts.config import (
     Wrapping,
 )
 from xflowcast.methods.parts.method import Method
+from xflowcast.methods.parts.response import MOST_TIMESCALES
 from xflowcast.methods.wrapped.module import CALLS
 from xflowcast.model.parts import ModelParts, Report
 from xflowcast.networks.config import NetworkConfig
@@ -44,7 +46,7 @@ FORMAT, FORMAT_VERSION = "xflowcast model", 3
 MANIFEST, CHECKPOINT = "model.json", "checkpoint.safetensors"
 LARGEST_MANIFEST = 2**28
 _WEIGHTS = re.compile(r"weights-[0-9a-f]{16}\.safetensors")
-CLIMATE = "climate."
+CLIMATE, KEPT = "climate.", "kept."
 SHAPES = {"flow": FlowShape, "linear": LinearShape, BLENDED: LinearShape}
 
 
@@ -93,7 +95,8 @@ def save_parts(parts: ModelParts, folder: Location) -> None:
             "again where you need it."
         )
     check_destination(folder)
-    weights = _serialise(parts)
+    kept = {KEPT + key: torch.tensor(array) for key, array in (parts.kept or {}).items()}
+    weights = _serialise(parts, kept)
     manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, **_describe(parts)}
     manifest["weights_sha256"] = sha256(weights).hexdigest()
     manifest["sha256"] = sha256(_canonical(manifest)).hexdigest()
@@ -122,14 +125,11 @@ def load_parts(folder: Location, module: nn.Module | None, operator: Operator | 
         if weights is None or sha256(weights).hexdigest() != digest:
             raise ValueError(f"{name} is missing, truncated or changed")
         tensors = safetensors.torch.load(weights)
-        arrays = {
-            key.removeprefix(CLIMATE): tensors.pop(key).numpy()
-            for key in list(tensors)
-            if key.startswith(CLIMATE)
-        }
+        arrays, kept = _taken(tensors, CLIMATE), _taken(tensors, KEPT)
         histories = arrays["histories"].shape[:2] if "histories" in arrays else ()
         shapes = Statistics.shapes(described.layout, len(arrays.get("departures", ())), histories)
-        if {key: array.shape for key, array in arrays.items()} != shapes:
+        is_sound = {key: array.shape for key, array in arrays.items()} == shapes
+        if not (is_sound and _suits(kept, described.layout)):
             raise ValueError("the sizes that it declares are not those of its arrays")
     except ModelFileError:
         raise
@@ -141,7 +141,24 @@ def load_parts(folder: Location, module: nn.Module | None, operator: Operator | 
     config = MethodConfig(
         described.network, options, described.reference, module, operator, shape, described.wrapping
     )
-    return _assemble(folder, described, Statistics(described.layout, arrays), tensors, config)
+    parts = _assemble(folder, described, Statistics(described.layout, arrays), tensors, config)
+    parts.kept = kept or None
+    return parts
+
+
+def _taken(tensors: dict[str, Tensor], prefix: str) -> dict[str, np.ndarray]:
+    names = [key for key in tensors if key.startswith(prefix)]
+    return {key.removeprefix(prefix): tensors.pop(key).numpy() for key in names}
+
+
+def _suits(kept: dict[str, np.ndarray], layout: Layout) -> bool:
+    frames = kept["ticks"].size if kept else 0
+    shapes = {
+        role: (frames, count_channels(fields), *layout.plane)
+        for role, fields in layout.groups.items()
+        if role != "statics"
+    }
+    return not kept or {key: x.shape for key, x in kept.items()} == shapes | {"ticks": (frames,)}
 
 
 def _check_own_code(folder: Location, argument: str, needed: bool, given: object) -> None:
@@ -251,6 +268,12 @@ def _check_limits(described: Manifest) -> None:
     for name, size in vars(shape).items() if shape else ():
         if type(size) is int:
             limits.check_count(name, size, 8 * limits.FRAMES, least=int(name != "noise_rank"))
+    if response := described.shape and described.shape.response:
+        limits.check_count("timescales", response.timescales, MOST_TIMESCALES, least=0)
+        for name in ("modes", "width", "block", "samples"):
+            limits.check_count(
+                name, getattr(response, name), limits.LABEL, least=int(name != "modes")
+            )
     limits.check_count("the size of a state", prod(layout.state_shape), limits.STATE_VALUES)
 
 
@@ -318,8 +341,8 @@ def arrays_of(parts: ModelParts) -> dict[str, Tensor]:
     return tensors | parts.modules.state_dict()
 
 
-def _serialise(parts: ModelParts) -> bytes:
-    tensors = arrays_of(parts)
+def _serialise(parts: ModelParts, more: dict[str, Tensor] | None = None) -> bytes:
+    tensors = arrays_of(parts) | (more or {})
     plain = torch.contiguous_format
     return safetensors.torch.save(
         {key: x.cpu().clone(memory_format=plain) for key, x in tensors.items()}

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from html import escape
+from importlib import import_module
 from typing import TYPE_CHECKING, Literal, cast
 
 import pandas as pd
@@ -15,7 +16,7 @@ from xflowcast.errors import InputError
 from xflowcast.hardware.settings import on_host
 from xflowcast.labels.axes import Labelled
 from xflowcast.labels.step import StepLike
-from xflowcast.limits import Names, as_names
+from xflowcast.limits import Names, as_names, check_flag
 from xflowcast.methods import BLENDED
 from xflowcast.methods.parts.config import Operator
 from xflowcast.model.carrying import carried_model
@@ -233,17 +234,53 @@ class Model(ModelBase):
 
         return training_curves(self.log, ax)
 
-    def save(self, path: LocationLike, *, storage_options: StorageOptions = None) -> None:
+    def update(self, record: Labelled) -> Model:
+        """Return a new model that has also learned from later frames. It takes seconds.
+
+        The linear forecast is fitted again on all the frames, each counted once. The networks and
+        the verdict stay as they are. Only "flow" and "linear" models can be updated.
+
+        Parameters
+        ----------
+        record : Dataset or DataArray
+            The model's variables and forcings. A model keeps a record of up to 4 million values, or
+            1 million on a grid, and then needs only the new frames. Otherwise pass all of them.
+            Values that it has seen stay as they were, and holes among them are filled. The new
+            model has the stations of `record`, which may be more or fewer than before.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> ds = xf.systems.lorenz63(300)
+        >>> model = ds.isel(time=slice(200)).flowcast.fit(method="linear", perturber=False)
+        >>> model.update(ds).training_period[1] == float(ds.time[-1])
+        True
+        """
+        # Training lies a layer above, so it is found by name, as the accessor finds its calls.
+        updated = import_module("xflowcast.training.update").updated
+        with on_host():
+            return Model(updated(self._parts, record))
+
+    def save(
+        self, path: LocationLike, *, record: bool = True, storage_options: StorageOptions = None
+    ) -> None:
         """Write the model to a folder, atomically.
 
         Parameters
         ----------
         path : path, URL or zarr Store
             A new or empty folder, or one that holds a checkpoint, or a model to replace.
+        record : bool
+            Whether to include any training record that the model keeps for `update`. Without it,
+            the files still hold the record's statistics and a sample of its frames.
         storage_options : dict, optional
             For fsspec to reach a URL with, such as ``{"profile": "research"}``.
         """
-        save_parts(self._parts, Location.of(path, storage_options))
+        parts = self._parts if check_flag("record", record) else replace(self._parts, kept=None)
+        save_parts(parts, Location.of(path, storage_options))
 
     def __repr__(self) -> str:
         summary, indent = self._summary().items(), "\n" + " " * 13
@@ -291,6 +328,7 @@ class Model(ModelBase):
         rows["perturber"] = f'flow, sigma="auto" is {parts.sigma:g}' if parts.perturber else "none"
         rows["data"] = (
             f"{report.frames:,} frames, {report.dropped_frames:,} more dropped as unusable"
+            + "; kept for update" * (parts.kept is not None)
         )
         if report.period:
             rows["period"] = "{} to {}".format(*report.period)

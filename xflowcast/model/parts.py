@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from xflowcast.labels.calendars import to_ticks
+from xflowcast.labels.step import Step
 from xflowcast.methods import EVERY_METHOD
 from xflowcast.methods.parts.config import MethodConfig
 from xflowcast.methods.parts.method import Learner, Method, Stage
@@ -49,7 +50,8 @@ class Report:
 
     `period` is the first and the last time that the model has seen, as `period_of` gives them.
     `importance` is the share by which the held-out CRPS rises if each forcing is shuffled, and
-    `memory_importance` that if those before a start are unknown.
+    `memory_importance` that if those before a start are unknown. `record_step` is the spacing of
+    the record, if it has forcings.
     """
 
     frames: int = 0
@@ -64,6 +66,7 @@ class Report:
     period: tuple[str | float, ...] = field(default=(), metadata=OPTIONAL)
     update_seconds: float = field(default=0.0, metadata=OPTIONAL)
     importance: tuple[float, ...] = field(default=(), metadata=OPTIONAL)
+    record_step: Step | None = field(default=None, metadata=OPTIONAL)
     memory_importance: float = field(default=0.0, metadata=OPTIONAL)
 
 
@@ -83,6 +86,12 @@ def period_of(times: np.ndarray, *earlier: Report) -> tuple[str | float, ...]:
 
 @dataclass
 class ModelParts:
+    """A model's arrays, modules and history.
+
+    `kept` is the record that `Model.update` adds to, if it is small: its "ticks", and each role's
+    physical values as (frame, channel, row, column).
+    """
+
     method: str
     config: MethodConfig
     statistics: Statistics
@@ -90,6 +99,7 @@ class ModelParts:
     perturber: Perturber | None
     sigma: float = LEAST_SIGMA
     report: Report = field(default_factory=Report)
+    kept: Mapping[str, np.ndarray] | None = None
 
     def __post_init__(self) -> None:
         self.modules = nn.ModuleDict({"propagator": self.propagator})

@@ -89,7 +89,7 @@ def backtest(
     series = Series.of(data)
     step = choose_step(fit.get("step"), series.times)
 
-    from xflowcast.forecasting.forcing_sources import driven_starts
+    from xflowcast.forecasting.forcings import driven_starts
     from xflowcast.forecasting.forecast import forecast
     from xflowcast.model.model import parts_of
 

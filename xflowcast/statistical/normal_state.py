@@ -16,6 +16,7 @@ FILLING_RIDGE = 2.0  # frames' worth of belief that a point with holes has no cy
 # El Nino looks like a trend, so it needs more. Over decades, the climate is expected to change,
 # and a false trend costs little.
 CYCLE_EVIDENCE, TREND_EVIDENCE, TREND_YEARS = 2.5, (5.0, 1.0), (10.0, 30.0)
+LEAST_MONTHS, LEAST_SHARED, LEAST_CORRELATION = 10, 10, 0.3  # of a station that borrows its seasons
 PIECE_FRAMES = 2048  # an hourly clock has far more features than a single series has values
 
 Features = Callable[[np.ndarray], np.ndarray]  # numbers of frames to (frame, feature)
@@ -58,6 +59,39 @@ def fit_normal_state(
         fitted[:, used, channel] = solution @ sums[:, used, channel]
         shrinkage[channel, used] = solution[-1] @ grams[-1, used]
     return NormalState(fitted[-1], fitted[:-1], shrinkage)
+
+
+def with_borrowed_seasons(
+    fitted: NormalState, values: np.ndarray, features: Features, terms: Sequence[Term]
+) -> NormalState:
+    """Give a station that has not seen the year round the cycles of the one that it is most like.
+
+    They are scaled to match its mean and deviation over the frames that the two share.
+    """
+    holed = np.isnan(values).any(0) & ~np.isnan(values).all(0)
+    if Term(1, 0) not in terms or not holed.any():
+        return fitted
+    yearly = [n for n, term in enumerate(terms) if term == Term(1, 0)]
+    pieces = np.array_split(np.arange(len(values)), -(-len(values) // PIECE_FRAMES))
+    waves = [features(piece)[:, yearly] for piece in pieces]
+    months = (np.arctan2(*np.concatenate(waves).T) / (2 * np.pi) % 1 * 12).astype(int)
+    seen = sum((~np.isnan(values[months == month])).any(0) for month in range(12))
+    both = np.concatenate([fitted.by_fold, fitted.whole[None]])
+    for channel, point in np.argwhere(holed & (seen < LEAST_MONTHS)):
+        frames, others = ~np.isnan(values[:, channel, point]), np.flatnonzero(seen[channel] == 12)
+        own, theirs = values[frames, channel, point], values[frames, channel][:, others]
+        is_shared = np.isnan(theirs).mean(0) < 0.25
+        if len(own) < LEAST_SHARED or not is_shared.any():
+            continue
+        others, theirs = others[is_shared], theirs[:, is_shared]
+        centre, spread = np.nanmean(theirs, 0), np.nanstd(theirs, 0) + 1e-6
+        likeness = np.nanmean((own - own.mean())[:, None] * (theirs - centre), 0) / spread
+        best = likeness.argmax()
+        if likeness[best] > LEAST_CORRELATION * own.std():
+            slope = own.std() / spread[best]
+            both[:, :, channel, point] = slope * both[:, :, channel, others[best]]
+            both[:, 0, channel, point] += own.mean() - slope * centre[best]
+    return NormalState(both[-1], both[:-1], fitted.shrinkage)
 
 
 def _group(term: Term) -> tuple[int, bool, int, int]:

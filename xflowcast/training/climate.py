@@ -17,7 +17,7 @@ from xflowcast.packing.scan import Scan
 from xflowcast.packing.statistics import Statistics
 from xflowcast.statistical.bounds import circle_of, infer_transform
 from xflowcast.statistical.clock import Term, ticks_in_a_year
-from xflowcast.statistical.normal_state import fit_normal_state
+from xflowcast.statistical.normal_state import fit_normal_state, with_borrowed_seasons
 from xflowcast.statistical.sampling import evenly, long_runs
 from xflowcast.statistical.transforms import Transform
 
@@ -85,14 +85,20 @@ def with_normal(
             scaled[piece] = encoded.reshape(-1, *scaled.shape[1:])
     else:  # the scan has seen more frames, and a few of their points say which terms are real
         scaled = (scan.probes[rows] - probed(state.centre)) / probed(state.scale)
+
+    def features(some: np.ndarray) -> np.ndarray:
+        return archive.clock_at(frames[rows[some]], np.zeros(1))[:, 0]
+
     fitted = fit_normal_state(
         scaled,
-        lambda some: archive.clock_at(frames[rows[some]], np.zeros(1))[:, 0],
+        features,
         terms,
         probed(statistics.loss_weights),
         _forced(terms, options),
         np.ptp(archive.ticks) / ticks_in_a_year(layout.step, archive.calendar),
     )
+    if is_whole and len(layout.grid) == 1:
+        fitted = with_borrowed_seasons(fitted, scaled, features, terms)
     shape, by_fold = statistics.scaled_cycle.shape, None
     if is_whole:
         cycle, by_fold = fitted.whole.reshape(shape), fitted.by_fold.reshape(-1, *shape)

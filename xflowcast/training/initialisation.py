@@ -39,14 +39,14 @@ def initial_parts(
     if (base := model_config.base) is not None:
         return _copied(base, model_config)
     statistics = training.examples.statistics
-    statistics = statistics.adding(change=_typical_change(statistics, training))
+    statistics = statistics.adding(change=typical_change(statistics, training))
     config = model_config.method.adapt(
         model_config.config, build_static_fields(statistics), training
     )
     name = BLENDED if model_config.wrapped else arguments.method
     parts = ModelParts.untrained(name, config, statistics, perturber=arguments.perturber)
     if parts.propagator.is_stochastic:
-        parts.read_from(statistics.adding(departures=_departures(parts, training)))
+        parts.read_from(statistics.adding(departures=departures_of(parts, training)))
     if other := model_config.reference or model_config.wrapped:
         parts.propagator.lean_on(other.propagator)
     return parts
@@ -62,7 +62,7 @@ def _copied(base: ModelParts, model_config: ModelConfig) -> ModelParts:
     return parts
 
 
-def _typical_change(statistics: Statistics, training: TrainingAccess) -> np.ndarray:
+def typical_change(statistics: Statistics, training: TrainingAccess) -> np.ndarray:
     """Measure how far the departure from normal moves in 1 to `horizon` steps."""
     layout = statistics.layout
     size = np.clip(CHANGE_VALUES // (layout.horizon * prod(layout.state_shape)), *CHANGE_EXAMPLES)
@@ -75,7 +75,7 @@ def _typical_change(statistics: Statistics, training: TrainingAccess) -> np.ndar
     return change.reshape(statistics.arrays["change"].shape).double().numpy()
 
 
-def _departures(parts: ModelParts, training: TrainingAccess) -> np.ndarray:
+def departures_of(parts: ModelParts, training: TrainingAccess) -> np.ndarray:
     """Keep some real histories, from which to imagine what lies in a hole."""
     layout, static = parts.layout, parts.propagator.static
     size = np.clip(DEPARTURE_VALUES // (layout.history * prod(layout.state_shape)), *DEPARTURES)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields, replace
 from math import prod
 
+import numpy as np
 import torch
 
 from xflowcast import limits
@@ -111,13 +112,14 @@ class ModelConfig:
             layout = _like(layout, reference.layout)
         elif adapts:
             assert isinstance(options, NormalOptions)
-            room = CYCLE_VALUES // prod(layout.state_shape)
-            clock = layout.clock.widened(
-                series.times, layout.step, room, options.harmonics, options.trend
-            )
-            layout = replace(layout, clock=clock)
+            layout = replace(layout, clock=widest_clock(layout, series.times, options))
         config = method.plan(config, Archive(series, layout, OPTIONS.memory))
         return cls(method, layout, config, None, reference, adapts, version)
+
+
+def widest_clock(layout: Layout, times: np.ndarray, options: NormalOptions) -> Clock:
+    room = CYCLE_VALUES // prod(layout.state_shape)
+    return layout.clock.widened(times, layout.step, room, options.harmonics, options.trend)
 
 
 def _network(

@@ -14,6 +14,7 @@ from xflowcast.hardware.memory import release_freed_memory
 from xflowcast.hardware.process_group import ProcessGroup
 from xflowcast.labels.axes import Labelled
 from xflowcast.labels.series import Series
+from xflowcast.labels.step import infer_step
 from xflowcast.methods.parts.method import USUAL_RATE
 from xflowcast.methods.parts.training import ITERATIONS, Review
 from xflowcast.model.files import FORMAT_VERSION
@@ -29,6 +30,7 @@ from xflowcast.training.data.examples import Examples
 from xflowcast.training.identity import Identity
 from xflowcast.training.importance import measure_importance
 from xflowcast.training.initialisation import initial_parts
+from xflowcast.training.kept import can_update, kept_frames
 from xflowcast.training.loop import Stopped, Trainer
 from xflowcast.training.model_config import ModelConfig
 from xflowcast.training.own_validation import with_validation
@@ -124,9 +126,12 @@ def train(data: Labelled, arguments: FitArguments, budget: Budget) -> Model:
         interrupted=interrupted,
         log=tuple(trainer.position.log),
         period=period_of(series.times, *earlier),
+        record_step=infer_step(series.times) if parts.layout.forcings else None,
         **vars(review),
         **importance,
     )
+    is_whole = not model_config.base and can_update(parts)
+    parts.kept = kept_frames(examples.archive) if is_whole else None
     return Model(parts)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -22,10 +22,13 @@ from xflowcast.training.budget import Budget
 from xflowcast.training.data.examples import Examples
 from xflowcast.training.data.forcings import ForcingRecord
 from xflowcast.training.data.frames import Frames
+from xflowcast.training.own_validation import held_frames
 
 TABLE_VALUES, READ_VALUES, LEAST_FRAMES = 2**24, 2**24, 32
-BATCH, EPOCHS, UPDATES = 256, 16, (300, 8000)
+BATCH, EPOCHS, UPDATES = 256, 20, (300, 10_000)
 RATE, WARM_UP, WEIGHT_DECAY = 1e-2, 20, 0.1
+SHORT_TIMESCALES, TRIAL_SHARE, WORTHWHILE = 3, 0.15, 0.01
+SPARSITY = 2e-4  # a group lasso, which drops whole predictors that only tell the date
 CHECKS, CHECKED_CASES = 10, 2**13
 UPDATE_OPERATIONS, WEIGHT_OPERATIONS = 9e7, 14  # measured: for any update, and a weight and case
 PRIOR_CASES = 8.0  # of belief that a point's errors are like the others'
@@ -58,22 +61,38 @@ def fit_response(
     response: Response, examples: Examples, operations: float, budget: Budget | None
 ) -> None:
     """Spend up to `operations`, and no more time than any `budget` has."""
-    record = examples.forcing_record(response)
+    record, learned = examples.forcing_record(response), examples.whole.allowed
+    if (held_out := held_frames(examples.archive.series, examples.archive.runs)) is not None:
+        learned = learned & ~held_out
     with torch.no_grad():
-        frames = np.flatnonzero(examples.whole.allowed)
+        frames = np.flatnonzero(learned)
         _describe_forcings(response, record, frames)
         cases = _cases(response, record, examples, frames)
+    folds = [torch.arange(len(cases))[cases.folds == fold] for fold in range(NETWORKS)]
+    if not all(map(len, folds)):  # too few cases to check a network on
         _regress(response, cases)
-    numbers = torch.arange(len(cases))
-    held = [numbers[cases.folds == fold] for fold in range(NETWORKS)]
-    kept = [numbers[cases.folds != fold] for fold in range(NETWORKS)]
-    if not all(map(len, held)):
         return
+    checked = cases.take(_drawn(folds, min(CHECKED_CASES, len(cases))))
     weights = sum(x.numel() for x in (response.first, response.second, response.last))
     affordable = operations / (UPDATE_OPERATIONS + WEIGHT_OPERATIONS * weights * BATCH)
     updates = int(min(np.clip(EPOCHS * len(cases) / BATCH, *UPDATES), affordable))
-    checked = cases.take(_drawn(held, min(CHECKED_CASES, len(cases))))
-    _descend(response, cases, kept, checked, updates, budget)
+
+    _regress(response, cases)
+    if len(slow := response.memory_columns[SHORT_TIMESCALES:].flatten()):
+        # Slow means also tell a network the date, which it learns by heart. So they are tried out.
+        rival, trial = deepcopy(response), int(TRIAL_SHARE * updates)
+        rival.gain[slow] = 0
+        fewer = [replace(x, predictors=x.predictors * rival.gain.sign()) for x in (cases, checked)]
+        _regress(rival, fewer[0])
+        long, short = (
+            _descend(*given, trial, budget and budget.portion(TRIAL_SHARE))
+            for given in ((response, cases, checked), (rival, *fewer))
+        )
+        if short < (1 + WORTHWHILE) * long:
+            response.load_state_dict(rival.state_dict())
+            cases, checked = fewer
+        updates -= 2 * trial
+    _descend(response, cases, checked, updates, budget and budget.portion(1))
     _measure_typical(response, checked)
 
 
@@ -81,10 +100,16 @@ def _describe_forcings(response: Response, record: ForcingRecord, frames: np.nda
     normaliser = record.statistics.normalisers["forcings"]
     usual = np.nan_to_num((normaliser.mean - normaliser.centre) / normaliser.scale)
     response.usual.copy_(as_tensor(usual).flatten(1))
+    response.zeros.copy_(as_tensor(-normaliser.centre / normaliser.scale)[:, 0])
+    scales = normaliser.scale[np.array(response.shape.vectors, int).reshape(-1, 2), 0]
+    response.aspects.copy_(as_tensor(scales / scales.mean(1, keepdims=True)))
+    response.frames.fill_(len(frames))
     some = np.resize(evenly(frames, len(response.samples)), len(response.samples))
     response.samples.copy_(response.whole(as_tensor(record.read(some))[:, None])[:, 0])
     if modes := len(response.patterns):
-        departures = (response.samples - response.usual).flatten(1)
+        departures = (
+            response.with_lengths(response.samples) - response.with_lengths(response.usual)
+        ).flatten(1)
         response.patterns.copy_(torch.from_numpy(eofs(departures.numpy(), modes)))
         sizes = (departures @ response.patterns.T).square().mean(0).sqrt()
         # Halfway to unit size, so that the lesser modes count for less.
@@ -124,6 +149,7 @@ def _cases(
     return cases
 
 
+@torch.no_grad()
 def _regress(response: Response, cases: Cases) -> None:
     """Begin from a ridge regression, which is all that the shortest fits get."""
     seen = cases.weights.sign()
@@ -133,12 +159,11 @@ def _regress(response: Response, cases: Cases) -> None:
         ridge.Sums.of(*(x[cases.folds == fold].numpy() for x in columns))
         for fold in range(NETWORKS)
     ]
-    by_fold = ridge.Sums.stack(parts)
-    rests = by_fold.apply(leaving_out).apply(lambda x: x[:-1])
-    choices = np.stack([ridge.solve(rests, penalty) for penalty in ridge.PENALTIES[1:]])
-    gains = ridge.gain(by_fold, choices, by_fold.share_seen)
-    best = np.take_along_axis(choices, ridge.surest(gains, 0)[None, None, None], 0)[0]
-    slopes = as_tensor(best)
+    sums = ridge.Sums.stack(parts)
+    rests = sums.apply(leaving_out).apply(lambda x: x[:-1])
+    choices = np.stack([ridge.solve(rests, penalty) for penalty in ridge.PENALTIES])
+    best = ridge.surest(ridge.gain(sums, choices, sums.share_seen), 0)
+    slopes = as_tensor(np.take_along_axis(choices, best[None, None, None], 0)[0])
     errors = weighted_mean((cases.anomalies - table @ slopes.mean(0)).square(), seen, (0,))
     log_scale = (errors.clamp(min=1e-3).log() / 2).clamp(max=LOG_SCALE_RANGE / 2)
     response.slopes.copy_(slopes[:, 1:])
@@ -155,12 +180,12 @@ def _drawn(groups: list[Tensor], count: int) -> Tensor:
 def _descend(
     response: Response,
     cases: Cases,
-    kept: list[Tensor],
     checked: Cases,
     updates: int,
     budget: Budget | None,
-) -> None:
-    """Train all the networks at once, and keep those that did best on their own folds."""
+) -> float:
+    """Train all the networks at once. Keep those with the best CRPS out of fold, and return it."""
+    kept = [torch.arange(len(cases))[cases.folds != fold] for fold in range(NETWORKS)]
     optimiser = torch.optim.AdamW(
         response.parameters(), RATE, (0.9, 0.99), weight_decay=WEIGHT_DECAY, fused=True
     )
@@ -176,10 +201,14 @@ def _descend(
             break
         optimiser.param_groups[0]["lr"] = RATE * min((update + 1) / WARM_UP, 1 - progress)
         optimiser.zero_grad()
-        cases.take(_drawn(kept, BATCH)).crps(response).backward()  # type: ignore[no-untyped-call]
+        unused = (
+            SPARSITY * torch.cat([response.first, response.slopes], 2).norm(dim=2).sum(1).mean()
+        )
+        (cases.take(_drawn(kept, BATCH)).crps(response) + unused).backward()  # type: ignore[no-untyped-call]
         optimiser.step()
     optimiser.zero_grad()
     response.load_state_dict(best)
+    return least
 
 
 @torch.no_grad()

@@ -129,8 +129,9 @@ class Errors(Learner):
             (expected, spread), surprise = coming[:, 1:].unbind(2), origin.unforced[1].sum(1, True)
             changes = (expected - coming[:, :-1, 0], expected - origin.response[:, :1], surprise)
             columns += [spread.log(), origin.response[:, 2:].log()]
-            sizes = (self.size[0], size, self.size[0])
+            sizes = (self.variability, self.variability, self.size[0])
             columns += [
-                0.5 * (0.1 + (x / s).square()).log() for x, s in zip(changes, sizes, strict=True)
+                0.5 * (0.5 + (change / usual).square()).log()
+                for change, usual in zip(changes, sizes, strict=True)
             ]
         return torch.stack([column.expand_as(anomaly) for column in columns], 3)

@@ -87,6 +87,8 @@ class ResponseShape:
         The frames in a row that belong to one fold.
     samples
         How many real frames it keeps, to draw from in a hole.
+    vectors
+        The pairs of channels that are components of one vector, whose length it reads too.
     """
 
     timescales: int
@@ -94,6 +96,7 @@ class ResponseShape:
     width: int
     block: int
     samples: int
+    vectors: tuple[tuple[int, ...], ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

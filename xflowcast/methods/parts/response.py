@@ -14,6 +14,7 @@ from xflowcast.methods.parts.losses import softly_within
 from xflowcast.methods.parts.static_fields import StaticFields
 from xflowcast.packing.archive import Archive
 from xflowcast.packing.layout import count_channels
+from xflowcast.packing.vectors import vector_channels
 
 NETWORKS = 4  # each leaves out one fold, so errors in training are as large as they will be in use
 AROUND = 3  # frames on each side. A weather forecast is often right about a ramp, but not its hour
@@ -46,6 +47,7 @@ def plan_response(archive: Archive) -> ResponseShape | None:
         width=WIDTHS[len(archive) * points <= WIDE_VALUES],
         block=max(frames // (NETWORKS * BLOCKS_IN_A_FOLD), 1),
         samples=min(int(np.clip(SAMPLE_VALUES // values, *SAMPLES)), len(archive)),
+        vectors=vector_channels(layout.forcings, archive.series.data),
     )
 
 
@@ -59,6 +61,9 @@ class Response(nn.Module):
     ----------
     usual
         (forcing, point) of means, which stand for frames before the record.
+    zeros, aspects
+        (forcing, 1) of the scaled value of a physical 0, and (vector, 2, 1) of factors that bring
+        components to one scale.
     samples
         (sample, forcing, point) of real frames, which stand for holes.
     patterns
@@ -69,15 +74,19 @@ class Response(nn.Module):
         (network, predictor, channel) of the regressions.
     typical
         (point, channel) of the root mean square of the errors' sizes.
+    frames
+        How many it has learned from.
     """
 
     usual: Tensor
+    zeros: Tensor
+    aspects: Tensor
     samples: Tensor
     patterns: Tensor
     centre: Tensor
     gain: Tensor
-    slopes: Tensor
     typical: Tensor
+    frames: Tensor
 
     def __init__(self, static: StaticFields, shape: ResponseShape) -> None:
         super().__init__()
@@ -85,16 +94,23 @@ class Response(nn.Module):
         self.before = max(AROUND, TIMESCALES_KEPT * 2**shape.timescales * (shape.timescales > 0))
         self.hours = slice(1, min(static.daily_features, 1 + MOST_DAILY))
         forcings, channels, width = static.forcings, static.channels, shape.width
-        own = (2 * AROUND + 1 + shape.timescales) * forcings
+        series = forcings + len(shape.vectors)
+        own = (2 * AROUND + 3 + shape.timescales) * series
+        self.memory_columns = torch.arange(own - shape.timescales * series, own, device="cpu").view(
+            -1, series
+        )
         self.mode_columns = slice(own, own + shape.modes)
         count = own + shape.modes + self.hours.stop - 1 + channels + len(static.maps)
         self.register_buffer("usual", torch.zeros(forcings, self.points))
+        self.register_buffer("zeros", torch.zeros(forcings, 1))
+        self.register_buffer("aspects", torch.ones(len(shape.vectors), 2, 1))
+        self.register_buffer("frames", torch.zeros(()))
         self.register_buffer("samples", torch.zeros(shape.samples, forcings, self.points))
-        self.register_buffer("patterns", torch.zeros(shape.modes, forcings * self.points))
+        self.register_buffer("patterns", torch.zeros(shape.modes, series * self.points))
         self.register_buffer("centre", torch.zeros(count))
         self.register_buffer("gain", torch.ones(count))
-        self.register_buffer("slopes", torch.zeros(NETWORKS, count, channels))
         self.register_buffer("typical", torch.ones(self.points, channels))
+        self.slopes = nn.Parameter(torch.zeros(NETWORKS, count, channels))
         self.first = nn.Parameter(torch.randn(NETWORKS, count, width) * 0.5 / count**0.5)
         self.second = nn.Parameter(torch.randn(NETWORKS, width, width) / width**0.5)
         self.last = nn.Parameter(torch.zeros(NETWORKS, width, 2 * channels))
@@ -102,6 +118,11 @@ class Response(nn.Module):
         self.biases = nn.Parameter(torch.zeros(NETWORKS, 1, sum(self.layers)))
         own = self.points if self.points <= OWN_POINTS else 1
         self.places = nn.Parameter(torch.zeros(own, NETWORKS, sum(self.layers)))
+
+    @property
+    def longest_timescale(self) -> int:
+        """That of the slowest running mean that the fit kept, in frames."""
+        return int(2 ** self.gain.cpu()[self.memory_columns].any(1).sum())
 
     def folds(self, steps: np.ndarray) -> Tensor:
         """Return the network that has not seen each time, which is counted in steps."""
@@ -150,13 +171,15 @@ class Response(nn.Module):
 
     def predictors(self, static: StaticFields, forcings: Tensor, clock: Tensor) -> Tensor:
         """Return (row, frame, point, predictor) from `whole` forcings."""
-        rows, frames = clock.shape[:2]
+        (rows, frames), forcings = clock.shape[:2], self.with_lengths(forcings)
         lags = forcings[:, self.before - AROUND :].unfold(1, 2 * AROUND + 1, 1)
         means = self._running_means(frames) @ forcings.flatten(2)
-        means = means.view(rows, frames, self.shape.timescales * len(self.usual), self.points)
-        scores = (lags[..., AROUND] - self.usual).flatten(2) @ self.patterns.T
+        means = means.view(rows, frames, self.shape.timescales * forcings.shape[2], self.points)
+        scores = (lags[..., AROUND] - self.with_lengths(self.usual)).flatten(2) @ self.patterns.T
         columns = [
             lags.transpose(2, 3).flatten(3),
+            # Weather models give sunshine and rain as totals since the run began.
+            lags[..., AROUND - 1 : AROUND + 2].diff().transpose(2, 3).flatten(3),
             means.mT,
             scores[:, :, None],
             clock[:, :, None, self.hours],
@@ -164,6 +187,13 @@ class Response(nn.Module):
             static.maps.flatten(1).T,
         ]
         return torch.cat([x.expand(rows, frames, self.points, -1) for x in columns], 3)
+
+    def with_lengths(self, forcings: Tensor) -> Tensor:
+        """Add those of any vectors to (..., forcing, point)."""
+        if not self.shape.vectors:
+            return forcings
+        parts = (forcings - self.zeros)[..., torch.tensor(self.shape.vectors), :] * self.aspects
+        return torch.cat([forcings, torch.hypot(*parts.unbind(-2))], -2)
 
     def standardised(self, predictors: Tensor) -> Tensor:
         return ((predictors - self.centre) * self.gain).clamp_(
