@@ -20,6 +20,12 @@ FORECAST, TRUTH = ensemble(starts=24, offset=280.0)
 YEARS = xr.date_range("1998", "2001-02", freq="6h")
 CLIMATE = waves(times=YEARS, rows=5, columns=6).t.assign_coords(lat=TRUTH.lat).astype("f8")
 RECORD = waves(rows=3, columns=4).t.astype("f8")
+GAPPY = RECORD.where(np.random.default_rng(0).random(RECORD.shape) > 0.1)
+HINT = (
+    (TRUTH + np.random.default_rng(1).normal(size=TRUTH.shape))
+    .rename("hint")
+    .assign_attrs(units="K")
+)
 AREAS = (100 + TRUTH.lat).assign_attrs(units="km^2")
 pytestmark = pytest.mark.filterwarnings("error::pint.UnitStrippedWarning")
 
@@ -46,6 +52,10 @@ class Guise:
     def error(self, kelvin):
         return kelvin if self.is_plain else UNITS.Quantity(kelvin, "delta_degC")
 
+    def errors(self, kelvin):
+        field = kelvin.assign_attrs(units="K")
+        return field if self.is_plain else quantified(field).pint.to("delta_degF")
+
     @property
     def forecast(self):
         return self.main().flowcast
@@ -69,6 +79,18 @@ def starts(guise):
 
 def kelvin(values):
     return values.assign_attrs(units="K")
+
+
+def assimilated(guise, error):
+    states = (
+        RECORD[:8].rename(time="member").assign_coords(member=range(8), time=RECORD.time.values[-1])
+    )
+    return guise.main(states).flowcast.assimilate(guise.other(RECORD[-1]), error)
+
+
+def updated(guise):
+    early = RECORD[:50].flowcast.fit(**QUICK | {"method": "linear"})
+    return early.update(guise.other(RECORD))
 
 
 def against_truth(score):
@@ -117,6 +139,15 @@ CALLS = {
     "export": lambda g: g.forecast.export("climpred"),
     "calibrate": lambda g: g.forecast.calibrate(g.other()),
     "hindcast": lambda g: g.forecast.calibrate(g.other(), hindcast=g.other(FORECAST)),
+    "predictors": lambda g: g.forecast.calibrate(g.other(), predictors=g.other(HINT).to_dataset()),
+    "fit_calibration": lambda g: g.main(FORECAST[20:]).flowcast.calibrate(
+        xf.fit_calibration(g.other(FORECAST[:16]), g.other())
+    ),
+    "fill": lambda g: g.main(GAPPY).flowcast.fill(3, model=model(PLAIN), error=g.error(0.5)),
+    "assimilate": lambda g: assimilated(g, g.error(0.5)),
+    "error as a map": lambda g: assimilated(g, g.errors(0.5 + 0 * RECORD[0].drop_vars("time"))),
+    "error by name": lambda g: assimilated(g, {"t": g.error(0.5)}),
+    "update": lambda g: g.record.forecast(2, **starts(g) | {"model": updated(g)}),
     "forecast": lambda g: g.record.forecast(2, **starts(g)),
     "another's model": lambda g: g.record.forecast(2, **starts(PLAIN)),
     "perturb": lambda g: g.record.perturb(0.1, method="gaussian", **starts(g)),
@@ -140,6 +171,17 @@ def test_a_ratio_of_means_and_a_sum_of_rates():
     assert_close(rate.flowcast.kge(quantified(gauge)), rain.flowcast.kge(gauge))
     total = quantified(rate.flowcast.windows("18h", "sum")).pint.to("mm").pint.dequantify()
     assert_close(total.squeeze("lead_time"), rain.sum("lead_time") / 4)
+
+
+def test_forcings_may_be_a_quantified_forecast():
+    record = xr.Dataset({"t": RECORD, "sea": RECORD.roll(lon=1)})
+    driven, start = record.flowcast.fit(forcings="sea", **QUICK), RECORD.time[-1:].values
+    sea = RECORD.flowcast.forecast(2, **starts(PLAIN)).to_dataset(name="sea")
+    plain, mixed = (
+        xf.forecast(record, 2, model=driven, init_times=start, forcings=forcings).t
+        for forcings in (sea, quantified(sea).pint.to(sea="degF"))
+    )
+    assert_close(mixed, plain)
 
 
 def test_an_error_is_a_difference_to_pint_and_to_cf():
