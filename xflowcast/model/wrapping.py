@@ -16,9 +16,10 @@ from torch import nn
 from xflowcast import limits
 from xflowcast.errors import InputError, warn
 from xflowcast.labels.axes import Labelled
-from xflowcast.labels.decoding import as_dataset
+from xflowcast.labels.decoding import as_dataset, same_kind
 from xflowcast.labels.series import Series
 from xflowcast.labels.step import StepLike, choose_step
+from xflowcast.labels.units import conversion, units_of
 from xflowcast.methods.parts.config import MethodConfig, MethodOptions, Wrapping
 from xflowcast.methods.parts.method import fresh_noise
 from xflowcast.methods.parts.solvers import Solver
@@ -102,7 +103,7 @@ def module_parts(
     arrays = {"order": order, "present": ~np.isnan(np.concatenate(means))[order]}
     for name, given in scaling.items():
         if given is not None:
-            arrays[name] = _scaling(name, given, numbered, layout, order.shape)
+            arrays[name] = _scaling(name, given, numbered, series.data, layout, order.shape)
     parts.take({f"propagator.{key}": torch.from_numpy(x.copy()) for key, x in arrays.items()})
     _try_out(parts)
     return parts
@@ -173,6 +174,7 @@ def _scaling(
     name: str,
     given: Scaling,
     variables: Mapping[str, xr.DataArray],
+    like: xr.Dataset,
     layout: Layout,
     shape: tuple[int, ...],
 ) -> np.ndarray:
@@ -180,12 +182,13 @@ def _scaling(
     neutral, axes, predicted = float(name == "scale"), len(layout.grid), layout.state_shape[0]
     values = np.full(shape, neutral)
     try:
-        if isinstance(given, xr.DataArray):
+        if isinstance(given, xr.DataArray) or hasattr(given, "magnitude"):
             given = dict.fromkeys((field.name for field in layout.state), given)
         if isinstance(given, Mapping):
             given = as_dataset(given) if isinstance(given, xr.Dataset) else given
             each = {field.name: neutral for field in layout.forcings} | dict(given)
-            values = _channels_first([_like(each[key], x) for key, x in variables.items()], axes)
+            fields = [_like(_in_units(name, each[k], like[k]), x) for k, x in variables.items()]
+            values = _channels_first(fields, axes)
         else:
             array = np.asarray(given.detach().cpu() if isinstance(given, torch.Tensor) else given)
             array = array[0] if array.ndim == axes + 2 and len(array) == 1 else array
@@ -203,8 +206,16 @@ def _scaling(
     return values
 
 
-def _like(given: Scaling, variable: xr.DataArray) -> xr.DataArray:
-    array = given if isinstance(given, xr.DataArray) else xr.DataArray(float(given))
+def _in_units(name: str, given: Scaling, like: xr.DataArray) -> xr.DataArray:
+    """A scale is a difference, and takes no offset."""
+    is_array = isinstance(given, xr.DataArray) or hasattr(given, "magnitude")
+    array = xr.DataArray(given if is_array else float(given))
+    array = same_kind(as_dataset(array, name), array)
+    convert = conversion(units_of(array), units_of(like), str(like.name), like)
+    return array * convert.factor + (0 if name == "scale" else convert.offset)
+
+
+def _like(array: xr.DataArray, variable: xr.DataArray) -> xr.DataArray:
     array = array.sel({dim: variable[dim] for dim in array.indexes if dim in variable.indexes})
     return array.broadcast_like(variable).transpose(*variable.dims)
 
