@@ -8,6 +8,7 @@ import numpy as np
 import pint
 import pint_xarray  # noqa: F401
 import pytest
+import torch
 import xarray as xr
 from cases import assert_close, ensemble, no_computing, waves
 
@@ -93,6 +94,13 @@ def updated(guise):
     return early.update(guise.other(RECORD))
 
 
+def wrapped(guise):
+    """A module that keeps each value within 2 K of 280 K."""
+    module = torch.nn.Tanh()
+    scaling = {"mean": guise.level(280.0), "scale": guise.error(2.0)}
+    return xf.Model.from_module(module, like=guise.main(RECORD), **scaling)
+
+
 def against_truth(score):
     return lambda g: getattr(g.forecast, score)(g.other())
 
@@ -147,6 +155,7 @@ CALLS = {
     "assimilate": lambda g: assimilated(g, g.error(0.5)),
     "error as a map": lambda g: assimilated(g, g.errors(0.5 + 0 * RECORD[0].drop_vars("time"))),
     "error by name": lambda g: assimilated(g, {"t": g.error(0.5)}),
+    "from_module": lambda g: g.record.forecast(2, model=wrapped(g), init_times="latest"),
     "update": lambda g: g.record.forecast(2, **starts(g) | {"model": updated(g)}),
     "forecast": lambda g: g.record.forecast(2, **starts(g)),
     "another's model": lambda g: g.record.forecast(2, **starts(PLAIN)),
