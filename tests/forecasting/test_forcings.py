@@ -82,6 +82,7 @@ def test_members_are_dealt_out_and_values_do_not_depend_on_chunks(record, model)
 
 
 def test_perturbed_states_carry_the_forcings_before_them(record, model):
+    record = record.assign_coords(time=record.time.assign_attrs(standard_name="time"))
     states = record.flowcast.perturb(1e-9, 4, method="gaussian", init_times=STARTS, model=model)
     carried = states.flowcast.forecast(3, forcings=runs())
     assert_close(carried.stage, forecast(record, model, forcings=runs()).stage, 1e-4)

@@ -77,6 +77,19 @@ def test_a_power_curve_and_errors_that_grow_with_it():
     assert spread[size > 0.3].mean() > 3 * spread[size < 0.08].mean()
 
 
+def test_a_daily_total_is_taken_apart_and_a_daily_cycle_is_not():
+    random, hours = np.random.default_rng(0), xr.date_range("2020", periods=960, freq="h")
+    amounts = random.gamma(1, 1, (40, 24))
+    given = {"total": amounts.cumsum(1).ravel(), "sun": np.sin(np.arange(960) * np.pi / 12).clip(0)}
+    given["y"] = amounts.ravel() + NOISE * random.normal(size=960)
+    data = xr.Dataset({name: ("time", values) for name, values in given.items()}, {"time": hours})
+    options = LINEAR | {"max_steps": 8, "transforms": {"y": None}}
+    model = quick_fit(data.isel(time=slice(800)), forcings=["sun", "total"], **options)
+    assert model._parts.propagator.response.totals.flatten().tolist() == [0, 1]
+    made = data.flowcast.forecast(120, model=model, members=10, init_times=hours[810])
+    assert made.flowcast.crps(data).y.mean() < 1.25 * BEST
+
+
 def test_a_grid_that_is_streamed_reads_the_frames_around():
     push, noise = np.random.default_rng(0).normal(size=(2, 200, 8, 8)).astype("f4")
     dims = ("time", "row", "column")

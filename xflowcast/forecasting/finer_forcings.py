@@ -14,8 +14,9 @@ from xflowcast.labels import calendars
 from xflowcast.labels.calendars import DAY, PER_YEAR
 from xflowcast.labels.cell_methods import POINT, statistic_of
 from xflowcast.labels.matching import ABSENT
-from xflowcast.labels.names import find_variable
+from xflowcast.labels.names import LAG, find_variable
 from xflowcast.labels.rates import Rate
+from xflowcast.labels.reading import Labels
 from xflowcast.labels.spans import Cadence, Spans, Tiling
 from xflowcast.labels.step import Step
 from xflowcast.labels.units import units_of
@@ -47,7 +48,7 @@ def at_model_step(source: Source, starts: Starts, steps: np.ndarray, period: Ste
 
 
 def _cadence(starts: Starts, period: Step) -> Cadence:
-    labels = starts.series.labels
+    labels = Labels.of(starts.series.data.drop_dims(LAG, errors="ignore"))  # lags are no leads
     stated = Cadence.of_record(labels) if labels.periods is not None else None
     return stated or Cadence.of_stamps(period, starts.times)
 

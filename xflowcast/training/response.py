@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xflowcast.labels.calendars import DAY
 from xflowcast.methods.parts.losses import gaussian_crps, weighted_mean
-from xflowcast.methods.parts.response import LOG_SCALE_RANGE, NETWORKS, Response
+from xflowcast.methods.parts.response import LEAST_DROP, LOG_SCALE_RANGE, NETWORKS, Response
 from xflowcast.methods.parts.static_fields import Tensors
 from xflowcast.model.tensors import as_tensor
 from xflowcast.statistical import ridge
@@ -31,6 +32,7 @@ SHORT_TIMESCALES, TRIAL_SHARE, WORTHWHILE = 3, 0.15, 0.01
 SPARSITY = 2e-4  # a group lasso, which drops whole predictors that only tell the date
 CHECKS, CHECKED_CASES = 10, 2**13
 UPDATE_OPERATIONS, WEIGHT_OPERATIONS = 9e7, 14  # measured: for any update, and a weight and case
+LEAST_PHASES, RESET_SHARES = 6, (0.005, 0.1)  # frames in a day; of the days on which a total falls
 PRIOR_CASES = 8.0  # of belief that a point's errors are like the others'
 
 
@@ -104,16 +106,41 @@ def _describe_forcings(response: Response, record: ForcingRecord, frames: np.nda
     scales = normaliser.scale[np.array(response.shape.vectors, int).reshape(-1, 2), 0]
     response.aspects.copy_(as_tensor(scales / scales.mean(1, keepdims=True)))
     response.frames.fill_(len(frames))
+    response.totals.copy_(_daily_totals(record, frames)[:, None])
     some = np.resize(evenly(frames, len(response.samples)), len(response.samples))
     response.samples.copy_(response.whole(as_tensor(record.read(some))[:, None])[:, 0])
     if modes := len(response.patterns):
         departures = (
             response.with_lengths(response.samples) - response.with_lengths(response.usual)
         ).flatten(1)
+        departures.unflatten(1, (-1, response.points))[:, : len(response.totals)] *= (
+            1 - response.totals
+        )
         response.patterns.copy_(torch.from_numpy(eofs(departures.numpy(), modes)))
         sizes = (departures @ response.patterns.T).square().mean(0).sqrt()
         # Halfway to unit size, so that the lesser modes count for less.
         response.patterns.div_((sizes * sizes[0]).sqrt()[:, None] + 1e-6)
+
+
+def _daily_totals(record: ForcingRecord, frames: np.ndarray) -> Tensor:
+    """Say which forcings fall at the same lone hours of each day, and at no others."""
+    step, count = record.archive.layout.step, record.static.forcings
+    phases = DAY / step.size if step.unit == "seconds" else 0
+    if phases < LEAST_PHASES or phases % 1:
+        return torch.zeros(count)
+    room = max(READ_VALUES // (8 * record.response.usual.numel()), LEAST_FRAMES)
+    later = evenly(frames[frames % record.archive.shape[1] > 0], room)
+    ticks = record.archive.ticks_of(later)
+    is_next = np.abs(ticks - record.archive.ticks_of(later - 1) - step.size) <= step.tolerance
+    drops = (record.read(later) - record.read(later - 1) < -LEAST_DROP).mean((2, 3))
+    phase = np.rint(ticks / step.size).astype(int) % int(phases)
+    totals = np.zeros((int(phases), count))
+    np.add.at(totals, phase[is_next], drops[is_next])
+    shares = totals / np.bincount(phase[is_next], minlength=int(phases)).clip(min=1)[:, None]
+    is_reset = shares > RESET_SHARES[1]
+    is_lone = ~(is_reset & np.roll(is_reset, 1, 0)).any(0)
+    is_clear = (is_reset | (shares < RESET_SHARES[0])).all(0)
+    return torch.from_numpy(is_reset.any(0) & is_lone & is_clear)
 
 
 def _cases(

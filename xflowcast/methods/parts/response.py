@@ -21,13 +21,14 @@ AROUND = 3  # frames on each side. A weather forecast is often right about a ram
 MOST_TIMESCALES = 7  # running means over 2, 4, ..., 128 frames
 TIMESCALES_KEPT = 3  # of a running mean's past, in its own time scales
 TIMESCALES_IN_A_RECORD = 16
-MOST_MODES, MOST_DAILY = 8, 4
+MOST_MODES, MOST_DAILY = 20, 4
 WIDTHS, WIDE_VALUES = (16, 48), 2**20  # a record of more values gets the narrow networks
 OWN_POINTS = 2**12  # the most points that each have weights of their own
 WINDOW_VALUES, SAMPLE_VALUES, SAMPLES = 2**21, 2**18, (4, 512)
 BLOCKS_IN_A_FOLD = 4
 TILE_FRAMES, TILE_VALUES = 64, 2**21
 LARGEST_PREDICTOR, LOG_SCALE_RANGE = 12.0, 5.0
+LEAST_DROP = 0.01  # of a total, in deviations, that is more than rounding
 
 UNKNOWN = np.inf  # marks a frame outside the record, where NaN is a hole within it
 
@@ -64,6 +65,8 @@ class Response(nn.Module):
     zeros, aspects
         (forcing, 1) of the scaled value of a physical 0, and (vector, 2, 1) of factors that bring
         components to one scale.
+    totals
+        (forcing, 1): 1 for a total that starts again each day, as a weather model's sunshine does.
     samples
         (sample, forcing, point) of real frames, which stand for holes.
     patterns
@@ -80,6 +83,7 @@ class Response(nn.Module):
 
     usual: Tensor
     zeros: Tensor
+    totals: Tensor
     aspects: Tensor
     samples: Tensor
     patterns: Tensor
@@ -91,7 +95,9 @@ class Response(nn.Module):
     def __init__(self, static: StaticFields, shape: ResponseShape) -> None:
         super().__init__()
         self.shape, self.points = shape, prod(static.active.shape[1:])
-        self.before = max(AROUND, TIMESCALES_KEPT * 2**shape.timescales * (shape.timescales > 0))
+        self.before = 1 + max(
+            AROUND, TIMESCALES_KEPT * 2**shape.timescales * (shape.timescales > 0)
+        )
         self.hours = slice(1, min(static.daily_features, 1 + MOST_DAILY))
         forcings, channels, width = static.forcings, static.channels, shape.width
         series = forcings + len(shape.vectors)
@@ -104,6 +110,7 @@ class Response(nn.Module):
         self.register_buffer("usual", torch.zeros(forcings, self.points))
         self.register_buffer("zeros", torch.zeros(forcings, 1))
         self.register_buffer("aspects", torch.ones(len(shape.vectors), 2, 1))
+        self.register_buffer("totals", torch.zeros(forcings, 1))
         self.register_buffer("frames", torch.zeros(()))
         self.register_buffer("samples", torch.zeros(shape.samples, forcings, self.points))
         self.register_buffer("patterns", torch.zeros(shape.modes, series * self.points))
@@ -171,14 +178,13 @@ class Response(nn.Module):
 
     def predictors(self, static: StaticFields, forcings: Tensor, clock: Tensor) -> Tensor:
         """Return (row, frame, point, predictor) from `whole` forcings."""
-        (rows, frames), forcings = clock.shape[:2], self.with_lengths(forcings)
+        (rows, frames), forcings = clock.shape[:2], self.with_lengths(self._amounts(forcings))
         lags = forcings[:, self.before - AROUND :].unfold(1, 2 * AROUND + 1, 1)
         means = self._running_means(frames) @ forcings.flatten(2)
         means = means.view(rows, frames, self.shape.timescales * forcings.shape[2], self.points)
         scores = (lags[..., AROUND] - self.with_lengths(self.usual)).flatten(2) @ self.patterns.T
         columns = [
             lags.transpose(2, 3).flatten(3),
-            # Weather models give sunshine and rain as totals since the run began.
             lags[..., AROUND - 1 : AROUND + 2].diff().transpose(2, 3).flatten(3),
             means.mT,
             scores[:, :, None],
@@ -220,6 +226,14 @@ class Response(nn.Module):
         shift, log_scale = (times(hidden, self.last) + last).chunk(2, -1)
         scale = softly_within(log_scale, LOG_SCALE_RANGE).exp()
         return torch.cat([times(predictors, self.slopes) + shift, scale], -1)
+
+    def _amounts(self, forcings: Tensor) -> Tensor:
+        """Take any totals apart. No predictor reads the first frame, which has none before it."""
+        if not self.totals.any():
+            return forcings
+        changes = forcings.diff(dim=1, prepend=forcings[:, :1])
+        amounts = changes.where(changes > -LEAST_DROP, forcings - self.zeros)
+        return amounts.where(self.totals > 0, forcings)
 
     def _running_means(self, frames: int) -> Tensor:
         """Return (frame * timescale, frame of the window) of exponential weights."""
