@@ -216,7 +216,7 @@ class Forcings:
                     "runs."
                 )
         packer = source.packer(starts, fields, self.parts.statistics.places).within(runs)
-        inner = (source.member,) if source.member in packer.data.dims else ()
+        inner = (source.member,) if source.member and source.member in packer.data.dims else ()
         packed = packer.pack(starts.runs, Picks(source.dim, frames, plan.starts), inner)
         if not inner:
             return packed

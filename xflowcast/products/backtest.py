@@ -115,7 +115,7 @@ def backtest(
         )
     groups = np.array_split(starts[np.argsort(series.times[starts])], folds)
     ticks, pieces = step.ticks(series.times), []
-    shared = {key: fit[key] for key in ("seed", "device") if key in fit}
+    shared: dict[str, Any] = {key: fit[key] for key in ("seed", "device") if key in fit}
     shared |= {"members": members, "forcings": forcing_forecast}
     for fold, starts in enumerate(groups):
         own: dict[str, Any] = {"perturber": False} | fit

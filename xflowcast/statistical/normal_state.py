@@ -75,7 +75,7 @@ def with_borrowed_seasons(
     pieces = np.array_split(np.arange(len(values)), -(-len(values) // PIECE_FRAMES))
     waves = [features(piece)[:, yearly] for piece in pieces]
     months = (np.arctan2(*np.concatenate(waves).T) / (2 * np.pi) % 1 * 12).astype(int)
-    seen = sum((~np.isnan(values[months == month])).any(0) for month in range(12))
+    seen = np.sum([(~np.isnan(values[months == month])).any(0) for month in range(12)], 0)
     both = np.concatenate([fitted.by_fold, fitted.whole[None]])
     for channel, point in np.argwhere(holed & (seen < LEAST_MONTHS)):
         frames, others = ~np.isnan(values[:, channel, point]), np.flatnonzero(seen[channel] == 12)

@@ -74,7 +74,10 @@ def _crps(method: Method, start: StepInputs, batch: Batch) -> Tensor:
         made = trajectories(
             method, start.repeat(MEMBERS), batch.future.shape[1], method.cheap_solver
         )
-    truth, support = batch.future[:, None], Support(*static.bounds, static.rooted)
+    truth, support = (
+        batch.future[:, None],
+        Support(static.bounds[0], static.bounds[1], static.rooted),
+    )
     members = static.near(made.unflatten(0, (-1, MEMBERS)), truth)
     errors = support.physical(members) - support.physical(truth)
     return weighted_mean(fair_crps(errors), batch.weights, (0, 1, 3, 4))

@@ -86,10 +86,8 @@ def fit_response(
         rival.gain[slow] = 0
         fewer = [replace(x, predictors=x.predictors * rival.gain.sign()) for x in (cases, checked)]
         _regress(rival, fewer[0])
-        long, short = (
-            _descend(*given, trial, budget and budget.portion(TRIAL_SHARE))
-            for given in ((response, cases, checked), (rival, *fewer))
-        )
+        long = _descend(response, cases, checked, trial, budget and budget.portion(TRIAL_SHARE))
+        short = _descend(rival, fewer[0], fewer[1], trial, budget and budget.portion(TRIAL_SHARE))
         if short < (1 + WORTHWHILE) * long:
             response.load_state_dict(rival.state_dict())
             cases, checked = fewer
@@ -231,7 +229,7 @@ def _descend(
         unused = (
             SPARSITY * torch.cat([response.first, response.slopes], 2).norm(dim=2).sum(1).mean()
         )
-        (cases.take(_drawn(kept, BATCH)).crps(response) + unused).backward()  # type: ignore[no-untyped-call]
+        (cases.take(_drawn(kept, BATCH)).crps(response) + unused).backward()
         optimiser.step()
     optimiser.zero_grad()
     response.load_state_dict(best)

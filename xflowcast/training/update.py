@@ -68,7 +68,7 @@ def updated(old: ModelParts, record: Labelled) -> ModelParts:
     keeps_response = (
         response is not None
         and points is None
-        and len(archive) < STALE_GROWTH * response.frames / _usable_share(old)
+        and len(archive) < STALE_GROWTH * float(response.frames) / _usable_share(old)
     )
     with devices.own_settings(CPU), torch.enable_grad():
         devices.reseed(CPU, 0)
