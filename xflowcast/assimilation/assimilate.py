@@ -19,6 +19,7 @@ from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.labels.decoding import same_kind
 from xflowcast.labels.habits.bookkeeping import REFERENCES
+from xflowcast.labels.names import LAG
 from xflowcast.labels.reading import Labels
 from xflowcast.lazy.gather import floating
 from xflowcast.model.carrying import carried_model
@@ -85,6 +86,9 @@ def assimilate(
         carried = carried_model(data)
         ensemble = Ensemble.of(labels, parts_of(carried) if isinstance(carried, Model) else None)
         result = _updated(ensemble, read_observations(ensemble, observations, error), radius)
+        result = result.assign_coords(
+            {LAG: labels.data[LAG].variable} if LAG in labels.data.coords else {}
+        )
     if radius not in (None, np.inf) and not ensemble.is_on_sphere:
         raise InputError(
             "A radius in km needs latitude and longitude, but the ensemble has none. Add them as "

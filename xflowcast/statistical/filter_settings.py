@@ -13,12 +13,13 @@ from scipy.spatial import KDTree
 
 from xflowcast.statistical.square_root import Evidence, Gain, Prior, Settings, factor
 
-TARGETS = 32  # points at which settings are tried
+TARGETS, FEW = (96, 32), 200  # points at which settings are tried: for few observations, and more
 SHARES = (0.0, 0.2, 0.5, 0.8)
 RADIUS_RATIO, MOST_RADII = 1.6, 12
 WORTHWHILE = (
     0.005  # of the error, for which localising or borrowing is preferred to the plain filter
 )
+SPANNED = (0.85, 0.5)  # to give up localisation, and to go on without it
 TRUSTED = 0.9  # a damping that is nearer to 1 is taken as none
 FAR, MOST_LENIENCE = 6.0, 4.0  # in standard deviations; and how much a poor ensemble widens that
 SURE = 1.5  # standard errors
@@ -27,11 +28,15 @@ DRIFT = 0.08  # the prior standard deviation of a cycle's inflation about the la
 
 @dataclass(frozen=True)
 class Trial:
-    """The share of the error that settings leave, with the best damping of each row."""
+    """The share of the error that settings leave, with the best damping of each row.
+
+    `spanned` is the share of the best gain that the plain filter has lately had.
+    """
 
     settings: Settings
     error: float
     damping: np.ndarray
+    spanned: float = 0.0
 
 
 class Trials:
@@ -56,6 +61,18 @@ class Trials:
         radius = radius or self._best_radius(settings)
         trials = [self.trial(replace(settings, radius=radius, share=share)) for share in shares]
         return _plainest(trials)
+
+    def or_plain(self, best: Trial, before: Trial | None) -> Trial:
+        """Do without localisation, if for some cycles that has cost little.
+
+        Dynamics with no noise keep the errors within the span of enough members. Trials, which take
+        a member away, underrate that, and localisation would spoil it.
+        """
+        plain = self.trial(Settings(inflation=best.settings.inflation))
+        ratio = np.clip((1 - plain.error) / max(1 - best.error, 1e-9), 0, 1)
+        spanned = float(0.6 * (before.spanned if before else ratio / 2) + 0.4 * ratio)
+        was_plain = before is not None and before.settings.radius == np.inf
+        return replace(plain if spanned > SPANNED[was_plain] else best, spanned=spanned)
 
     def _best_radius(self, settings: Settings) -> float:
         trials = [self.trial(replace(settings, radius=np.inf))]
@@ -123,13 +140,14 @@ def _scales(positions: np.ndarray) -> tuple[float, float]:
 def _targets(prior: Prior, evidence: Evidence, spacing: float) -> tuple[np.ndarray, np.ndarray]:
     """Sample points, half of them near observations. Also return how many each stands for."""
     points = np.flatnonzero(prior.members[0].any(0) | prior.members[-1].any(0))
-    if len(points) <= TARGETS:
+    count = TARGETS[len(evidence.innovation) > FEW]
+    if len(points) <= count:
         return np.union1d(points, [0]), np.ones(len(np.union1d(points, [0])))
     distance = evidence.tree.query(prior.positions[points])[0] if spacing else np.zeros(len(points))
     order = np.argsort(distance, kind="stable")
     closeness = 1 / (distance[order] ** 2 + (2 * spacing) ** 2 + 1e-30)
     chance = (closeness / closeness.sum() + 1 / len(points)) / 2
-    picked = np.searchsorted(chance.cumsum(), (np.arange(TARGETS) + 0.5) / TARGETS)
+    picked = np.searchsorted(chance.cumsum(), (np.arange(count) + 0.5) / count)
     return points[order[picked]], 1 / chance[picked]
 
 

@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 # Of the radius. One analysis serves the points within BLEND of it, and reads observations within
 # the rest. Analyses lie about SPACING apart (Yang et al. 2009).
 BLEND, SPACING = 0.2, 0.15
+MIXED_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
@@ -134,6 +135,22 @@ def increments(prior: Prior, evidence: Evidence, settings: Settings) -> np.ndarr
                 *here, evidence, some, weights, settings
             )
     return total
+
+
+def mixed(members: np.ndarray, seed: int) -> np.ndarray:
+    """Turn (member, ...) at random, keeping the mean and the covariance (Sakov and Oke 2008).
+
+    Otherwise a square-root filter lets a few members stray, and carry all the spread.
+    """
+    rng, result = np.random.default_rng(seed), np.empty_like(members)
+    for group in np.array_split(rng.permutation(len(members)), -(-len(members) // MIXED_AT_ONCE)):
+        drawn = rng.standard_normal((2, len(group), len(group)))
+        drawn[..., 0] = 1
+        axes, triangles = np.linalg.qr(drawn)
+        axes *= np.sign(triangles.diagonal(0, 1, 2))[:, None]
+        first = members[group[0]]
+        result[group] = first + np.tensordot(axes[0] @ axes[1].T, members[group] - first, 1)
+    return result
 
 
 def _local(

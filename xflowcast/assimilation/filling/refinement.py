@@ -32,7 +32,7 @@ from xflowcast.statistical.sampling import evenly
 from xflowcast.training.budget import Budget
 
 WIDTH, DEPTH, DROPOUT, FLOW_WIDTH = 96, 2, 0.0, 48
-BATCH, RATE, DECAY = 512, 4e-3, 0.1
+BATCH, RATE, DECAY = 512, 2e-3, 0.5
 EPOCHS, UPDATES, FLOW_UPDATES = 3, (300, 8000), 1000
 OWN_VALUES = 1024  # the largest state whose values the network tells apart
 LEAST_CASES, JUDGED_CASES = 2000, 20_000

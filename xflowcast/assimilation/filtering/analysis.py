@@ -15,12 +15,14 @@ from xflowcast.labels.axes import Plane
 from xflowcast.labels.habits.screening import screen
 from xflowcast.statistical.bounds import infer_transform
 from xflowcast.statistical.filter_settings import Trial, Trials, inflations, is_believable
-from xflowcast.statistical.square_root import Evidence, Prior, Settings, increments
+from xflowcast.statistical.square_root import Evidence, Prior, Settings, increments, mixed
+from xflowcast.statistical.transforms import Transform
 
 Arrays = Mapping[str, np.ndarray]
 
 LEAST_PRESENT = 0.5  # of an observation's weight
 CYCLES_TO_A_CHOICE = 32
+LEAST_INFLATION = 0.5  # over the number of members
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,6 @@ class Memory:
     inflation: float = 1.0
     trials: Mapping[Plane, Trial] = field(default_factory=dict)
     analyses: int = 0
-    used: int = 0
     doubted: Mapping[str, int] = field(default_factory=dict)
 
     @property
@@ -75,9 +76,12 @@ class Split:
 
 @dataclass(frozen=True)
 class Analysis:
+    """`is_noiseless` says that a model with no noise of its own cycles the ensemble."""
+
     quantities: Mapping[str, Quantity]
     networks: Mapping[str, Network]
     radius: float | None
+    is_noiseless: bool = False
 
     def __call__(self, state: Arrays, observed: Arrays, memory: Memory) -> tuple[Arrays, Memory]:
         """Update each variable's (member, *rows, *plane)."""
@@ -112,32 +116,43 @@ class Analysis:
                 np.concatenate([split[name].borrowed for name in names], 1),
                 self.quantities[names[0]].positions,
             )
-            rows = [np.arange(self.quantities[name].shape[0]) for name in names]
             if memory.should_choose:
-                is_observed = [
-                    np.isin(r, seen[n][1] if n in seen else ())
-                    for n, r in zip(names, rows, strict=True)
-                ]
+                rows = [self.quantities[n].alike(seen[n][1] if n in seen else ()) for n in names]
                 trials[plane] = self._choose(
-                    prior, evidence, np.concatenate(is_observed), inflation
+                    prior, evidence, np.concatenate(rows), inflation, trials.get(plane)
                 )
             change = increments(
                 prior, evidence, replace(trials[plane].settings, inflation=inflation)
             )
             change *= trials[plane].damping[:, None]
-            changes = np.split(change, np.cumsum([len(r) for r in rows[:-1]]).astype(int), 1)
-            for name, own in zip(names, changes, strict=True):
+            ends = np.cumsum([self.quantities[name].shape[0] for name in names])
+            for name, own in zip(names, np.split(change, ends[:-1], 1), strict=True):
                 updated[name] = _moved(self.quantities[name], state[name], own)
-        used = memory.used + int(believed.sum())
-        return updated, Memory(lasting, trials, memory.analyses + 1, used, doubted)
+        return updated, Memory(lasting, trials, memory.analyses + 1, doubted)
+
+    def before_forecast(self, state: Arrays, memory: Memory) -> tuple[Arrays, Memory]:
+        """Make up for what a finite ensemble loses in each cycle."""
+        count = len(next(iter(state.values())))
+        memory = replace(memory, inflation=max(memory.inflation, 1 + LEAST_INFLATION / count))
+        are_free = (_is_unbounded(x, state[name]) for name, x in self.quantities.items())
+        if self.is_noiseless and all(are_free):
+            state = {name: mixed(values, memory.analyses) for name, values in state.items()}
+        return state, memory
 
     def _choose(
-        self, prior: Prior, evidence: Evidence, is_observed: np.ndarray, inflation: float
+        self,
+        prior: Prior,
+        evidence: Evidence,
+        is_observed: np.ndarray,
+        inflation: float,
+        before: Trial | None,
     ) -> Trial:
         if self.radius == np.inf:
             return Trial(Settings(), 1.0, np.ones(1))
         radius = self.radius if prior.is_placed else np.inf
-        return Trials(prior, evidence, is_observed).best(Settings(inflation=inflation), radius)
+        trials = Trials(prior, evidence, is_observed)
+        best = trials.best(Settings(inflation=inflation), radius)
+        return trials.or_plain(best, before) if self.is_noiseless and radius is None else best
 
     def _evidence(self, name: str, split: Split, values: np.ndarray) -> tuple[Evidence, np.ndarray]:
         """Also return the row that each observation sees."""
@@ -176,6 +191,14 @@ def _shortest(angles: np.ndarray, turn: float) -> np.ndarray:
     return np.asarray((angles + turn / 2) % turn - turn / 2)
 
 
+def _bounds(quantity: Quantity, values: np.ndarray) -> Transform:
+    return quantity.bounds or infer_transform(quantity.blank, values)
+
+
+def _is_unbounded(quantity: Quantity, values: np.ndarray) -> bool:
+    return not quantity.turn and _bounds(quantity, values) == Transform()
+
+
 def _moved(quantity: Quantity, values: np.ndarray, change: np.ndarray) -> np.ndarray:
     """Add the change, and keep to the variable's range."""
     change = change.reshape(values.shape)
@@ -184,5 +207,5 @@ def _moved(quantity: Quantity, values: np.ndarray, change: np.ndarray) -> np.nda
         first = -turn / 2 if (values < 0).any() else 0.0
         moved = (moved - first) % turn + first
     else:
-        moved = (quantity.bounds or infer_transform(quantity.blank, values)).clip(moved)
+        moved = _bounds(quantity, values).clip(moved)
     return np.where(change == 0, values, moved).astype(change.dtype, copy=False)

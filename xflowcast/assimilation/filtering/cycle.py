@@ -14,7 +14,7 @@ from dask.delayed import delayed
 
 from xflowcast import limits
 from xflowcast.assimilation.filtering.analysis import Analysis, Arrays, Memory
-from xflowcast.assimilation.filtering.ensemble import Ensemble, read_member
+from xflowcast.assimilation.filtering.ensemble import Ensemble, read_member, without_lags
 from xflowcast.assimilation.filtering.observations import read_observations
 from xflowcast.assimilation.uncertainty import ErrorLike
 from xflowcast.errors import InputError
@@ -79,11 +79,10 @@ class Cycle:
     ) -> tuple[tuple[Arrays, Memory], Arrays]:
         """Go on from the first of `steps`, and return the analyses at the rest."""
         (state, memory), made = carried, []
-        least = 1 + 1 / len(next(iter(state.values())))  # what sampling takes from each cycle
         for n, (before, step) in enumerate(pairwise(steps)):
             if step > before:
+                state, memory = self.analysis.before_forecast(state, memory)
                 state = self.stepper(state, self.times[before], int(step - before))
-                memory = replace(memory, inflation=max(memory.inflation, least))
             now = {name: values[n] for name, values in observed.items()}
             state, memory = self.analysis(state, now, memory)
             made.append(state)
@@ -124,7 +123,12 @@ def cycle(
     )
     networks = {name: x.network for name, x in observed.items()}
     task = delayed(
-        Cycle(stepper, Analysis(ensemble.quantities, networks, radius), times), traverse=False
+        Cycle(
+            stepper,
+            Analysis(ensemble.quantities, networks, radius, not parts.propagator.is_stochastic),
+            times,
+        ),
+        traverse=False,
     )
 
     size = sum(x.nbytes for x in start.values())
@@ -147,8 +151,9 @@ def cycle(
 
 
 def _starts(given: Labels, model: Model) -> Starts:
-    parts, _ = parts_of(model), read_member(given)
-    leads = [dim for dim in given.lead_dims if dim != LAG]
+    parts, plain = parts_of(model), without_lags(given)
+    read_member(plain)
+    leads = plain.lead_dims
     if any(given.data.sizes[dim] > 1 for dim in leads):
         raise InputError(
             "With model=, expected states to start from, but got a forecast with several leads. "
@@ -172,9 +177,9 @@ def _first_states(starts: Starts) -> xr.Dataset:
     time, names = starts.series.dim, starts.packer.names
     if time not in states.dims:
         states = states.assign({name: states[name].expand_dims(time) for name in names})
-    own = Labels.of(states).naming.times
+    own = without_lags(Labels.of(states)).naming.times
     outdated = [name for name, x in states.variables.items() if time in x.dims or name in own]
-    states = states.drop_vars([name for name in outdated if name not in (time, LAG, *names)])
+    states = states.drop_vars([name for name in outdated if name not in (time, *names)])
     if starts.member != MEMBER:
         states = states.drop_dims(starts.member, errors="ignore")
     return states.assign_coords({time: (time, starts.times, starts.series.time_attrs)})

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xflowcast.errors import InputError
 from xflowcast.labels.area import is_periodic
@@ -53,6 +54,13 @@ class Quantity:
     def shape(self) -> tuple[int, int]:
         return prod(self.rows.values()), len(self.positions)
 
+    def alike(self, rows: ArrayLike) -> np.ndarray:
+        """Mark some rows, and those that are earlier frames of them."""
+        marked = np.isin(np.arange(self.shape[0]), rows).reshape(*self.rows.values(), 1)
+        if LAG in self.rows:
+            marked |= marked.any(list(self.rows).index(LAG), keepdims=True)
+        return marked.ravel()
+
     @property
     def turn(self) -> float | None:
         return full_turn(self.blank)
@@ -70,6 +78,9 @@ class Ensemble:
 
     @classmethod
     def of(cls, labels: Labels, parts: ModelParts | None) -> Ensemble:
+        if LAG in labels.data.dims and (np.diff(labels.data[LAG].values).astype("f8") < 0).any():
+            raise InputError("Expected 'lag' to run from the earliest frame to 0. Sort by it.")
+        labels = without_lags(labels)
         data, member = labels.data, read_member(labels)
         start = labels.naming.init_time
         separate = set(data[start].dims if start else labels.time_dims) - {LAG, *labels.lead_dims}
@@ -101,6 +112,11 @@ class Ensemble:
         data, quantity = self.labels.data, self.quantities[name]
         dims = (*self.cases, self.member, *quantity.rows, *quantity.plane.dims)
         return data.variables[name].set_dims({dim: data.sizes[dim] for dim in dims})
+
+
+def without_lags(labels: Labels) -> Labels:
+    """Unlabelled, the earlier frames of a start are not taken for the leads of a forecast."""
+    return replace(labels, data=labels.data.drop_vars(LAG, errors="ignore"))
 
 
 def read_member(labels: Labels) -> str:

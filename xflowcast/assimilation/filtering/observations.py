@@ -194,9 +194,7 @@ def _shared_levels(
     labels: Labels, ours: xr.Dataset, data: xr.Dataset, parts: list[xr.Variable], rows: xr.Variable
 ) -> tuple[xr.Dataset, xr.Dataset, list[xr.Variable], xr.Variable, list[str]]:
     """Keep the latest frame and the levels that both have. Also name the data's such dims."""
-    if LAG in ours.dims:
-        latest = {LAG: int(np.abs(ours[LAG].values.astype("f8")).argmin())}
-        ours, rows = ours.isel(latest, drop=True), rows.isel(latest, missing_dims="ignore")
+    rows = rows.isel({LAG: -1}, missing_dims="ignore")
     matched = []
     scalars = [name for name in candidates(data, "level") if not data[name].ndim]
     for dim in map(str, (*parts[0].dims, *scalars)):
