@@ -66,6 +66,18 @@ def test_a_forecast_is_updated_at_its_later_leads_as_a_smoother_would():
     assert made[1].equals(forecast[1])
 
 
+def test_a_few_members_do_little_harm_to_leads_that_are_unrelated():
+    rng, leads = np.random.default_rng(0), np.arange(200).astype("m8[D]").astype("m8[ns]")
+    forecast = xr.DataArray(rng.normal(size=(5, 200)), {"member": range(5), "lead_time": leads})
+    forecast = forecast.assign_coords(init_time=TODAY[0])
+    seen = xr.DataArray([1.5], {"time": TODAY})
+    harm = [
+        rms((forecast.flowcast.assimilate(seen, 0.2, radius=radius) - forecast)[:, 1:])
+        for radius in (None, np.inf)
+    ]
+    assert harm[0] < 0.35 * harm[1]
+
+
 def test_stations_are_interpolated(prior, gauges):
     made = prior.flowcast.assimilate(gauges, 0.3, radius=np.inf)
     basis = xr.DataArray(
@@ -110,6 +122,14 @@ def test_any_spelling_of_the_ensemble(prior, gauges, analysis):
     assert_allclose(
         made.transpose("time", "realization", "lat", "lon") + 273.15, analysis, atol=1e-3
     )
+
+
+def test_names_and_periods_as_in_the_scores(prior, gauges, analysis):
+    noon = gauges.assign_coords(time=TODAY + np.timedelta64(12, "h"))
+    made = prior.rename(member="draw").flowcast.assimilate(
+        noon, 0.3, names={"member": "draw"}, period="day"
+    )
+    assert_allclose(made, analysis)
 
 
 def test_ships_that_move(prior, gauges):

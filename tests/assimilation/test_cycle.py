@@ -112,6 +112,21 @@ def test_ten_members_hold_on_to_lorenz_96():
     assert 0.6 < rms(made.std("member", ddof=1)) / error < 1.5
 
 
+def test_forcings_come_from_the_observations():
+    rain = RING.record(600, seed=1).rename("push")
+    record = xr.Dataset({"x": 0.1 * RING.record(600) + rain, "push": rain})
+    model = record[["x", "push"]].flowcast.fit(forcings="push", method="linear", perturber=False)
+    first = record.flowcast.perturb(
+        0.05, 10, method="gaussian", init_times=record.time[590], model=model
+    )
+    made = first.flowcast.assimilate(
+        record.assign(x=record.x.where(record.site == 0)), 0.1, model=model
+    )
+    assert rms(made.x.isel(lag=-1).mean("member") - record.x) < 0.25
+    with pytest.raises(xf.InputError, match="needs the forcings"):
+        first.flowcast.assimilate(record[["x"]], 0.1, model=model)
+
+
 def test_what_cannot_be_cycled(function):
     seen = RING.record(5)
     every = seen.flowcast.perturb(0.5, 5, method="gaussian")

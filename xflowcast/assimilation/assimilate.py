@@ -17,14 +17,17 @@ from xflowcast.assimilation.filtering.observations import Observed, read_observa
 from xflowcast.assimilation.uncertainty import ErrorLike
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled
-from xflowcast.labels.decoding import same_kind
+from xflowcast.labels.decoding import as_dataset, same_kind
 from xflowcast.labels.habits.bookkeeping import REFERENCES
 from xflowcast.labels.names import LAG
+from xflowcast.labels.naming import check_names
+from xflowcast.labels.pairing.timing import PERIODS
 from xflowcast.labels.reading import Labels
 from xflowcast.lazy.gather import floating
 from xflowcast.model.carrying import carried_model
 from xflowcast.model.model import Model, parts_of
 from xflowcast.options import check_model
+from xflowcast.scores.engine.keywords import Period, RoleNames
 
 
 def assimilate(
@@ -34,6 +37,8 @@ def assimilate(
     *,
     model: Model | None = None,
     radius: float | None = None,
+    names: RoleNames = None,
+    period: Period = None,
 ) -> Data:
     """Correct an ensemble from observations, with a square-root ensemble filter.
 
@@ -61,6 +66,9 @@ def assimilate(
     radius : float, optional
         The distance in km beyond which an observation changes nothing. ``np.inf`` uses the
         ensemble's covariance as it is.
+    names, period : optional
+        As for the scores: your names for "member", "init_time", "lead_time" or "valid_time" in one
+        update, and the "day", "month" or "year" by which to match times.
 
     Returns
     -------
@@ -78,10 +86,13 @@ def assimilate(
     """
     if radius is not None and radius != np.inf:
         radius = limits.check_number("radius", radius, positive=True)
-    labels = Labels.of(data, "the ensemble")
+    if period is not None:
+        limits.check_choice("period", period, PERIODS)
+    named = [as_dataset(x) for x in (data, observations) if names]
+    labels = Labels.of(data, "the ensemble", check_names(names or None, *named), period)
     if check_model(model) is not None:
         assert model is not None
-        result, ensemble = cycle(labels, observations, error, model, radius, 0)
+        result, ensemble = cycle(labels, observations, error, model, radius)
     else:
         carried = carried_model(data)
         ensemble = Ensemble.of(labels, parts_of(carried) if isinstance(carried, Model) else None)

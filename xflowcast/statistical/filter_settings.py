@@ -21,6 +21,7 @@ WORTHWHILE = (
 )
 SPANNED = (0.85, 0.5)  # to give up localisation, and to go on without it
 TRUSTED = 0.9  # a damping that is nearer to 1 is taken as none
+LUCKY_CASES = 4  # so few can show a link by chance, even when each is left out in turn
 FAR, MOST_LENIENCE = 6.0, 4.0  # in standard deviations; and how much a poor ensemble widens that
 SURE = 1.5  # standard errors
 DRIFT = 0.08  # the prior standard deviation of a cycle's inflation about the last one's
@@ -94,7 +95,8 @@ class Trials:
             each = (self._sums(slice(n, n + 1), settings) for n in range(len(self.weights)))
             sums = np.concatenate(list(each), -1)
         actual, shared, made = sums @ self.weights + 1e-300
-        damping = (shared / made).clip(0, 1)
+        cases = (len(self.members) - 2) * len(self.weights)
+        damping = (shared / made).clip(0, 1) * cases / (cases + LUCKY_CASES)
         damping[self.is_observed | (damping > TRUSTED)] = 1
         varies = actual > 1e-200
         left = (actual - 2 * damping * shared + damping**2 * made)[varies] / actual[varies]

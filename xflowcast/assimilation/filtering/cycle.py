@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from math import ceil
 
@@ -43,7 +43,6 @@ class Stepper:
     dims: Mapping[str, tuple[str, ...]]
     time: str
     forcings: xr.Dataset | None
-    seed: int
 
     def __call__(self, state: Arrays, start: np.ndarray, steps: int) -> Arrays:
         variables = {
@@ -51,7 +50,7 @@ class Stepper:
             for name, dims in self.dims.items()
         }
         given = self.blank.assign(variables).assign_coords({self.time: start})
-        made = forecast(given, steps, model=self.model, forcings=self.forcings, seed=self.seed)
+        made = forecast(given, steps, model=self.model, forcings=self.forcings)
         history = self.blank.sizes.get(LAG, 1)
         made = made.isel({INIT_TIME: 0, LEAD_TIME: slice(-history, None)}).reset_coords(drop=True)
         made, later = made.compute(scheduler="synchronous", optimize_graph=False), {}
@@ -97,7 +96,6 @@ def cycle(
     error: ErrorLike,
     model: Model,
     radius: float | None,
-    seed: int,
 ) -> tuple[xr.Dataset, Ensemble]:
     """Return the analyses, lazily."""
     parts, theirs = parts_of(model), Labels.of(observations, "the observations")
@@ -109,18 +107,14 @@ def cycle(
     every = blank.assign(moving.expand_dims({time: len(times)})).assign_coords(
         {time: (time, times, first[time].attrs)}
     )
-    ensemble = Ensemble.of(
-        replace(Labels.of(every, "the ensemble"), is_array=given.is_array), parts
-    )
+    ensemble = Ensemble.of(Labels(every, given.what, given.is_array, period=given.period), parts)
     observed = read_observations(ensemble, observations, error)
     steps = np.flatnonzero(np.any([x.is_there for x in observed.values()], 0))
 
     start = {name: ensemble.ordered(name).isel({time: 0}) for name in ensemble.quantities}
     empty = {name: x.copy(data=np.broadcast_to(0.0, x.shape)) for name, x in start.items()}
     dims = {name: tuple(map(str, x.dims)) for name, x in start.items()}
-    stepper = Stepper(
-        model, blank.assign(empty).compute(), dims, time, _forcings(model, theirs), seed
-    )
+    stepper = Stepper(model, blank.assign(empty).compute(), dims, time, _forcings(model, theirs))
     networks = {name: x.network for name, x in observed.items()}
     task = delayed(
         Cycle(

@@ -85,8 +85,9 @@ class Ensemble:
         start = labels.naming.init_time
         separate = set(data[start].dims if start else labels.time_dims) - {LAG, *labels.lead_dims}
         separate |= set(parts.layout.sample_dims if parts else ()) - {member}
-        cases = {str(dim): size for dim, size in data.sizes.items() if dim in separate}
         names = [name for name in labels.variables if member in data[name].dims]
+        separate &= {dim for name in names for dim in data[name].dims}
+        cases = {str(dim): size for dim, size in data.sizes.items() if dim in separate}
         besides = (member, LAG, *cases, *labels.time_dims, *labels.lead_dims)
         planes = {name: labels.plane_of([name], besides) for name in names}
         positions, is_on_sphere = _positions(labels, list(dict.fromkeys(planes.values())))

@@ -71,7 +71,7 @@ class Observed:
 
 def read_observations(ensemble: Ensemble, given: Labelled, error: ErrorLike) -> dict[str, Observed]:
     """Return the observations of each of the ensemble's variables that has some."""
-    theirs = Labels.of(given, "the observations")
+    theirs = Labels.of(given, "the observations", ensemble.labels.names)
     pairs = _pairs(ensemble, theirs)
     errors = read_errors(_renamed(error, pairs), theirs.data[list(pairs.values())])
     if lacking := [name for name in pairs.values() if name not in errors]:
@@ -131,9 +131,9 @@ def _observed(
         np.arange(quantity.shape[0]).reshape(*quantity.rows.values(), -1)[..., 0],
     )
     ours = labels.data.drop_dims([ensemble.member, *quantity.plane.dims])
-    ours = ours.drop_vars([other for other in labels.variables if other in ours])
+    ours = ours.drop_vars([other for other in ours.data_vars if other not in labels.bookkeeping])
     ours, data, parts, rows, matched = _shared_levels(labels, ours, data, parts, rows)
-    kept = {*Labels.of(data).time_dims, *matched, str(theirs.naming.ensemble)}
+    kept = {*Labels.of(data, names=labels.names).time_dims, *matched, str(theirs.naming.ensemble)}
     dims = tuple(str(dim) for dim in parts[0].dims if dim not in kept)
     weights = None if moves else weights_of(labels, quantity.plane, data[name], dims)
     if weights is not None:
@@ -145,7 +145,9 @@ def _observed(
     blank = xr.Variable(
         tuple(sizes), np.broadcast_to(0.0, tuple(sizes.values())), quantity.blank.attrs
     )
-    like = Labels.of(_placeless(ours).assign({own: blank}), "the ensemble")
+    like = Labels.of(
+        _placeless(ours).assign({own: blank}), labels.what, labels.names, labels.period
+    )
     rest, taken = _placeless(data.drop_vars(name).drop_dims(dims, errors="ignore")), []
     for n, part in enumerate(parts):
         flat = part.stack({POINT: dims}) if dims else part.set_dims((*part.dims, POINT))
