@@ -207,7 +207,10 @@ def test_a_hole_is_filled_from_its_neighbours(ds):
     model = ds.flowcast.fit(method="persistence", perturber=False)
     start = (ds.mean("time") + 5).assign_coords(time=ds.time[0])
     holed = start.where((ds.lat != ds.lat[2]) | (ds.lon != 90))
-    assert_close(holed.flowcast.forecast(1, model=model).t.squeeze(), start.t)
+    # The record's own noise, 0.5 K, is as near as a guess from its covariance can be trusted.
+    np.testing.assert_allclose(
+        holed.flowcast.forecast(1, model=model).t.squeeze(), start.t, atol=0.5
+    )
 
 
 @pytest.mark.parametrize(

@@ -139,6 +139,8 @@ def _conditioned(
     cycle = law.parents.values_of(statistics.scaled_cycle)
     normal = np.stack([when[:history] @ cycle for when in clock])
     anomalies = np.where(known[..., None], flat[..., order] - normal, np.nan)
+    shift = _unprecedented(statistics, order, anomalies)
+    anomalies, normal = anomalies - shift, normal + shift
     alike: dict[bytes, list[int]] = {}  # rows with the same holes are solved together
     for row, anomaly in enumerate(anomalies):
         alike.setdefault(np.isnan(anomaly).tobytes(), []).append(row)
@@ -153,3 +155,20 @@ def _conditioned(
     filled = filled.reshape(frames.shape).clip(*statistics.state.bounds())
     filled = np.where(np.isnan(frames), filled, frames)
     return np.where(known[..., None, None, None], filled, filled[:, -1:])
+
+
+def _unprecedented(statistics: Statistics, order: np.ndarray, anomalies: np.ndarray) -> np.ndarray:
+    """Return how far each field of (row, history, value) lies beyond the record's means of it.
+
+    The record's covariance would put a warming that it never saw down to the points that show it.
+    """
+    channels, points = len(statistics.active), statistics.active[0].size
+    runs = statistics.arrays["histories"].reshape(-1, channels * points)[:, order]
+    shift = np.zeros_like(anomalies[:, :1])
+    for own in (order // points == channel for channel in range(channels)):
+        seen = np.isfinite(anomalies[..., own])
+        weights = seen.sum(1) / seen.sum((1, 2)).clip(min=1)[:, None]
+        mean = np.nansum(anomalies[..., own], (1, 2)) / seen.sum((1, 2)).clip(min=1)
+        usual = np.abs(weights @ np.nan_to_num(runs[:, own].astype("f4")).T).max(1)
+        shift[..., own] = (mean - mean.clip(-usual, usual))[:, None, None]
+    return shift
