@@ -1,4 +1,4 @@
-"""`calibrate` on two real ensembles, with each start corrected from other years only.
+"""`calibrate` on three real ensembles, with each start corrected from other years only.
 
 python -m benchmarks.skill.postprocessing
 """
@@ -27,20 +27,47 @@ def innsbruck(starts: slice) -> None:
         "raw, second half": later,
         "calibrated from the first half": later.flowcast.calibrate(gauge, hindcast=past),
     }
-    columns = "Fair CRPS", "Plain CRPS", "Spread/skill", "Least", "Dry", "Ranks, over flat"
+    columns = "Plain CRPS", "Spread/skill", "Least", "Dry", "Ranks, over flat"
     heading(f"Innsbruck rain, {dict(raw.sizes)}; {float((gauge == 0).mean()):.3f} dry", *columns)
     for name, forecast in forecasts.items():
         scores = forecast.flowcast
         ranks = scores.rank_histogram(gauge)
         row(
             name,
-            scores.crps(gauge),
             scores.crps(gauge, fair=False),
             scores.spread_skill(gauge),
             forecast.min(),
             (forecast == 0).mean(),
             f"{float(ranks.min()) * ranks.size:.2f} to {float(ranks.max()) * ranks.size:.2f}",
         )
+
+
+def frankfurt(starts: slice) -> None:
+    """Score 2015 and 2016, each from the years before it, as Henzi et al. (2021) score them."""
+    data = xr.load_dataset(public_file("contests/frankfurt_rain.nc")).isel(init_time=starts)
+    raw, gauge = data["forecast"], data["observed"]
+    heading(f"Frankfurt rain, {dict(raw.sizes)}: plain CRPS by day", 1, 2, 3, 4, 5, "Mean")
+    scored = gauge.sel(time=slice("2015", None))
+
+    def report(name: str, forecast: xr.DataArray) -> None:
+        scores = forecast.flowcast.crps(scored, fair=False, skipna=True)
+        row(name, *scores.values, scores.mean())
+
+    report("raw", raw.sel(init_time=slice("2014-12-27", None)))
+    for name, predictors in {"calibrated": None, "with the HRES run": data[["hres"]]}.items():
+        years = [
+            raw.sel(init_time=slice(first, year)).flowcast.calibrate(
+                gauge.sel(time=slice(known)),
+                raw.sel(init_time=slice(known)),
+                predictors=predictors,
+                members=200,
+            )
+            for known, first, year in (
+                ("2014-12-26", "2014-12-27", "2015"),
+                ("2015-12-31", "2016", "2016"),
+            )
+        ]
+        report(name, xr.concat(years, "init_time"))
 
 
 def subx(starts: slice) -> None:
@@ -53,7 +80,7 @@ def subx(starts: slice) -> None:
     options: dict[str, Any] = {"period": "day"}
     forecasts = {"raw": raw, "calibrated": raw.flowcast.calibrate(truth, **options)}
     heading(f"SubX RMM1, {dict(raw.sizes)}, by lead in days", *raw["L"].values[LEADS], "All leads")
-    for score, extra in (("spread_skill", {}), ("crps", {}), ("crps", {"fair": False})):
+    for score, extra in (("spread_skill", {}), ("crps", {"fair": False})):
         title = "plain " * bool(extra) + score
         before, after = (
             getattr(forecast.flowcast, score)(truth, **options, **extra)
@@ -69,5 +96,5 @@ def span(values: xr.DataArray) -> str:
 
 if __name__ == "__main__":
     run = Experiment(__doc__)
-    for case in (innsbruck, subx):
+    for case in (innsbruck, frankfurt, subx):
         case(slice(None, None, 10 if run.is_trial else 1))

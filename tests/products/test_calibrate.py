@@ -75,7 +75,11 @@ def test_a_biased_narrow_ensemble_becomes_calibrated_and_keeps_its_order(members
 def test_a_calibrated_ensemble_is_hardly_changed():
     seen, noise, truth = simulate()
     raw = seen + noise
-    assert float((raw.flowcast.calibrate(truth) - raw).std()) < 0.15
+    mended = raw.flowcast.calibrate(truth)
+    assert float((mended - raw).std()) < 0.15
+    assert "sampling" not in mended.member.attrs  # they are still independent draws
+    for fault in (raw + 0.15, seen + 0.85 * noise, 0.6 * seen + noise):
+        assert fault[100:].flowcast.calibrate(truth, fault[:100]).member.sampling == "quantiles"
 
 
 def test_bias_and_spread_follow_lead_place_season_and_hour():
@@ -157,12 +161,13 @@ def test_a_hindcast_may_have_other_names_units_order_and_members():
 
 def test_it_is_lazy_and_does_not_depend_on_chunks_or_the_order_of_starts():
     raw, truth = (x.clip(min=0) for x in faulty(starts=40, places=4))
+    raw = raw.astype("f4")
     shuffled = raw.isel(init_time=np.random.default_rng(0).permutation(40))
     with no_computing():
         lazy = shuffled.chunk(init_time=7, member=3, site=3).flowcast.calibrate(
             truth.chunk(time=99)
         )
-    assert lazy.chunksizes["init_time"][0] == 7
+    assert (lazy.chunksizes["init_time"][0], lazy.dtype) == (7, "f4")
     assert_close(lazy.sortby("init_time"), raw.flowcast.calibrate(truth))
 
 
@@ -289,6 +294,7 @@ def test_leads_with_no_truth_are_reported():
         (lambda f, t: xf.calibrate(f[-1:], t[:5]), "has 1 in all.*hindcast="),
         (lambda f, t: xf.calibrate(f, t[:5]), "some have only.*hindcast="),
         (lambda f, t: xf.calibrate(f[0], t), "single start.*hindcast="),
+        (lambda f, t: xf.calibrate(f, "saved"), "load_calibration"),
         (lambda f, t: xf.calibrate(f, t, members=0), "members"),
         (lambda f, t: xf.calibrate(f, t, f.mean("member")), "two members or more"),
         (lambda f, t: xf.calibrate(f, t * np.nan), "only 0 are left"),

@@ -7,6 +7,7 @@ from cases import assert_close, no_computing
 from scipy.ndimage import gaussian_filter
 
 import xflowcast as xf
+from xflowcast.products.calibration import flow, texture
 
 
 def fields(seed=0, frames=160):
@@ -101,3 +102,39 @@ def test_grids_that_do_not_meet_are_refused():
     truth = fields(frames=30)
     with pytest.raises(xf.InputError, match="no point of the truth is within"):
         coarsened(truth).flowcast.calibrate(truth.assign_coords(lon=truth.lon + 50))
+
+
+def showers(frames=120):
+    """Rain on a few frames, whose grain is smooth along the rows."""
+    grain = gaussian_filter(np.random.default_rng(1).normal(size=(frames, 16, 16)), (0, 0, 2))
+    wetness = 2 * np.random.default_rng(2).normal(size=(frames, 1, 1)) - 0.5 + grain / grain.std()
+    return fields(frames=frames).copy(data=wetness.clip(0) ** 2).rename("pr")
+
+
+def test_a_flow_gives_rain_the_grain_that_dry_days_cannot(monkeypatch):
+    monkeypatch.setattr(flow, "UPDATES", 150)
+    truth = showers(200)
+    coarse, misses = coarsened(truth), []
+    for least in (texture.LEAST_VALUES, np.inf):
+        monkeypatch.setattr(texture, "LEAST_VALUES", least)
+        calibration = coarse[:140].flowcast.fit_calibration(truth)
+        assert ("from a flow" in repr(calibration)) == np.isfinite(least)
+        mended = coarse[140:].flowcast.calibrate(calibration, members=20)
+        assert mended.min() == 0
+        misses.append(abs(roughness(mended**0.5, "lat") / roughness(truth[140:] ** 0.5, "lat") - 1))
+    assert misses[0] < 0.7 * misses[1]
+
+
+def test_the_flow_learns_a_known_law_and_can_be_undone(monkeypatch):
+    """Where it is told 1, values are shared along each row. Elsewhere they are independent."""
+    monkeypatch.setattr(flow, "UPDATES", 200)
+    random = np.random.default_rng(0)
+    noise = random.standard_normal((400, 1, 8, 8), "f4")
+    given = np.broadcast_to(np.arange(400, dtype="f4")[:, None, None, None] % 2, noise.shape)
+    data = np.where(given, 0.8 * noise[..., :1] + 0.6 * noise[::-1], noise)
+    weights = flow.train(data, given, np.ones((400, 8, 8)))
+    fresh = random.standard_normal(noise.shape, "f4")
+    drawn = flow.follow(weights, fresh, given, is_forward=True)
+    for some, expected in ((drawn[::2], 0), (drawn[1::2], 0.64)):
+        assert abs(np.corrcoef(some[..., 3].ravel(), some[..., 4].ravel())[0, 1] - expected) < 0.12
+    assert np.std(flow.follow(weights, drawn, given, is_forward=False) - fresh) < 0.1

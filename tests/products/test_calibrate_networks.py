@@ -168,3 +168,29 @@ def test_a_blend_takes_another_ensemble_in_its_own_names_units_and_gaps():
         xf.InputError, match=r"needs the predictors \['other', 'other \(spread\)'\]"
     ):
         ours[82:].flowcast.calibrate(calibration)
+
+
+def test_stations_that_the_truth_lacks_altogether_are_refused():
+    raw, truth = network(count=20)
+    with pytest.raises(xf.InputError, match="Select the same places"):
+        raw[:, :10].flowcast.calibrate(truth[:, 10:])
+
+
+def test_a_network_learns_what_no_regression_can():
+    raw, truth = network(days=300, count=30)
+    random = np.random.default_rng(1)
+    others = xr.Dataset({name: raw.copy(data=random.normal(size=raw.shape)) for name in "uv"})
+    for weight in (0, 1):
+        observed = truth + weight * others.u * others.v
+        calibration = raw[:200].flowcast.fit_calibration(observed, predictors=others)
+        mended = raw[200:].flowcast.calibrate(calibration, predictors=others)
+        assert ("a network" in repr(calibration)) == bool(weight)
+        assert error(mended, observed) < 1.08  # a regression leaves 1.41
+        assert_close(spread_skill(mended, observed), 1, 0.06)
+
+
+def test_plain_years_may_have_a_trend():
+    random, years = np.random.default_rng(0), {"year": np.arange(1980, 2020)}
+    raw = xr.DataArray(random.normal(size=40), years)
+    truth = raw + np.linspace(0, 6, 40) + 0.5 * random.normal(size=40)
+    assert error(raw.flowcast.calibrate(truth), truth) < 0.7  # 1.8 with no trend

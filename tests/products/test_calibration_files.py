@@ -1,8 +1,10 @@
 """A calibration that is fitted once, saved, and applied to new runs."""
 
 import json
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -129,3 +131,16 @@ def test_a_folder_of_other_things_is_left_alone(calibration, tmp_path):
     with pytest.raises(xf.ModelFileError, match="left alone"):
         calibration.save(tmp_path)
     assert [x.name for x in tmp_path.iterdir()] == ["thesis.tex"]
+
+
+@pytest.mark.parametrize("name", ["stations", "downscaling"])
+def test_calibrations_of_format_1_always_open_and_give_the_same_members(tmp_path, name):
+    """This archive must never be regenerated. Between them, its two files use every part."""
+    shutil.unpack_archive(Path(__file__).parents[1] / "fixtures/calibration-1.zip", tmp_path)
+    run, expected = (xr.load_dataset(tmp_path / f"{name}-{x}.nc") for x in ("run", "expected"))
+    predictors = run[["u", "v"]] if "u" in run else None
+    calibration = xf.load_calibration(tmp_path / name)
+    found = run[list(expected)].flowcast.calibrate(calibration, predictors=predictors, members=5)
+    for variable, members in expected.items():
+        # Another processor may swap two members whose ranks nearly tie.
+        assert (abs(found[variable] - members) < 1e-3 * members.std()).mean() > 0.99

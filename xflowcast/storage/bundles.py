@@ -10,7 +10,7 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass, fields, is_dataclass
 from hashlib import sha256
-from types import UnionType
+from types import NoneType, UnionType
 from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
@@ -172,9 +172,9 @@ def _read(kind: Any, value: Any, arrays: Arrays) -> Any:
     if is_dataclass(kind) and isinstance(kind, type):
         hints = get_type_hints(kind)
         return kind(**{name: _read(hints[name], item, arrays) for name, item in value.items()})
-    if origin is tuple and is_dataclass(options[0]):
+    if origin is tuple and isinstance(value, list):
         return tuple(_read(options[0], item, arrays) for item in value)
-    if origin in (Union, UnionType) and len(options) == 2 and value is not None:
+    if origin in (Union, UnionType) and options[1:] == (NoneType,) and value is not None:
         return _read(options[0], value, arrays)
     return from_json(kind, value)
 

@@ -19,6 +19,7 @@ from xflowcast.products import ensembles
 from xflowcast.products.calibration import inputs, places
 from xflowcast.products.calibration.blocks import Starts
 from xflowcast.products.calibration.downscaling import Downscaling
+from xflowcast.products.calibration.fitted import Fitted
 from xflowcast.products.calibration.inputs import LEAD, Contract, Frame, Leads
 from xflowcast.products.calibration.predictors import Column, columns_of
 
@@ -72,9 +73,8 @@ class Application:
             fits, index = self._with_new_places(name, contract, fits, dims, index, found)
 
         axes, chunks = tuple(f"axis {n}" for n in range(len(order))), tuple(frame.chunks.values())
-        is_finer = self.downscaling is not None and self.downscaling.averaging is not None
         members = da.blockwise(
-            partial(_members, source.sizes[ENSEMBLE], self.count, is_finer),
+            partial(_members, source.sizes[ENSEMBLE], self.count, self.downscaling),
             (*axes, "member"),
             *(table, (*axes, "column"), fits, ("block",)),
             *(da.from_array(leads, chunks[:1]), axes[:1]),
@@ -90,13 +90,16 @@ class Application:
         result = result.squeeze(LEAD) if LEAD in order else result
         return self._labelled(result.transpose(*source.dims), name)
 
-    def labels(self) -> xr.Dataset:
-        """Return the result's coordinates, with its members marked as set at quantiles."""
+    def labels(self, fits: list[Fitted] | None) -> xr.Dataset:
+        """Return the result's coordinates, and mark members unless all `fits` leave them alone."""
         forecast, dim = self.forecast, self.forecast.naming.member or MEMBER
         is_same = forecast.naming.member and self.count == forecast.ensemble_size
         labels = ensembles.without(forecast, [] if is_same else [dim])
         if not is_same or dim not in labels.coords:
             labels = labels.assign_coords({dim: np.arange(self.count)})
+        size = int(forecast.ensemble_size)
+        if fits and all(fit.keeps(size, self.count, self.downscaling) for fit in fits):
+            return labels
         marked = labels[dim].assign_attrs(sampling="quantiles")
         return labels.assign_coords({dim: marked.variable})
 
@@ -156,7 +159,7 @@ def _extended(
 def _members(
     size: int,
     count: int,
-    is_finer: bool,
+    downscaling: Downscaling | None,
     table: np.ndarray,
     fits: np.ndarray,
     leads: np.ndarray,
@@ -170,5 +173,5 @@ def _members(
         chosen = blocks == block
         fit, some = fits[block].at(leads, index.ravel()), flat[:, :, chosen]
         source, extras = some[..., :size], some[..., size:]
-        found[:, :, chosen] = fit.members(source, extras, ticks[chosen], count, is_finer)
+        found[:, :, chosen] = fit.members(source, extras, ticks[chosen], count, downscaling)
     return found.reshape(*table.shape[:-1], count)

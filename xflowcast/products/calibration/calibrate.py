@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
+from os import PathLike
 from typing import Any
 
 import dask
@@ -23,6 +24,7 @@ from xflowcast.products import ensembles
 from xflowcast.products.calibration.applying import Application
 from xflowcast.products.calibration.blocks import LEAST_STARTS, Block, Starts, plan_blocks
 from xflowcast.products.calibration.calibration import Calibration, Parts, load_calibration
+from xflowcast.products.calibration.fitted import Fitted
 from xflowcast.products.calibration.hindcasts import like_forecast
 from xflowcast.products.calibration.inputs import Contract, member_labels
 from xflowcast.products.calibration.learning import History
@@ -86,6 +88,11 @@ def calibrate(
         Like the forecast and in its units, at the truth's points if it is downscaled. The members'
         coordinate has the attribute ``sampling="quantiles"``, which the scores allow for.
     """
+    if isinstance(truth, str | PathLike):
+        raise InputError(
+            f"Expected the truth or a Calibration, but got the path {str(truth)!r:.80}. Open it "
+            "with xf.open_dataset or xf.load_calibration."
+        )
     observed = None if isinstance(truth, Calibration) else truth
     given = ensembles.read(forecast, names, period, observed, hindcast, predictors)
     ensembles.refuse_moments(given, "calibrate")
@@ -110,13 +117,17 @@ def calibrate(
         for number, block in enumerate(blocks):
             numbers[block.corrected] = number
         is_lazy = is_lazy or history.is_lazy
+        if not is_lazy:
+            fits = dask.persist(*(x for _, x in learned.values()), scheduler="threads")
+            learned = {x: (learned[x][0], fit) for x, fit in zip(learned, fits, strict=True)}
     moved, surroundings = downscaling.moved(ours) if downscaling else (ours, {})
     application = Application(moved, surroundings, downscaling, others, count, numbers)
     variables = {
         name: application.members(name, *pair, waits).squeeze(added)
         for name, pair in learned.items()
     }
-    labels = application.labels().squeeze(added)
+    are_known = not is_lazy or isinstance(truth, Calibration)
+    labels = application.labels(_values(learned) if are_known else None).squeeze(added)
     labels = labels.assign_coords(_dropped(given, ours))
     return ensembles.finished(labels, variables, forecast, is_lazy)
 
@@ -223,6 +234,10 @@ def _saved(forecast: Labels, parts: Parts) -> Learned:
             "fitted on, so their scores would flatter it. For those, pass the truth to calibrate."
         )
     return learned
+
+
+def _values(learned: Learned) -> list[Fitted]:
+    return [fit for _, fits in learned.values() for fit in fits.compute(scheduler="synchronous")]
 
 
 def _with_dimensions(forecast: Labels, parts: Parts | None) -> tuple[Labels, list[str]]:

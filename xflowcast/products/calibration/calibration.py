@@ -91,6 +91,7 @@ def _described(contract: Contract, fit: Fitted) -> list[str]:
         f"{gain:.1%}",
         "predictors": _mattering(contract, fit),
         "bounds": ", ".join(limits),
+        "texture": "from a flow" * bool(fit.texture),
         "members": "already reliable, so they are left as they are" * verdict.is_reliable,
     }
     return [f"{contract.name}: {sample}", *(f"  {k:14}{text}" for k, text in lines.items() if text)]
@@ -98,7 +99,8 @@ def _described(contract: Contract, fit: Fitted) -> list[str]:
 
 def _mattering(contract: Contract, fit: Fitted) -> str:
     """List predictors by their share of what all of them add to the ensemble's mean."""
-    reading, gains = fit.correction.reading, {}
+    reading = fit.correction.reading
+    gains: dict[str, float] = {}
     names = [f"member {model}" for model in contract.models]
     names += ["the cells around"] * (reading.alike - len(names))
     names += [str(column) for column in contract.columns]
@@ -107,4 +109,5 @@ def _mattering(contract: Contract, fit: Fitted) -> str:
     total = sum(gains.values())
     ranked = sorted(gains, key=lambda name: -gains[name])[:MOST_SHOWN]
     shown = [f"{x} {gains[x] / total:.0%}" for x in ranked if gains[x] > LEAST_SHOWN * total > 0]
+    shown += ["a network on all of them"] * bool(fit.correction.location.networks)
     return ", ".join(shown) or "none helped" * bool(contract.columns)

@@ -6,6 +6,7 @@ A `table` has the ensemble's summaries on its last axis, and then any other pred
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 
@@ -97,9 +98,8 @@ class Correction:
     gains: np.ndarray
     verdict: Verdict
 
-    def quantiles(self, table: np.ndarray, ticks: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    def quantiles(self, centre: np.ndarray, situation: Situation, levels: np.ndarray) -> np.ndarray:
         """Return (lead, place, start, level), in the variable's units."""
-        centre, situation = self.situation(table, ticks)
         errors = self.spread.quantiles(situation, levels)
         unit = self.location.anomalies.unit[..., None]
         found = self.reading.scale.inverse(centre[..., None] + unit * errors)
@@ -108,14 +108,16 @@ class Correction:
         return np.where(np.isnan(constants), found, constants + 0 * found)
 
     def situation(self, table: np.ndarray, ticks: np.ndarray) -> tuple[np.ndarray, Situation]:
+        """Return the centre of each forecast's law, and what else that law depends on."""
         predictors, terms = self.reading.predictors(table), self.seasons.at(ticks)
         anomalies = self.location.anomalies.of(predictors, terms)
         unit = self.location.anomalies.unit
-        centre = predictors[..., 0] + unit * self.location.shift(anomalies, terms)
-        lower, upper = self.reading.scale.ends
-        rooms = (np.nan_to_num(x, posinf=np.inf) / unit for x in _rooms(centre, lower, upper))
+        centre = predictors[..., 0] + unit * self.location.shift(anomalies, terms, self.leads)
+        rooms = _rooms(centre, *self.reading.scale.ends)
+        below, above = (np.nan_to_num(room, posinf=np.inf) / unit for room in rooms)
         size, spread = self.sizes[..., None], predictors[..., 1] / unit
-        return centre, Situation(size, spread, *rooms, anomalies, self.leads[:, None, None], terms)
+        leads = self.leads[:, None, None]
+        return centre, Situation(size, spread, below, above, anomalies, leads, terms)
 
     def at(self, leads: np.ndarray, places: np.ndarray) -> Correction:
         """Return the correction of some leads and places."""
@@ -127,7 +129,13 @@ class Correction:
         anomalies = Anomalies(cut(old.normals), old.sizes[..., places], old.overlaps[:, leads])
         return replace(
             self,
-            location=Location(anomalies, cut(fitted.biases), cut(fitted.slopes)),
+            location=Location(
+                anomalies,
+                cut(fitted.biases),
+                cut(fitted.slopes),
+                fitted.networks,
+                fitted.traits[..., places],
+            ),
             sizes=cut(self.sizes),
             leads=self.leads[leads],
             counts=self.counts[places],
@@ -145,8 +153,8 @@ class Correction:
 
         def told(values: np.ndarray) -> np.ndarray:
             padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, added)])
-            rows = padded.reshape(-1, *padded.shape[-2:])
-            return np.stack([geography.from_others(row) for row in rows]).reshape(padded.shape)
+            rows = padded.reshape(prod(padded.shape[:-2]), *padded.shape[-2:])
+            return np.reshape([geography.from_others(row) for row in rows], padded.shape)
 
         def joined(own: np.ndarray, others: np.ndarray) -> np.ndarray:
             return np.concatenate([own, others[..., -added:].astype(own.dtype)], -1)
@@ -167,7 +175,13 @@ class Correction:
         )
         return replace(
             self,
-            location=Location(standardise, joined(old.biases, biases), joined(old.slopes, slopes)),
+            location=Location(
+                standardise,
+                joined(old.biases, biases),
+                joined(old.slopes, slopes),
+                old.networks,
+                joined(old.traits, told(old.traits)),
+            ),
             sizes=joined(self.sizes, sizes),
             counts=counts,
             constants=np.r_[self.constants, np.full(added, np.nan)],
@@ -197,14 +211,15 @@ def fit_correction(
     folds = blocked_folds(int(has_truth.sum()))[(has_truth.cumsum() - 1).clip(min=0)]
     climate = regression.normal(predictors[..., 0], terms[:, :1])[0].mean(0)
     geography = Geography.of(positions, np.c_[traits, climate], counts)
-    location, held = fit_location(predictors, reading.kinds, truth, terms, folds, geography)
+    leads = lead_basis(len(table), KNOTS)
+    location, held = fit_location(predictors, reading.kinds, truth, terms, leads, folds, geography)
     sizes = fit_sizes(held.errors, known, folds, geography)
     standard = held.errors / np.moveaxis(sizes[folds], 0, -1)
 
     amounts = predictors[..., 0] / location.anomalies.unit if scale.is_root else None
     start, lead, place, weight = _sample(known, amounts)
     unit, errors = location.anomalies.unit[place, 0], held.errors[lead, place, start]
-    centre, leads = truth[lead, place, start] - unit * errors, lead_basis(len(table), KNOTS)
+    centre = truth[lead, place, start] - unit * errors
     below, above = (room / unit for room in _rooms(centre, *scale.ends))
     cases = Situation(
         size=sizes[folds[start], lead, place],

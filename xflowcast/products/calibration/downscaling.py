@@ -92,6 +92,10 @@ class Downscaling:
     def shape(self) -> dict[str, int]:
         return {dimension.name: dimension.size for dimension in self.points}
 
+    @property
+    def is_finer(self) -> bool:
+        return self.averaging is not None
+
     def moved(self, source: Labels) -> tuple[Labels, dict[str, xr.Variable]]:
         """Return data at the points, and for each variable the surroundings of its mean."""
         source, plane = self._on_cells(source)
@@ -109,11 +113,19 @@ class Downscaling:
         return moved.with_data(moved.data), surroundings
 
     def fine_part(self, fields: np.ndarray) -> np.ndarray:
-        """Return what the cells' means do not tell of (..., point)."""
+        """Return what the cells' means do not tell of (lead, place, ...)."""
         assert self.averaging is not None
-        flat, step = fields.reshape(-1, fields.shape[-1]).T, self.surroundings.shape[0]
-        sharp = self.surroundings[np.arange(0, step, step // len(flat))]
-        return np.asarray((flat - sharp @ (self.averaging @ flat)).T.reshape(fields.shape), "f4")
+        points, rows = self.interpolation.shape[0], self.surroundings.shape[0]
+        sharp = self.surroundings[np.arange(0, rows, rows // points)]
+        planes = fields.reshape(-1, points, fields[0, 0].size)
+        fine = [plane - sharp @ (self.averaging @ plane) for plane in planes]
+        return np.array(fine, "f4").reshape(fields.shape)
+
+    def borders(self) -> np.ndarray:
+        """Return (2, row, column) of whether the next row, or column, is in another cell."""
+        assert self.averaging is not None
+        cells = self.averaging.argmax(0).reshape(*self.shape.values())
+        return np.stack([cells != np.roll(cells, -1, axis) for axis in (0, 1)]).astype("f4")
 
     def _on_cells(self, source: Labels) -> tuple[Labels, Plane]:
         theirs, order = places.dimensions_of(source), {}
@@ -155,9 +167,10 @@ def _plane(labels: Labels) -> Dimensions:
 def _positions(source: Labels, target: Labels) -> list[np.ndarray]:
     """Return (point, axis) of each: on the sphere, by shared axes, or as grids of one extent."""
     both = [places.degrees(x.data, x.plane.dims) for x in (source, target)]
-    if both[0] is not None and both[1] is not None:
-        return [np.nan_to_num(on_sphere(*x), nan=9) for x in (both[0], both[1])]
     dims = source.plane.dims
+    are_stations = len(dims) == 1 and dims == target.plane.dims
+    if both[0] is not None and both[1] is not None and not are_stations:
+        return [np.nan_to_num(on_sphere(*x), nan=9) for x in (both[0], both[1])]
     if len(dims) == 2 and dims == target.plane.dims:
         if all(dim in x.data.coords for dim in dims for x in (source, target)):
             return [_mesh([x.data[dim].values for dim in dims]) for x in (source, target)]
@@ -169,7 +182,8 @@ def _positions(source: Labels, target: Labels) -> list[np.ndarray]:
     described = [[str(d.spellings[-1]) for d in _plane(x)] for x in (source, target)]
     raise InputError(
         f"The grids differ: {source.what} has {described[0]}, and {target.what} {described[1]}. "
-        "Select the same places from both. To downscale, give both latitudes and longitudes."
+        "Select the same places from both. "
+        "To downscale a grid, give both latitudes and longitudes."
     )
 
 

@@ -15,6 +15,7 @@ from xflowcast.products.calibration.downscaling import Downscaling
 from xflowcast.products.calibration.ordering import PastErrors
 from xflowcast.products.calibration.seasons import Seasons
 from xflowcast.products.calibration.summaries import SUMMARIES, Bounds, Scale, summarise
+from xflowcast.products.calibration.texture import Texture, fit_texture
 from xflowcast.statistical.geography import Geography
 
 CACHED_VALUES = 2**19
@@ -22,10 +23,11 @@ CACHED_VALUES = 2**19
 
 @dataclass(frozen=True)
 class Fitted:
-    """A correction, the errors that order its members, and (place, ...) that describe places."""
+    """A correction, what orders its members, and (place, ...) that describe the places."""
 
     correction: Correction
     errors: PastErrors
+    texture: Texture | None
     positions: np.ndarray
     traits: np.ndarray
     starts: int
@@ -44,7 +46,11 @@ class Fitted:
         geography = Geography.of(positions, traits, correction.counts)
         errors = PastErrors.of(values, np.arange(2) * self.errors.step, geography)
         errors.values[:, :-added] = self.errors.values
-        return Fitted(correction, errors, positions, traits, self.starts)
+        return Fitted(correction, errors, None, positions, traits, self.starts)
+
+    def keeps(self, size: int, count: int, downscaling: Downscaling | None) -> bool:
+        """Whether `size` members are left as they are, when `count` are wanted."""
+        return self.correction.verdict.is_reliable and count == size and not _if_finer(downscaling)
 
     def members(
         self,
@@ -52,30 +58,38 @@ class Fitted:
         extras: np.ndarray,
         ticks: np.ndarray,
         count: int,
-        is_finer: bool,
+        downscaling: Downscaling | None,
     ) -> np.ndarray:
         """Turn (lead, place, start, member) and the other predictors into `count` members."""
-        scale, size = self.correction.reading.scale, source.shape[-1]
-        if self.correction.verdict.is_reliable and count == size and not is_finer:
+        correction, size = self.correction, source.shape[-1]
+        scale, finer = correction.reading.scale, _if_finer(downscaling)
+        if self.keeps(size, count, downscaling):
             return np.asarray(source.clip(*scale.bounds))
         found = np.empty((*source.shape[:-1], count), source.dtype)
         together = max(CACHED_VALUES // (source[:, :, 0, 0].size * max(count, size)), 1)
         for first in range(0, len(ticks), together):
             some = np.s_[:, :, first : first + together]
             members, when = source[some], ticks[some[2]]
-            errors, present = self.errors.drawn(when, count), count
+            table = np.concatenate([summarise(members, scale.lower or 0.0), extras[some]], -1)
+            centre, situation = correction.situation(table, when)
+            errors, present = self.errors.drawn(when, count), np.array(count)
+            if finer and self.texture:
+                errors = self.texture.errors(errors, correction, situation, finer)
             template = members[..., np.arange(count) % size] if size > 1 else None
-            if template is not None and is_finer:
-                template, errors = None, ordering.with_detail(scale.forward(template), errors)
-            elif template is not None:
+            if template is not None and finer:
+                errors = ordering.with_detail(scale.forward(template), finer.fine_part(errors))
+                template = None
+            elif template is not None and count == size:
                 present = (~np.isnan(template)).sum(-1, keepdims=True)
-                present = present if count == size else count
             ranks = ordering.ranks_in(_filled(template, errors, count != size), errors)
             levels = ordering.levels_of(ranks, present, self.errors.numbers(when), scale.is_root)
-            table = np.concatenate([summarise(members, scale.lower or 0.0), extras[some]], -1)
-            values = self.correction.quantiles(table, when, levels)
+            values = correction.quantiles(centre, situation, levels)
             found[some] = np.where(ranks < present, values, np.nan)
         return found
+
+
+def _if_finer(downscaling: Downscaling | None) -> Downscaling | None:
+    return downscaling if downscaling and downscaling.is_finer else None
 
 
 def _filled(template: np.ndarray | None, errors: np.ndarray, is_new: bool) -> np.ndarray | None:
@@ -113,7 +127,6 @@ class Learner:
     bounds: Bounds | None
     positions: np.ndarray
     kept: int
-    is_ensemble: bool
     downscaling: Downscaling | None
 
     def fit(
@@ -136,12 +149,11 @@ class Learner:
         chosen = in_runs(len(starts.times), self.kept, starts.run)
         geography = Geography.of(self.positions, traits, correction.counts)
         past = PastErrors.of(errors[..., chosen], starts.ticks, geography)
-        if self.is_ensemble and self.downscaling and self.downscaling.averaging is not None:
-            fields = past.values.astype("f4").swapaxes(1, 2)
-            points = self.downscaling.interpolation.shape[0]
-            detail = self.downscaling.fine_part(fields.reshape(-1, points)).reshape(fields.shape)
-            past = replace(past, values=detail.swapaxes(1, 2).astype("f2"))
-        return Fitted(correction, past, self.positions, traits, len(starts.times))
+        texture = None
+        if finer := _if_finer(self.downscaling):
+            sample = table[:, :, chosen], outcomes[:, :, chosen, 0], starts.ticks[chosen]
+            texture, past = fit_texture(correction, *sample, past, finer)
+        return Fitted(correction, past, texture, self.positions, traits, len(starts.times))
 
     def _check(self, known: np.ndarray) -> None:
         if (count := known.any((0, 1)).sum()) < LEAST_STARTS:

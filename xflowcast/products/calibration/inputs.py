@@ -40,7 +40,7 @@ class Leads:
         if lead is None or not set(labels.lead_dims) <= set(labels.data[name].dims):
             return cls((), "", None)
         values, unit = read_leads(labels.data[lead])
-        return cls(tuple(np.ravel(values).tolist()), unit, labels.window and str(labels.window))
+        return cls(tuple(np.ravel(values).tolist()), unit, str(labels.window or "") or None)
 
     def __str__(self) -> str:
         hours, unit = (3600, "hours") if self.unit == "seconds" else (1, self.unit)
@@ -168,7 +168,9 @@ class Frame:
 
     def joined(self, columns: list[xr.Variable], dtype: np.dtype) -> da.Array:
         if not columns:
-            return da.zeros((*self.sizes.values(), 0), dtype, chunks=(*self.chunks.values(), (0,)))
+            return da.zeros(
+                (*self.sizes.values(), 0), dtype=dtype, chunks=(*self.chunks.values(), (0,))
+            )
         return da.concatenate([self.array(x).astype(dtype) for x in columns], -1).rechunk({-1: -1})
 
 

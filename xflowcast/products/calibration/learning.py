@@ -110,7 +110,6 @@ class History:
             bounds=bounds.get(name),
             positions=places.positions_of(past, name),
             kept=int(np.clip(ERROR_VALUES // largest, LEAST_ERRORS, MOST_ERRORS)),
-            is_ensemble=size > 1,
             downscaling=self.downscaling,
         )
         table = da.concatenate([summaries, extras, happened], -1).rechunk(-1)

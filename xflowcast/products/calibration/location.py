@@ -1,6 +1,6 @@
 """The centre of a calibrated forecast: a regression that pools leads, places and seasons.
 
-    centre = x + unit * (bias(hour, season, year) + sum of slope * anomaly)
+    centre = x + unit * (bias(hour, season, year) + sum of slope * anomaly + networks)
 
 Here x is the ensemble's mean. The anomalies are those of x and of the other predictors, from
 their usual values at that lead, place and season. Arrays are (lead, place, start, ...).
@@ -14,14 +14,17 @@ import numpy as np
 
 from xflowcast.statistical.folds import FOLDS
 from xflowcast.statistical.geography import Geography
+from xflowcast.statistical.perceptron import Perceptrons, fit_perceptrons
 from xflowcast.statistical.pooling import LANES, Lanes, by_lead, by_place
 from xflowcast.statistical.ridge import TINY
+from xflowcast.statistical.sampling import evenly
 
 ALIKE = 2.0  # places whose sizes are within this factor of the usual one share a unit
 FURTHEST = 8.0  # standard deviations, past which a predictor is not believed
 CHANCE = 2.0  # a cycle must do this much better than noise, since starts share their weather
 MOST_LOCAL = 16  # predictors that get slopes of their own at each place
 LEAST_FOR_SIZE = 4
+LEAST_FOR_NETWORKS, MOST_FOR_NETWORKS = 2000, 2**18  # cases
 MEAN, SUMMARY, SAME_QUANTITY, OTHER = range(4)
 
 
@@ -124,16 +127,42 @@ class Location:
     ----------
     biases, slopes
         (term, lead, place) and (predictor, lead, place), in the unit of the `anomalies`.
+    networks
+        What the regression leaves, if it is more than noise.
+    traits
+        (trait, 1, place) that the networks know of each place.
     """
 
     anomalies: Anomalies
     biases: np.ndarray
     slopes: np.ndarray
+    networks: Perceptrons | None
+    traits: np.ndarray
 
-    def shift(self, anomalies: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    def shift(self, anomalies: np.ndarray, terms: np.ndarray, leads: np.ndarray) -> np.ndarray:
         """Return what is added to the ensemble's mean, in the regression's unit."""
         followed = np.einsum("lpsf,flp->lps", anomalies, self.slopes, dtype="f8")
+        if self.networks:
+            cases = np.indices(followed.shape).reshape(3, -1)
+            inputs = _inputs(anomalies, terms, leads, self.traits, cases).astype("f8")
+            followed += self.networks.each(inputs).mean(0).reshape(followed.shape)
         return np.asarray(_evaluated(self.biases, terms) + followed)
+
+
+def _inputs(
+    anomalies: np.ndarray,
+    terms: np.ndarray,
+    leads: np.ndarray,
+    traits: np.ndarray,
+    cases: np.ndarray,
+) -> np.ndarray:
+    """Return (case, input) of the networks, given (3, case) of leads, places and starts."""
+    lead, place, start = cases
+    own = anomalies[lead, place, start]
+    own[:, 0] = np.arcsinh(own[:, 0])  # the others are standardised
+    return np.concatenate(
+        [own, terms[start, 1:5], leads[lead], traits[:, 0, place].T], 1, dtype="f4"
+    )
 
 
 @dataclass(frozen=True)
@@ -161,6 +190,7 @@ def fit_location(
     kinds: np.ndarray,
     truth: np.ndarray,
     terms: np.ndarray,
+    leads: np.ndarray,
     folds: np.ndarray,
     geography: Geography,
 ) -> tuple[Location, HeldOut]:
@@ -185,7 +215,19 @@ def fit_location(
         biases.append(bias[-1])
         local += float(np.average(own[-1] ** 2, weights=known.sum(-1)))
     errors = np.take_along_axis(left, folds[None, None, None], 0)[0]
-    location = Location(standardise, np.stack(biases).astype("f4"), slopes.astype("f4"))
+    networks, traits = None, geography.traits.T[1:, None].astype("f4")
+    if known.sum() >= LEAST_FOR_NETWORKS and (kinds == OTHER).any():
+        cases = np.array(np.nonzero(known))
+        some = cases[:, evenly(np.arange(cases.shape[1]), MOST_FOR_NETWORKS)]
+        inputs = _inputs(anomalies, terms, leads, traits, some)
+        networks = fit_perceptrons(inputs, left[:FOLDS, *some], folds[some[2]])
+        for part in np.array_split(cases, cases.shape[1] // MOST_FOR_NETWORKS + 1, 1):
+            if networks:
+                each = networks.each(_inputs(anomalies, terms, leads, traits, part))
+                errors[*part] -= each[folds[part[2]], np.arange(part.shape[1])]
+    location = Location(
+        standardise, np.stack(biases).astype("f4"), slopes.astype("f4"), networks, traits
+    )
     return location, HeldOut(anomalies, errors, local, gains)
 
 

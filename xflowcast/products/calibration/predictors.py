@@ -112,11 +112,6 @@ def _mean(values: Any) -> xr.Variable:
 def _on_places(predictor: Labels, like: Labels) -> Labels:
     if (found := places.on_places(predictor, like)) is not None:
         return found
-    if len(predictor.plane.dims) == 1 and predictor.plane.dims == like.plane.dims:
-        raise InputError(
-            f"Expected {predictor.what} at the stations of {like.what}, but it has none of them. "
-            "Give it the same labels for its stations."
-        )
     return Downscaling.between(predictor, like).moved(predictor)[0]
 
 

@@ -34,10 +34,11 @@ class Seasons:
 
     @classmethod
     def of(cls, ticks: np.ndarray, calendar: str) -> Seasons:
-        clock = Clock(daily=False, yearly=False)
-        if calendar not in ("number", "elapsed"):
-            span, year = float(np.ptp(ticks)), year_length(calendar)
-            trend = Trend(float(ticks.min()) + span / 2, span)
+        span, year = float(np.ptp(ticks)), year_length(calendar)
+        trend = Trend(float(ticks.min()) + span / 2, span)
+        if calendar in ("number", "elapsed"):  # such as plain years
+            clock = Clock(daily=False, yearly=False, trend=trend if span else None)
+        else:
             clock = Clock(
                 daily=span >= 2 * DAY,
                 yearly=span >= 0.85 * year,

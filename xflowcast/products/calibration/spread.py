@@ -19,14 +19,16 @@ LEAST_CASES, ITERATIONS = 4000, 100  # few cases are repeated, to sum their CRPS
 TOLERANCE = 1e-6
 # An amount is one of these powers of the error model's value. The square has more drizzle.
 POWERS, DRY_WIDTH = (1.4, 2.0), 0.2
+FURTHEST_SCORE, HALVINGS = 4.0, 12
 SCORED_LEVELS = (np.arange(50) + 0.5) / 50
 LEAST_SIZE = AT_BOUND = 1e-4  # of the regression's unit
 FLOOR = 0.2  # of a point's mean square, which steadies the logarithm for a few errors
 LARGEST_CORRELATION = 0.9
 # The standard deviations of the weights of shift, scale, skew and tail, before any data.
-CONSTANT = np.array([0.1, 2.0, 0.5, 2.0])
-VARYING = np.array([0.03, 0.3, 0.1, 0.3])
-BOUNDED = np.array([10.0, 1.5, 2.0, 1.0])  # a regression on values at a bound leaves more to do
+CONSTANT = np.array([0.2, 2.0, 0.5, 2.0])
+VARYING = np.array([0.03, 0.08, 0.015, 0.05])
+BY_SPREAD = 0.25  # of the scale on the ensemble's own spread, which is known to matter
+BOUNDED = np.array([3.5, 1.5, 2.0, 1.0])  # a regression on values at a bound leaves more to do
 
 
 def fit_sizes(
@@ -148,6 +150,7 @@ class Spread:
         standards = np.stack([columns.min(0), columns.max(0), columns.mean(0), deviation])
         unfitted = cls(own, roots, 2.0, hardness, standards.astype("f4"), np.zeros(0))
         priors = np.c_[CONSTANT, np.repeat(VARYING[:, None], columns.shape[1], 1)]
+        priors[1, 1] = BY_SPREAD
         at_bound = np.mean(np.minimum(cases.below + errors, cases.above - errors) <= AT_BOUND)
         priors *= BOUNDED[:, None] ** min(10 * at_bound, 1)
         precision = np.stack([np.diag(x**-2) for x in priors])
@@ -190,10 +193,25 @@ class Spread:
 
     def quantiles(self, cases: Situation, levels: np.ndarray) -> np.ndarray:
         """Return (..., level) of errors, before any bound applies."""
+        return self._errors(cases, self._parameters(cases), ndtri(levels).astype("f4"))
+
+    def normal_scores(self, cases: Situation, errors: np.ndarray) -> np.ndarray:
+        """Return the greatest standard normal values that give no more than (..., n) errors."""
+        parameters, found = self._parameters(cases), np.zeros(errors.shape, "f4")
+        for step in FURTHEST_SCORE / 2 ** np.arange(1, HALVINGS, dtype="f4"):
+            found += np.where(self._errors(cases, parameters, found) > errors, -step, step)
+        return found
+
+    def _parameters(self, cases: Situation) -> tuple[np.ndarray, ...]:
         predictors = self._standardised(cases.columns(self.own, self.hardness))
-        parameters = np.moveaxis(predictors @ self.weights.T, -1, 0)[..., None].astype("f4")
-        shift, scale, skew, tail = error_model.shaped(parameters, np)
-        standard = error_model.quantile(ndtri(levels).astype("f4"), skew, tail)
+        linear = np.moveaxis(predictors @ self.weights.T, -1, 0)[..., None]
+        return error_model.shaped(linear.astype("f4"), np)
+
+    def _errors(
+        self, cases: Situation, parameters: tuple[np.ndarray, ...], normal: np.ndarray
+    ) -> np.ndarray:
+        shift, scale, skew, tail = parameters
+        standard = error_model.quantile(normal, skew, tail)
         errors = cases.size[..., None] * scale * (shift + standard)
         if self.roots:
             below = cases.below[..., None]
