@@ -203,6 +203,13 @@ def test_ideal_rain_keeps_its_mean_and_its_extremes(dry, members):
     assert abs((mended == 0).mean() - dry) < 0.025
 
 
+def test_a_run_of_odd_years_is_not_carried_on_as_a_trend():
+    raw, truth = faulty(starts=500, places=2)
+    truth += np.cos(np.linspace(0, 2 * np.pi, len(truth)))[:, None]  # it falls for seven years
+    mended = raw[250:].flowcast.calibrate(truth, raw[:250])
+    assert abs(mended.flowcast.bias(truth, dim=...)) < 0.2
+
+
 def test_heavy_tails_are_learned():
     seen, noise, truth = simulate(starts=600, every=2)
     truth += np.random.default_rng(1).standard_t(3, truth.shape) * 3

@@ -116,8 +116,8 @@ class Correction:
         rooms = _rooms(centre, *self.reading.scale.ends)
         below, above = (np.nan_to_num(room, posinf=np.inf) / unit for room in rooms)
         size, spread = self.sizes[..., None], predictors[..., 1] / unit
-        leads = self.leads[:, None, None]
-        return centre, Situation(size, spread, below, above, anomalies, leads, terms)
+        leads, cycles = self.leads[:, None, None], terms[:, : self.seasons.cycles]
+        return centre, Situation(size, spread, below, above, anomalies, leads, cycles)
 
     def at(self, leads: np.ndarray, places: np.ndarray) -> Correction:
         """Return the correction of some leads and places."""
@@ -228,7 +228,7 @@ def fit_correction(
         above=above,
         anomalies=held.anomalies[lead, place, start],
         leads=leads[lead],
-        terms=terms[start],
+        terms=terms[start, : seasons.cycles],
     )
     evidence = min(independent_cases(standard, known), len(errors))
     spread = Spread.fit(cases, errors, weight, folds[start], reading.own, scale.is_root, evidence)

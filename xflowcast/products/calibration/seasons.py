@@ -8,9 +8,11 @@ import numpy as np
 
 from xflowcast.labels.calendars import DAY, year_length
 from xflowcast.labels.step import Step
-from xflowcast.statistical.clock import TREND_YEARS, Clock, Trend
+from xflowcast.statistical.clock import Clock, Trend
 
 YEARLY_HARMONICS = 3
+# A run of wet or dry years passes for a trend in any fold of a shorter record, and does not go on.
+TREND_YEARS, TREND_REACH = 15, 1.2
 LEAST_NEW = 0.25  # the root mean square of what a term adds to those before it
 SECOND = Step(1, "seconds")
 
@@ -57,7 +59,12 @@ class Seasons:
         terms = features @ mixing
         reach = np.stack([terms.min(0), terms.max(0)])
         is_trend = mixing[[term.trend for term in clock.terms]].any(0)
-        return cls(clock, calendar, mixing, reach * (1 + is_trend))
+        return cls(clock, calendar, mixing, reach * TREND_REACH**is_trend)
+
+    @property
+    def cycles(self) -> int:
+        """How many terms there are without the trend, which is the last."""
+        return int((~self.mixing[[term.trend for term in self.clock.terms]].any(0)).sum())
 
     def at(self, ticks: np.ndarray) -> np.ndarray:
         """Return (start, term)."""
