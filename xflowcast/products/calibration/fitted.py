@@ -82,7 +82,10 @@ class Fitted:
             elif template is not None and count == size:
                 present = (~np.isnan(template)).sum(-1, keepdims=True)
             ranks = ordering.ranks_in(_filled(template, errors, count != size), errors)
-            levels = ordering.levels_of(ranks, present, self.errors.numbers(when), scale.is_root)
+            is_wet = None
+            if scale.is_root:
+                is_wet = correction.quantiles(centre, situation, np.array([0.5])) > scale.bounds[0]
+            levels = ordering.levels_of(ranks, present, self.errors.numbers(when), is_wet)
             values = correction.quantiles(centre, situation, levels)
             found[some] = np.where(ranks < present, values, np.nan)
         return found

@@ -23,6 +23,7 @@ ALIKE = 2.0  # places whose sizes are within this factor of the usual one share 
 FURTHEST = 8.0  # standard deviations, past which a predictor is not believed
 CHANCE = 2.0  # a cycle must do this much better than noise, since starts share their weather
 MOST_LOCAL = 16  # predictors that get slopes of their own at each place
+UNALIKE = 0.01  # of the squared error
 LEAST_FOR_SIZE = 4
 LEAST_FOR_NETWORKS, MOST_FOR_NETWORKS = 2000, 2**18  # cases
 MEAN, SUMMARY, SAME_QUANTITY, OTHER = range(4)
@@ -257,7 +258,10 @@ def _fit_slopes(
         if (chosen := np.flatnonzero(kinds == kind)).size:
             some = anomalies[..., chosen]
             sums = _over_places(some, left, folds)
-            keep(chosen, some, sums, by_lead(sums))
+            found = by_lead(sums)
+            # Members are most often alike, so it takes more to show that they differ.
+            if kind != SAME_QUANTITY or sums.gains(found).sum() > UNALIKE * (left[-1] ** 2).sum():
+                keep(chosen, some, sums, found)
     if places > 1 and count > 1:
         chosen = np.sort(np.argsort(-gains, kind="stable")[:MOST_LOCAL])
         some = anomalies[..., chosen]

@@ -15,6 +15,7 @@ from xflowcast.statistical.geography import Geography
 from xflowcast.statistical.sampling import GOLDEN
 
 LAST_SLICE = 0.02  # of the top member's slice of probability, in which its level never lies
+TAIL_MEAN = 1 - 1 / np.e  # the way through its slice at which an exponential tail has its mean
 REUSED = 0.5  # the weight of a second error, which parts members that share their first
 
 
@@ -73,15 +74,16 @@ def with_detail(source: np.ndarray, detail: np.ndarray) -> np.ndarray:
 
 
 def levels_of(
-    ranks: np.ndarray, present: np.ndarray | int, numbers: np.ndarray, is_skewed: bool
+    ranks: np.ndarray, present: np.ndarray, numbers: np.ndarray, is_wet: np.ndarray | None
 ) -> np.ndarray:
     """Put each member in the middle of its slice of probability.
 
-    The top slice of a skewed amount holds much of its mean and all of its extremes, which the
-    middle would lose. There the level goes round the slice, with the `numbers` of the starts.
+    The top slice of a skewed amount holds much of its mean, which the middle would lose. Where the
+    median `is_wet`, that member goes to the slice's mean. Elsewhere no one level has both its mean
+    and its chance of rain, so the level goes round the slice, with the `numbers` of the starts.
     """
     within: np.ndarray | float = 0.5
-    if is_skewed and ranks.shape[-1] > 1:
-        turning = (numbers * GOLDEN % 1).clip(LAST_SLICE, 1 - LAST_SLICE)
-        within = np.where(ranks == present - 1, turning[:, None], 0.5)
+    if is_wet is not None and ranks.shape[-1] > 1:
+        turning = (numbers * GOLDEN % 1).clip(LAST_SLICE, 1 - LAST_SLICE)[:, None]
+        within = np.where(ranks == present - 1, np.where(is_wet, TAIL_MEAN, turning), 0.5)
     return np.asarray(((ranks + within) / np.maximum(present, 1)).clip(max=1 - 1e-6), "f4")
