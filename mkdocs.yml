@@ -61,7 +61,14 @@ nav:
       - Forecast:
           - Frost or heavy rain: how-to/frost.md
           - how-to/terciles.md
+          - how-to/flood.md
+          - Run every day: how-to/daily.md
+      - Correct and combine:
           - how-to/correct-a-bias.md
+          - how-to/blend.md
+          - how-to/downscale.md
+          - how-to/fill-gaps.md
+          - how-to/assimilate.md
       - Verify:
           - how-to/verify.md
           - how-to/compare.md
@@ -86,6 +93,8 @@ nav:
       - equations.md
       - perturbations.md
       - products.md
+      - calibration.md
+      - observations.md
       - scores.md
       - figures.md
       - scaling.md
