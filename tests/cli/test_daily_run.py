@@ -111,6 +111,11 @@ def test_products_grow_an_archive(run, line, call):
     )
 
 
+def test_windows_in_csv_do_not_pass_for_single_days(run):
+    assert run("windows past.zarr sums.csv --length 2D --how max --start latest") == 0
+    assert list(xf.open_dataset("sums.csv")) == ["flow_maximum"]
+
+
 def test_regrid(run, ds):
     ds.to_netcdf("fine.nc")
     (coarse := ds.isel(lon=slice(None, None, 2))).to_netcdf("coarse.nc")
@@ -140,3 +145,16 @@ def test_fill_keeps_what_was_seen(run):
     whole = xf.open_dataset("whole.csv").flow.compute()
     assert (whole.sizes["member"], whole.sizes["time"], whole.isnull().any()) == (3, 38, False)
     assert abs(whole - seen).max() < 1e-6
+
+
+def test_update_saves_the_model_that_the_call_gives(run, folder):
+    record = xf.open_dataset("record.csv")
+    expected = xf.load_model("model").update(record.sel(time=slice("2020-06")))
+    for line in ("update model record.csv --to newer", "update newer record.csv"):
+        assert run(f"{line} --end 2020-06") == 0
+        found, wanted, old = (
+            record.flowcast.forecast(1, model=each, members=2, init_times=DAYS[185]).flow
+            for each in (xf.load_model("newer"), expected, xf.load_model("model"))
+        )
+        xr.testing.assert_equal(found, wanted)
+        assert not found.equals(old)

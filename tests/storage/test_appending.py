@@ -94,9 +94,11 @@ def test_durations_that_are_missing_or_finer_than_before(tmp_path):
     check(tmp_path, whole)
 
 
-def test_a_record_grows_along_its_time(ds, tmp_path):
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_a_record_grows_along_its_time(ds, tmp_path, zarr_format):
+    ds = ds.assign_coords(release=ds.time.dt.day.astype("U4").variable.chunk())
     for part in (slice(5), slice(3, 9)):
-        append(ds.isel(time=part), tmp_path)
+        append(ds.isel(time=part), tmp_path, zarr_format=zarr_format)
     check(tmp_path, ds.isel(time=slice(9)))
 
 
@@ -202,6 +204,14 @@ def test_of_two_forecasts_for_one_start_the_second_is_refused(monkeypatch, momen
     with pytest.raises(xf.InputError, match="already holds"), dask.config.set(scheduler="sync"):
         append(cut(1, 3) + 1, store)
     check(store, cut(0, 3))
+
+
+def test_of_two_that_begin_an_archive_the_overtaken_one_adds_to_it(monkeypatch):
+    store = MemoryStore()
+    before_first_call(monkeypatch, forecasts, "_write", lambda: append(cut(0, 1), store))
+    with dask.config.set(scheduler="sync"):
+        append(cut(1, 2), store)
+    check(store, cut(0, 2))
 
 
 def test_a_slow_writer_mends_the_later_append_that_it_undid(tmp_path, monkeypatch):

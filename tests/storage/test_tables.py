@@ -47,6 +47,7 @@ def with_dates(first, second):
         WIDE.replace("1234.5", '"1,234.5"').replace(",,", ",#N/A,"),
         ",year,month,day,007,Saône\n0,2003,1,12,1234.5,-2\n1,2003,Jan,13,,0.25\n",
         "station,2003-01-12,2003-01-13,2003-01-13\n007,1234.5\nSaône,-2,0.25\n",
+        ",value,value\nstation" + WIDE[4:].replace("\n", "\ntime,,\n", 1),  # from pandas
         with_dates("12/01/2003", "13/01/2003"),
         with_dates("1/12/03", "1/13/03"),
         with_dates("20030112", "20030113"),

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from contextlib import ExitStack
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
@@ -31,13 +32,19 @@ class NotYetError(InputError):
 
 @dataclass(frozen=True)
 class Reader:
-    """Opens paths, with the command's flags for tables."""
+    """Opens paths, with the command's flags for tables.
 
-    options: dict[str, Any] = field(default_factory=dict)
+    Closing `files` closes them all together. The netCDF library can crash on a file of which one
+    handle is open and another has been closed.
+    """
+
+    options: dict[str, Any]
+    files: ExitStack
 
     def __call__(self, path: str, variables: Iterable[object] = ()) -> xr.Dataset:
         """A table with a column for each station names no variable, so it takes the one wanted."""
         data, wanted = open_dataset(path, **self.options), list(variables)
+        self.files.callback(data.close)
         is_unnamed = path.casefold().endswith(SUFFIXES) and list(data) == [VALUE]
         return data.rename({VALUE: wanted[0]}) if is_unnamed and len(wanted) == 1 else data
 

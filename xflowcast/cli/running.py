@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 
 import xflowcast as xf
 from xflowcast.cli.arguments import BAD_INPUT, TABLE_FLAGS, build_parser
@@ -26,10 +26,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     run, address = options.pop("run"), options.pop("scheduler", None)
     settings = {"memory": options.pop("memory")} if "memory" in options else {}
     buckets = using_storage_options(options.pop("storage_options", ()), options.values())
+    files, flags = ExitStack(), {name: options.pop(name) for name in options.keys() & TABLE_FLAGS}
     if options.pop("reads"):
-        options["read"] = Reader({name: options.pop(name) for name in options.keys() & TABLE_FLAGS})
+        options["read"] = Reader(flags, files)
     try:
-        with warnings.catch_warnings(), _cluster(address), xf.set_options(**settings), buckets:
+        with (
+            warnings.catch_warnings(),
+            _cluster(address),
+            xf.set_options(**settings),
+            buckets,
+            files,
+        ):
             warnings.showwarning = lambda message, *where, **more: _report("warning", message)
             run(**options)
     except (XflowcastError, OSError) as error:

@@ -172,7 +172,7 @@ def _is_packed(stored: xr.Variable) -> bool:
 
 
 def _can_hold(dtype: Any, given: xr.Variable, *, is_label: bool) -> bool:
-    if np.can_cast(given.dtype, dtype) or {given.dtype.kind, dtype.kind} <= {"O", "T"}:
+    if np.can_cast(given.dtype, dtype) or (dtype.kind in "OT" and given.dtype.kind in "OTU"):
         return True
     if given.dtype.kind == dtype.kind == "f" and not is_label:
         return True

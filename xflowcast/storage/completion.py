@@ -132,6 +132,7 @@ class Record:
                 if found is not None and found.claim != self.claim:
                     # The write may have landed in the other's store, which must begin again.
                     undone = replace(found, laid_out=False, finished=False, replacing=False)
-                    replace(undone, claim=uuid4().hex).write(store)
+                    may_be_dropped = found.begins_archive and not found.finished
+                    replace(undone, claim=uuid4().hex, begins_archive=may_be_dropped).write(store)
                 if found is None or found.claim != self.claim:
                     self.check_claim(store)

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from random import SystemRandom
 from typing import Any, TypeAlias
 from uuid import uuid4
 
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
+from zarr.errors import ContainsArrayError, ContainsGroupError
 
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Labelled
@@ -22,11 +26,19 @@ from xflowcast.storage.archives import ROUNDING, Starts
 from xflowcast.storage.completion import GROUP, OvertakenError, Record, ZarrFormat
 from xflowcast.storage.inputs import hash_inputs
 from xflowcast.storage.journal import Journal
-from xflowcast.storage.locations import PARTIAL, Location, LocationLike, StorageOptions, writing_to
+from xflowcast.storage.locations import (
+    PARTIAL,
+    Location,
+    LocationLike,
+    StorageOptions,
+    WriteError,
+    writing_to,
+)
 from xflowcast.storage.repositories import is_icechunk, to_repository
 from xflowcast.storage.staging import STAGING, begin_replacing, finish_replacing
 
-MOST_TRIES = 8  # of an append that other writers keep getting ahead of
+MOST_TRIES = 7  # of an append that other writers keep getting ahead of
+FIRST_PAUSE = 0.25  # seconds
 _ANOTHER = "was made from another model, input, seed or chunking"
 _CHANGED = "was made before its code or the values of its input changed"
 _ZARR_ENTRIES = {".zgroup", ".zattrs", ".zmetadata", "zarr.json", GROUP, STAGING}
@@ -91,7 +103,7 @@ def to_zarr(
     outline.check_storable(dataset, zarr_format)
     writer = _Writer(target, zarr_format, resume, progress)
     if append:
-        return writer.append(Starts.of(dataset), taken)
+        return writer.append(Starts.of(dataset))
     dataset = outline.with_regular_chunks(dataset)
     if not taken:
         return _fill(target, dataset, writer.describe(dataset), progress)
@@ -168,16 +180,24 @@ class _Writer:
         found = Record.read(store) if self.resume else None
         return found if found and found.laid_out and found.is_from_same(wanted) else None
 
-    def append(self, starts: Starts, taken: bool) -> None:
-        found = Record.read(self.target) if taken else None
-        if found is not None and found.finished:
-            for _ in range(MOST_TRIES):
+    def append(self, starts: Starts) -> None:
+        for tries in range(MOST_TRIES):
+            taken = is_taken(self.target)
+            found = Record.read(self.target) if taken else None
+            if found is not None and found.finished:
                 if self._extend(starts):
-                    return None
-            raise OvertakenError(
-                f"Other calls kept extending {self.target}, or it was shortened by hand. Run this "
-                "call again, or write the archive anew with overwrite=True."
-            )
+                    return
+            else:
+                with suppress(OvertakenError):
+                    return self._begin(starts, found, taken)
+            # Writers that pause for different times stop getting in each other's way.
+            time.sleep(SystemRandom().uniform(0, FIRST_PAUSE * 2**tries))
+        raise OvertakenError(
+            f"Other calls kept writing to {self.target}, or a worker cannot see it, or it was "
+            "shortened by hand. Run this call again, or write it anew with overwrite=True."
+        )
+
+    def _begin(self, starts: Starts, found: Record | None, taken: bool) -> None:
         if taken and found is None:
             raise InputError(
                 f"Cannot append to {self.target}, which xflowcast did not write. Adopt it with "
@@ -280,16 +300,25 @@ def _continue(
     _fill(target, dataset, record, progress)
 
 
-def _fill(target: Location, dataset: xr.Dataset, record: Record, progress: bool) -> None:
-    if record.finished:
-        return
-    if not record.laid_out:
+def _lay_out(target: Location, dataset: xr.Dataset, record: Record) -> Record:
+    try:
         with writing_to(target):
             record.write(target)  # from here on, nothing that was there counts
         with record.guarding(target):
             outline.lay_out(dataset, target, record.zarr_format)
-        record = replace(record, laid_out=True)
-        record.save(target)
+        (record := replace(record, laid_out=True)).save(target)
+    except (ContainsArrayError, ContainsGroupError, KeyError, WriteError) as error:
+        if isinstance(error, WriteError) and not isinstance(error.__cause__, FileNotFoundError):
+            raise
+        raise OvertakenError(f"Another call is changing {target}. Run this again.") from error
+    return record
+
+
+def _fill(target: Location, dataset: xr.Dataset, record: Record, progress: bool) -> None:
+    if record.finished:
+        return
+    if not record.laid_out:
+        record = _lay_out(target, dataset, record)
     flags = _for_chunks(_write, False, target, dataset, record, "writing", progress)
     if not all(np.all(each[...]) for each in flags):
         record.check_claim(target)

@@ -184,7 +184,10 @@ def update_attributes(dataset: xr.Dataset, target: Location, zarr_format: ZarrFo
 
 def _stored_attributes(dataset: xr.Dataset, zarr_format: ZarrFormat) -> dict[str, dict[str, Any]]:
     """Return the attributes as xarray writes them, by the name of each array or "" for all."""
-    corner = dataset.isel(dict.fromkeys(dataset.dims, slice(1)))
+    corner = dataset.isel(dict.fromkeys(dataset.dims, slice(1))).copy()
+    for variable in corner.variables.values():
+        if variable.dtype.kind in "OUT":  # which xarray must see to know
+            variable.load()
     write_outline(corner, store := MemoryStore(), zarr_format)
     group = zarr.open_group(store, mode="r", zarr_format=zarr_format)
     return {"": dict(group.attrs)} | {name: dict(array.attrs) for name, array in group.arrays()}

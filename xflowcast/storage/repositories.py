@@ -53,9 +53,9 @@ def to_repository(
             "Expected an Icechunk session that can write and has no changes yet. Commit, and "
             "pass repository.writable_session('main'), or pass the repository."
         )
-    held = open_repository(session)
     try:
-        if held is None or not held.variables or overwrite:
+        held = _held(session)
+        if not held.variables or overwrite:
             _write(Starts.of(dataset).data if append else dataset, session, progress)
         elif append:
             _append(Starts.of(dataset), held, session, progress)
@@ -74,6 +74,15 @@ def to_repository(
         ) from error
     except icechunk.IcechunkError as error:
         raise InputError(f"Cannot write to the Icechunk repository: {error}") from error
+
+
+def _held(session: Any) -> xr.Dataset:
+    """Only a fork can travel to the workers of a cluster, and only if it stays writable."""
+    try:
+        group = zarr.open_group(_fork(session, xr.Dataset())[0].store, mode="r+")
+    except FileNotFoundError:
+        return xr.Dataset()
+    return xr.open_dataset(xr.backends.ZarrStore(group), chunks={})
 
 
 def _append(starts: Starts, held: xr.Dataset, session: Any, progress: bool) -> None:
@@ -115,10 +124,11 @@ def _fork(session: Any, dataset: xr.Dataset) -> tuple[Any, xr.Dataset]:
     """Return a session to write to. One in memory has no forks, and takes values from memory."""
     import icechunk
 
+    fork = session.fork()
+    session.merge()  # or its commit warns of any fork that has not come back
     try:
-        zarr.open_group((fork := session.fork()).store, mode="a", use_consolidated=False)
+        zarr.open_group(fork.store, mode="a", use_consolidated=False)
     except icechunk.IcechunkError:
-        session.merge()  # or its commit warns of a fork that never came back
         return session, dataset.compute()
     return fork, dataset
 

@@ -116,6 +116,7 @@ def _header(rows: list[Row]) -> int | None:
         lambda n: _dates_run_across(cells[n]) and not dated[n + 1],
         lambda n: not dated[n] and all(dated[n + 1 : n + 5]) and not _are_units(cells[n]),
         lambda n: not dated[n] and all(dated[n + 2 : n + 6] or [0]) and _are_units(cells[n + 1]),
+        lambda n: not dated[n] and all(dated[n + 2 : n + 6] or [0]) and len(cells[n + 1]) == 1,
         lambda n: "station" in roles[n] and not any(dated[n:]) and _has_numbers([cells[n + 1]]),
     ):
         wide = (n for n in range(len(cells) - 1) if len(cells[n]) > 1)

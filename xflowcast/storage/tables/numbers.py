@@ -22,7 +22,8 @@ def _pattern(decimal: str) -> str:
 
 
 def tidied(column: pd.Series) -> pd.Series:
-    """Return the cells that are not missing, with plain signs and spaces."""
+    """Return each cell that is not missing once, at its first line, with plain signs."""
+    column = column.drop_duplicates()
     cells = column[~column.str.fullmatch(_MISSING).astype(bool)]
     return cells.str.replace("[\u2212\u2013]", "-", regex=True).str.replace(
         "[\u202f\u2009]", " ", regex=True
@@ -53,7 +54,8 @@ def find_decimal(columns: list[pd.Series], delimiter: str) -> str:
     return "."
 
 
-def read_numbers(cells: pd.Series, lines: pd.Index, name: str, decimal: str) -> np.ndarray:
+def read_numbers(column: pd.Series, cells: pd.Series, name: str, decimal: str) -> np.ndarray:
+    """`cells` are the column's, tidied."""
     is_fill = cells.isin([str(value) for value in _FILL_VALUES])
     if not (is_number := cells.str.fullmatch(_pattern(decimal)).astype(bool) | is_fill).all():
         line = cells.index[~is_number][0]
@@ -62,7 +64,8 @@ def read_numbers(cells: pd.Series, lines: pd.Index, name: str, decimal: str) -> 
             f"mark {decimal!r}. Write one, or leave the cell empty."
         )
     plain = cells.str.replace(rf"[^-+\deE{decimal}]", "", regex=True).str.replace(",", ".")
-    return plain.mask(is_fill, cells).astype(float).reindex(lines).to_numpy()
+    values = plain.mask(is_fill, cells).astype(float).set_axis(pd.Index(column[cells.index]))
+    return values.reindex(pd.Index(column)).to_numpy()
 
 
 def without_fill_values(values: np.ndarray) -> np.ndarray:

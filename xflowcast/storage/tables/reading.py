@@ -67,7 +67,7 @@ class _Table:
         numeric = {n: column for n, column in tidy.items() if numbers.is_numeric(column)}
         decimal = options.decimal or numbers.find_decimal(list(numeric.values()), cells.delimiter)
         self.numbers = {
-            n: numbers.read_numbers(column, self.rows.index, self.left[n].name, decimal)
+            n: numbers.read_numbers(self.rows[n], column, self.left[n].name, decimal)
             for n, column in numeric.items()
         }
         for n, column in numeric.items():
@@ -104,7 +104,7 @@ class _Table:
         """Whatever its name, a column of words that tells the rows apart holds stations."""
         for n in self.left:
             names = numbers.tidied(self.rows[n])
-            has_words = len(names) == len(self.rows) and names.str.match(r"[^\W\d]").any()
+            has_words = len(names) == self.rows[n].nunique() and names.str.match(r"[^\W\d]").any()
             if has_words and not self._repeat(self.rows[n]):
                 del self.left[n]
                 return self.rows[n]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Hashable
 from math import prod
 
 import pandas as pd
@@ -10,6 +12,7 @@ import xarray as xr
 from xflowcast.errors import InputError
 from xflowcast.labels.habits.bookkeeping import bookkeeping
 from xflowcast.labels.names import FILLED
+from xflowcast.labels.reading import Labels
 from xflowcast.labels.units import units_of
 
 MOST_ROWS = 10_000_000
@@ -18,6 +21,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 def tabulated(data: xr.Dataset) -> xr.Dataset:
     """Return what a table can hold, without computing it: no bounds, and no grid mapping."""
+    data = data.rename(_names_of_windows(data))
     data = data.drop_vars([*(bookkeeping(data) if len(data) > 1 else ()), FILLED], errors="ignore")
     dims = {dim for variable in data.data_vars.values() for dim in variable.dims}
     data = data.drop_dims(set(data.dims) - dims)
@@ -27,6 +31,16 @@ def tabulated(data: xr.Dataset) -> xr.Dataset:
             "a .nc or .zarr path."
         )
     return data
+
+
+def _names_of_windows(data: xr.Dataset) -> dict[Hashable, str]:
+    """A table keeps no attributes, so only its name can stop a mean passing for an instant."""
+    labels = Labels.of(data)
+    if labels.window is None:
+        return {}
+    pattern = rf"{re.escape(str(labels.naming.lead_time))}: (\w+)"
+    found = {name: re.findall(pattern, data[name].attrs.get("cell_methods", "")) for name in data}
+    return {name: f"{name}_{methods[-1]}" for name, methods in found.items() if methods}
 
 
 def as_rows(data: xr.Dataset) -> str:
