@@ -47,7 +47,7 @@ def train(errors: np.ndarray, given: np.ndarray, chances: np.ndarray) -> tuple[n
         flow_time = (torch.arange(BATCH) + random.random()) / BATCH
         loss = flow.errors(data, noise, flow_time, batch[:, 1:], torch.zeros(BATCH, 0)).mean()
         optimiser.zero_grad()
-        loss.backward()  # type: ignore[no-untyped-call]
+        loss.backward()
         nn.utils.clip_grad_norm_(flow.parameters(), 1.0)
         optimiser.step()
         schedule.step()
