@@ -53,6 +53,16 @@ def test_many_quantiles_give_the_crps_of_their_law():
     assert float(xf.scores.crps(marked, xr.DataArray(0.7))) == pytest.approx(exact, rel=1e-3)
 
 
+def test_members_at_quantiles_have_a_flat_rank_histogram():
+    truth = xr.DataArray(stats.norm.ppf((np.arange(4000) + 0.5) / 4000), dims="case")
+    values = stats.norm.ppf((np.arange(10) + 0.5) / 10)
+    labels = {"member": ("member", range(10), {"sampling": "quantiles"})}
+    members = xr.DataArray(values, labels, "member").broadcast_like(truth)
+    for least in (-np.inf, 0):  # the second is dry half of the time
+        ranks = xf.scores.rank_histogram(members.clip(least), truth.clip(least))
+        np.testing.assert_allclose(ranks, 1 / 11, rtol=0.01)
+
+
 @pytest.mark.parametrize(
     "event", [{"below": "7 degC"}, {"above": [279.5, 281]}, {"above": 279, "below": 281}]
 )

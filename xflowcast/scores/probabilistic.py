@@ -175,12 +175,29 @@ def _frequencies(sums: np.ndarray) -> np.ndarray:
     return np.asarray(sums / sums.sum(-1, keepdims=True))
 
 
+def _ranks_among_quantiles(points: Points, bins: int) -> np.ndarray:
+    """The ranks at each end of a tie hold half a share, and so do those beyond all quantiles."""
+    below, ties = points.forecast.summary.below, points.forecast.summary.ties
+    share = (ties > 0) / ties.clip(min=1)
+    weights = points.fields["weights"] * (1 + share)
+    counts = replace(points, fields={**points.fields, "weights": weights}).rank_histogram()
+    for end in (below, below + ties):
+        counts -= points.histogram(end, bins, share / 2)
+    counts[..., [0, -1]] *= 2
+    return counts
+
+
 def rank_histogram_metric(scored: ScoredVariable) -> Metric:
     scored.require_members("rank_histogram", moments_will_do=False)
     bins = int(scored.members) + 1
-    # Beyond the outermost quantiles lies only half as much probability as between two.
-    counts = np.ones(bins)
-    counts[[0, -1]] += scored.forecast.is_stratified
+
+    def sums(points: Points) -> list[np.ndarray]:
+        return [
+            _ranks_among_quantiles(points, bins)
+            if scored.forecast.is_stratified
+            else points.rank_histogram()
+        ]
+
     ranks = {
         "rank": xr.Variable("rank", np.arange(1, bins + 1), {"long_name": "rank of the truth"})
     }
@@ -189,7 +206,7 @@ def rank_histogram_metric(scored: ScoredVariable) -> Metric:
         "relative frequency",
         "1",
         Needs.RANKS,
-        lambda p: [p.rank_histogram() * counts],
+        sums,
         bins,
         _frequencies,
         ranks,

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.stats import skew
 
 from xflowcast.labels.quantities import full_turn, is_anomaly
-from xflowcast.labels.units import units_of
+from xflowcast.labels.units import is_temperature, units_of
 from xflowcast.statistical.transforms import Circle, Transform
 
 _AMOUNT = re.compile(
@@ -38,7 +38,7 @@ def infer_transform(variable: xr.DataArray, values: np.ndarray) -> Transform:
     names = (variable.name, *map(variable.attrs.get, ("standard_name", "long_name")))
     words = " ".join(str(name) for name in names if name).lower().replace("_", " ")
     units = (units_of(variable) or "").lower()
-    if is_anomaly(variable) or _SIGNED.search(words):
+    if is_anomaly(variable) or _SIGNED.search(words) or is_temperature(units_of(variable)):
         return Transform()
     is_named = bool(_AMOUNT.search(words) or _SHARE.search(words) or _RATE.match(units))
     if not _keeps_to(values, -seen, 0.0, is_named or units in _PERCENT):
