@@ -5,6 +5,7 @@ python -m benchmarks.skill.holes
 
 from __future__ import annotations
 
+import numpy as np
 import xarray as xr
 
 import xflowcast as xf
@@ -27,7 +28,6 @@ def main() -> None:
     model, clouded = run.default_model(AIR), AIR.data.copy(deep=True)
     clouded["air"][CLOUD] = float("nan")
     speckled = xf.systems.observe(AIR.data, missing=MISSING)
-    same_points = AIR.data.where(speckled.isel(time=0, drop=True).notnull())
     whole, under_cloud = forecast(AIR.data, model), forecast(clouded, model)
     heading("Fair CRPS (spread/skill), by steps", *LEADS)
     row("complete starts", *crps_cells(whole, AIR.truth, LEADS))
@@ -35,10 +35,14 @@ def main() -> None:
         f"{MISSING:.0%} missing from each frame",
         *crps_cells(forecast(speckled, model), AIR.truth, LEADS),
     )
-    row(
-        "the same points from both frames",
-        *crps_cells(forecast(same_points, model), AIR.truth, LEADS),
+    chance = (
+        AIR.truth[0]
+        .drop_vars("time")
+        .copy(data=np.random.default_rng(1).random(AIR.truth.shape[1:]))
     )
+    for name, share in {"half": 0.5, "a tenth": 0.1}.items():
+        sparse = forecast(AIR.data.where(chance < share), model)
+        row(f"{name} of the points seen", *crps_cells(sparse, AIR.truth, LEADS))
     for name, made in {"complete": whole, "missing": under_cloud}.items():
         row(f"inside a block, {name}", *crps_cells(made.isel(CLOUD), AIR.truth.isel(CLOUD), LEADS))
 

@@ -108,9 +108,8 @@ class Trials:
         count, share = len(self.members), settings.share
         some, weights = self.evidence.near(self.positions[targets][0], settings.radius)
         scale = np.sqrt(settings.inflation * weights)
-        observed = factor(
-            *(x[:, some] * scale for x in (self.evidence.members, self.evidence.borrowed)), share
-        )
+        own, lent = (x[:, some] * scale for x in (self.evidence.members, self.evidence.borrowed))
+        observed = factor(own, lent, share)
         state = factor(self.members[..., targets], self.borrowed[..., targets], share)
         gain, flat = Gain.of(observed), state.reshape(len(state), -1)
         seen = gain.seen / (1 + gain.variances)

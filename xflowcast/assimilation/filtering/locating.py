@@ -107,8 +107,8 @@ def _by_label(
         found = labels_among(ensemble.data, own, data, dim)
         along.append(xr.Variable(dim, found) if dim in dims else xr.Variable((), found[0]))
     number = xr.Variable((), 0)
-    for own, found in zip(plane.dims, along, strict=True):
-        number = number * sizes[own] + found
+    for own, index in zip(plane.dims, along, strict=True):
+        number = number * sizes[own] + index
     is_absent = reduce(lambda a, b: a | b, (found == ABSENT for found in along))
     numbers = number.where(~is_absent, ABSENT).transpose(*dims).values.ravel()
     return _picking(numbers.astype(int), prod(sizes[dim] for dim in plane.dims))
