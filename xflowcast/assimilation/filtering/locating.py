@@ -14,7 +14,7 @@ from xflowcast.errors import InputError
 from xflowcast.labels.axes import Plane, candidates
 from xflowcast.labels.grid import Axis, pair_up, spellings_beside
 from xflowcast.labels.matching import ABSENT, match
-from xflowcast.labels.pairing.places import _own_name as own_name
+from xflowcast.labels.pairing.places import own_name
 from xflowcast.labels.reading import Labels
 from xflowcast.products.remapping import remapping_weights
 from xflowcast.statistical.places import on_sphere

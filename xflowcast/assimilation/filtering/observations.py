@@ -24,7 +24,7 @@ from xflowcast.labels.axes import Labelled, Plane, candidates
 from xflowcast.labels.decoding import UNNAMED
 from xflowcast.labels.matching import ABSENT, summarise
 from xflowcast.labels.names import LAG, find_variable
-from xflowcast.labels.pairing.places import _own_name as own_name
+from xflowcast.labels.pairing.places import own_name
 from xflowcast.labels.reading import Labels
 from xflowcast.scores.engine.alignment import align
 

@@ -21,7 +21,7 @@ def match_axes(forecast: Labels, data: xr.Dataset, done: set[str]) -> Axes:
     scalars = [name for role in _SPATIAL_ROLES for name in candidates(data, role)]
     scalars = [name for name in scalars if name not in data.dims and not data[name].ndim]
     for dim in (*(str(dim) for dim in data.dims if dim not in done), *scalars):
-        own = _own_name(forecast, data, dim)
+        own = own_name(forecast, data, dim)
         if own is None:
             continue
         given = Axis.read(data, dim)
@@ -38,7 +38,7 @@ def match_axes(forecast: Labels, data: xr.Dataset, done: set[str]) -> Axes:
     return axes
 
 
-def _own_name(forecast: Labels, data: xr.Dataset, dim: str) -> str | None:
+def own_name(forecast: Labels, data: xr.Dataset, dim: str) -> str | None:
     """Return the forecast's dimension, or scalar coordinate, that corresponds to another's."""
     ours = forecast.data
     scalars = [name for name, c in ours.coords.variables.items() if not c.ndim]
