@@ -280,7 +280,8 @@ class Model(ModelBase):
             For fsspec to reach a URL with, such as ``{"profile": "research"}``.
         """
         parts = self._parts if check_flag("record", record) else replace(self._parts, kept=None)
-        save_parts(parts, Location.of(path, storage_options))
+        with on_host():
+            save_parts(parts, Location.of(path, storage_options))
 
     def __repr__(self) -> str:
         summary, indent = self._summary().items(), "\n" + " " * 13
