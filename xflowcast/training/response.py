@@ -29,6 +29,7 @@ TABLE_VALUES, READ_VALUES, LEAST_FRAMES = 2**24, 2**24, 32
 BATCH, EPOCHS, UPDATES = 256, 20, (300, 10_000)
 RATE, WARM_UP, WEIGHT_DECAY = 1e-2, 20, 0.1
 SHORT_TIMESCALES, TRIAL_SHARE, WORTHWHILE = 3, 0.15, 0.01
+REFINING_SHARE, REFINING_RATE = 0.5, 4e-3
 SPARSITY = 2e-4  # a group lasso, which drops whole predictors that only tell the date
 CHECKS, CHECKED_CASES = 10, 2**13
 UPDATE_OPERATIONS, WEIGHT_OPERATIONS = 9e7, 14  # measured: for any update, and a weight and case
@@ -70,11 +71,10 @@ def fit_response(
         frames = np.flatnonzero(learned)
         _describe_forcings(response, record, frames)
         cases = _cases(response, record, examples, frames)
-    folds = [torch.arange(len(cases))[cases.folds == fold] for fold in range(NETWORKS)]
-    if not all(map(len, folds)):  # too few cases to check a network on
+        _standardise(response, cases)
+    if not (checked := _checked(cases)):
         _regress(response, cases)
         return
-    checked = cases.take(_drawn(folds, min(CHECKED_CASES, len(cases))))
     weights = sum(x.numel() for x in (response.first, response.second, response.last))
     affordable = operations / (UPDATE_OPERATIONS + WEIGHT_OPERATIONS * weights * BATCH)
     updates = int(min(np.clip(EPOCHS * len(cases) / BATCH, *UPDATES), affordable))
@@ -94,6 +94,26 @@ def fit_response(
         updates -= 2 * trial
     _descend(response, cases, checked, updates, budget and budget.portion(1))
     _measure_typical(response, checked)
+
+
+def refine_response(response: Response, examples: Examples) -> None:
+    """Go on learning, from a longer record. It changes only if it gains out of fold."""
+    with torch.no_grad():
+        frames = np.flatnonzero(examples.whole.allowed)
+        cases = _cases(response, examples.forcing_record(response), examples, frames)
+        cases.predictors.copy_(response.standardised(cases.predictors))
+        response.frames.fill_(len(frames))
+    if checked := _checked(cases):
+        updates = int(REFINING_SHARE * np.clip(EPOCHS * len(cases) / BATCH, *UPDATES))
+        _descend(response, cases, checked, updates, None, REFINING_RATE)
+
+
+def _checked(cases: Cases) -> Cases | None:
+    """Return some of each network's own fold, or None if one has none."""
+    folds = [torch.arange(len(cases))[cases.folds == fold] for fold in range(NETWORKS)]
+    if not all(map(len, folds)):
+        return None
+    return cases.take(_drawn(folds, min(CHECKED_CASES, len(cases))))
 
 
 def _describe_forcings(response: Response, record: ForcingRecord, frames: np.ndarray) -> None:
@@ -144,7 +164,7 @@ def _daily_totals(record: ForcingRecord, frames: np.ndarray) -> Tensor:
 def _cases(
     response: Response, record: ForcingRecord, examples: Examples, frames: np.ndarray
 ) -> Cases:
-    """Return as many as memory allows, and set the scaling of their predictors."""
+    """Return as many as memory allows, with predictors that are not yet standardised."""
     static, count, parts = record.static, len(response.centre), []
     room = max(READ_VALUES // (response.points * static.forcings), LEAST_FRAMES)
     if not examples.is_resident:
@@ -164,14 +184,16 @@ def _cases(
         frame, point = chosen.nonzero().T
         folds = record.folds(*at)[own][frame]
         parts.append((table[chosen], point, folds, anomalies[chosen], weights[chosen]))
-    cases = Cases(*map(torch.cat, zip(*parts, strict=True)))
+    return Cases(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def _standardise(response: Response, cases: Cases) -> None:
     if len(cases) > 1:
         deviation, mean = torch.std_mean(cases.predictors, 0)
         deviation[response.mode_columns] = 1
         response.centre.copy_(mean)
         response.gain.copy_((1 / deviation).where(deviation > 1e-4, 0))
         cases.predictors.copy_(response.standardised(cases.predictors))
-    return cases
 
 
 @torch.no_grad()
@@ -208,6 +230,7 @@ def _descend(
     checked: Cases,
     updates: int,
     budget: Budget | None,
+    rate: float = RATE,
 ) -> float:
     """Train all the networks at once. Keep those with the best CRPS out of fold, and return it."""
     kept = [torch.arange(len(cases))[cases.folds != fold] for fold in range(NETWORKS)]
@@ -224,7 +247,7 @@ def _descend(
                     best, least = deepcopy(response.state_dict()), loss
         if progress >= 1:
             break
-        optimiser.param_groups[0]["lr"] = RATE * min((update + 1) / WARM_UP, 1 - progress)
+        optimiser.param_groups[0]["lr"] = rate * min((update + 1) / WARM_UP, 1 - progress)
         optimiser.zero_grad()
         unused = (
             SPARSITY * torch.cat([response.first, response.slopes], 2).norm(dim=2).sum(1).mean()

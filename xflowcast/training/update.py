@@ -24,6 +24,7 @@ from xflowcast.labels.names import find_variable
 from xflowcast.labels.series import Series
 from xflowcast.methods.flow.first_guess import FirstGuess
 from xflowcast.methods.linear.method import LinearForecast
+from xflowcast.methods.parts.response import BLOCKS_IN_A_FOLD, NETWORKS
 from xflowcast.methods.parts.training import ITERATIONS
 from xflowcast.model.model import Model
 from xflowcast.model.parts import ModelParts, period_of
@@ -46,9 +47,9 @@ from xflowcast.training.kept import JoinedArchive, at_points, can_update, kept_f
 from xflowcast.training.model_config import widest_clock
 from xflowcast.training.pace import Capacity
 from xflowcast.training.procedure import STATISTICS_SHARE
-from xflowcast.training.response import fit_response
+from xflowcast.training.response import fit_response, refine_response
 
-STALE_GROWTH = 1.1  # of the record, for which the response to the forcings is fitted again
+STALE, OUTGROWN = 1.03, 2.0  # growths of the record, for which a response is refined or made anew
 STATION_AXES: dict[type, dict[str, int]] = {
     FirstGuess: {"log_scale": -1},
     Graph: {"maps": 0},
@@ -64,12 +65,12 @@ def updated(old: ModelParts, record: Labelled) -> ModelParts:
     archive = _whole_record(old, series, layout, points)
     if archive is None:
         return deepcopy(old)
-    response = old.propagator.response
-    keeps_response = (
-        response is not None
-        and points is None
-        and len(archive) < STALE_GROWTH * float(response.frames) / _usable_share(old)
+    # Two fits of a response differ by more than a year of frames adds, so it is built upon.
+    shape = old.config.shape.response
+    is_outgrown = (
+        shape is None or len(archive) > OUTGROWN * shape.block * NETWORKS * BLOCKS_IN_A_FOLD
     )
+    keeps_response = points is None and not is_outgrown
     with devices.own_settings(CPU), torch.enable_grad():
         devices.reseed(CPU, 0)
         return _refitted(old, archive, points, keeps_response)
@@ -88,10 +89,6 @@ def _check_model(old: ModelParts) -> None:
         f"Only a 'flow' or 'linear' model of one record can be updated, but this one {cause}. "
         f"Instead, {fix}."
     )
-
-
-def _usable_share(old: ModelParts) -> float:
-    return old.report.frames / (old.report.frames + old.report.dropped_frames)
 
 
 def _with_stations(layout: Layout, series: Series) -> tuple[Layout, np.ndarray | None]:
@@ -175,6 +172,8 @@ def _refitted(
     if (response := new.propagator.response) is not None:
         if keeps_response and old.propagator.response is not None:
             response.load_state_dict(old.propagator.response.state_dict())
+            if scan.usable.sum() > STALE * response.frames:
+                refine_response(response, examples)
         else:
             fit_response(response, examples, math.inf, None)
         examples.respond(response)
