@@ -15,7 +15,7 @@ from xflowcast.statistical.geography import Geography
 from xflowcast.statistical.sampling import GOLDEN
 
 LAST_SLICE = 0.02  # of the top member's slice of probability, in which its level never lies
-TAIL_MEAN = 1 - 1 / np.e  # the way through its slice at which an exponential tail has its mean
+TAIL_MEAN = 1 - np.exp(-1)  # where in its slice an exponential tail has its mean
 REUSED = 0.5  # the weight of a second error, which parts members that share their first
 
 
