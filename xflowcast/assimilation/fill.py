@@ -77,7 +77,7 @@ def fill(
     """
     options = FillOptions.of(fit)
     labels = member_labels(limits.check_count("members", members, limits.MEMBERS))
-    parts = None if check_model(model) is None else parts_of(model)
+    parts = None if model is None or check_model(model) is None else parts_of(model)
     series = Series.of(data, "the record")
     record = Record.of(series, options, parts, error)
     limits.check_count("members times blocks", _blocks(record.archive, members), limits.CHUNKS)
@@ -107,10 +107,11 @@ def _lazily(filler: Filler | Repeater, record: Record, members: int) -> da.Array
     (runs, times), state = archive.shape, archive.layout.state_shape
     picks, margin = Picks(archive.series.dim, archive.order[:, None], size), size // 6
     margin = int(np.clip(margin, *MARGINS))
-    values, raised = (
-        source and source.packers["state"].pack(archive.runs, picks)[..., 0, :, :, :]
-        for source in (archive, record.raised)
-    )
+
+    def packed(source: Archive) -> da.Array:
+        return source.packers["state"].pack(archive.runs, picks)[..., 0, :, :, :]
+
+    values, raised = packed(archive), None if record.raised is None else packed(record.raised)
     slots, shared = Timeline.of(archive, np.arange(times)).slots, delayed(filler, traverse=False)
     groups, made = [DRAWS] * (members // DRAWS) + [members % DRAWS] * bool(members % DRAWS), []
     for run, where in enumerate(np.ndindex(*archive.runs.values())):

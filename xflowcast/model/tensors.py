@@ -126,5 +126,9 @@ def build_step_inputs(
 
 
 def as_tick_tensor(ticks: np.ndarray) -> Tensor:
-    """MPS has no float64, so ticks travel as its bits."""
-    return torch.from_numpy(np.array(ticks, "f8").view("i8"))
+    """Return (tick, 3) of float32 parts that add up to each tick. MPS has no float64."""
+    rest, parts = np.asarray(ticks, "f8"), []
+    for _ in range(3):
+        parts.append(rest.astype("f4"))
+        rest = rest - parts[-1]
+    return as_tensor(np.stack(parts, -1))

@@ -34,8 +34,10 @@ from xflowcast.training.model_config import CYCLE_VALUES
 LEAST_FRAMES = 4
 EXCERPT_VALUES, EXCERPT_FRAMES = 2**21, 16  # the most that is learned from; but at least so many
 LEARNING_SHARE = 0.8  # of the time, which leaves some for the draws
-OPTION_NAMES = ("max_time", "max_steps", "method", "variables", "step", "sample_dims")
-OPTION_NAMES += ("transforms", "seed", "progress")
+OPTION_NAMES = (
+    *("max_time", "max_steps", "method", "variables", "step", "sample_dims"),
+    *("transforms", "seed", "progress"),
+)
 
 
 @dataclass(frozen=True)
@@ -124,11 +126,12 @@ def learn(
     frames = np.flatnonzero(long_runs(len(archive), room) | (room >= len(archive)))
     timeline, rng = Timeline.of(archive, frames), np.random.default_rng(options.seed)
     with progress_bar("fill", 3, show=options.progress, delay=5.0) as bar:
-        values, raised = _read(archive, frames), record.raised and _read(record.raised, frames)
+        values = _read(archive, frames)
+        raised = None if record.raised is None else _read(record.raised, frames)
         if parts is None:
             record = record.with_layout(with_bounds(archive, values, options.transforms))
         bar.update()
-        linear = parts and Linear.of_model(parts.statistics, archive.calendar)
+        linear = None if parts is None else Linear.of_model(parts.statistics, archive.calendar)
         is_own = linear is None
         if linear is None:
             statistics = Scan.of(record.archive).statistics

@@ -169,7 +169,9 @@ def _trained_reader(
         levels = ((torch.arange(8)[:, None] + torch.rand(BATCH)) / 8).clamp(1e-4, 1 - 1e-4)
         standard = shift + error_model.quantile(torch.special.ndtri(levels), skew, tail)
         size, support = as_tensor(some.size), at(correction.support, some.value)
-        support = Support(*map(as_tensor, vars(support).values()))
+        support = Support(
+            as_tensor(support.lower), as_tensor(support.upper), as_tensor(support.rooted)
+        )
         values = as_tensor(some.mean) + size * scale * standard
         mean: Tensor = _pinball(values, as_tensor(truth[batch]), levels, support, size).mean()
         return mean
@@ -212,7 +214,7 @@ def _train(
     while (progress := budget.progress(done)) < 1:
         optimiser.param_groups[0]["lr"] = RATE * min((done + 1) / 50, 1) * (1 - progress)
         optimiser.zero_grad()
-        loss().backward()  # type: ignore[no-untyped-call]
+        loss().backward()
         nn.utils.clip_grad_norm_(weights, 1.0, foreach=True)
         optimiser.step()
         done += 1

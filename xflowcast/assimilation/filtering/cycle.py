@@ -175,7 +175,7 @@ def _first_states(starts: Starts) -> xr.Dataset:
     outdated = [name for name, x in states.variables.items() if time in x.dims or name in own]
     states = states.drop_vars([name for name in outdated if name not in (time, *names)])
     if starts.member != MEMBER:
-        states = states.drop_dims(starts.member, errors="ignore")
+        states = states.drop_dims([starts.member], errors="ignore")
     return states.assign_coords({time: (time, starts.times, starts.series.time_attrs)})
 
 

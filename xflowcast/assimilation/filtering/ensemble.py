@@ -173,7 +173,8 @@ def _lent(
     is_known = ~np.isnan(values)
     values = restored(state.fields, values, values, np.zeros((), bool))
     mean = np.nansum(values, 0) / is_known.sum(0).clip(min=1)
-    values, lent = np.where(is_known, values - mean, 0), {}
+    values = np.where(is_known, values - mean, 0)
+    lent: dict[str, tuple[xr.Variable | None, Transform | None]] = {}
     for (field, channels), spelling in zip(
         channel_slices(state.fields), packer.spellings, strict=True
     ):

@@ -106,7 +106,7 @@ def _pairs(ensemble: Ensemble, theirs: Labels) -> dict[str, str]:
 def _renamed(error: ErrorLike, pairs: dict[str, str]) -> ErrorLike:
     """A dict may go by the ensemble's names."""
     return (
-        {pairs.get(key, key): x for key, x in error.items()} if isinstance(error, dict) else error
+        {pairs.get(key) or key: x for key, x in error.items()} if isinstance(error, dict) else error
     )
 
 
@@ -141,7 +141,7 @@ def _observed(
 
     # Both are put on one unlabelled dimension of points, and the scores' alignment does the rest.
     size = prod(parts[0].sizes[dim] for dim in dims)
-    sizes = {**ensemble.cases, **rows.sizes, POINT: size}
+    sizes = ensemble.cases | {str(dim): n for dim, n in rows.sizes.items()} | {POINT: size}
     blank = xr.Variable(
         tuple(sizes), np.broadcast_to(0.0, tuple(sizes.values())), quantity.blank.attrs
     )
@@ -188,7 +188,7 @@ def _by_time(
     table = np.full((len(distinct), counts.max()), ABSENT)
     table[group[order], np.arange(len(order)) - (counts.cumsum() - counts)[group[order]]] = order
     index = xr.Variable(("time", REPORT), table)
-    data = data.drop_dims(dim, errors="ignore").assign_coords(time=distinct)
+    data = data.drop_dims([dim], errors="ignore").assign_coords(time=distinct)
     return data, [part.isel({dim: index}).where(index != ABSENT) for part in parts]
 
 

@@ -44,7 +44,7 @@ class StepInputs(Tensors):
     responses
         (batch, history + frames ahead, 2, *state) from the method's `Response`, if it has one.
     ticks
-        (batch,): when the forecast began, as the bits of float64 ticks.
+        (batch, 3): when the forecast began, as parts that add up to a tick in float64.
     """
 
     past: Tensor

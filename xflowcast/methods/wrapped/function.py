@@ -25,6 +25,6 @@ class FunctionStep(Method):
         static, step = self.static, self.simulator.layout.step
         windows = static.physical(start.past).cpu().double().numpy()
         windows[..., self.simulator.absent] = np.nan
-        ticks = start.ticks.cpu().numpy().view("f8") + start.lead * step.size
+        ticks = start.ticks.cpu().double().sum(1).numpy() + start.lead * step.size
         made = torch.from_numpy(self.simulator(windows, self.simulator.times_at(ticks))).float()
         return static.scaled(made.to(start.past.device)[:, None]), ()
