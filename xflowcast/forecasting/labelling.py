@@ -19,14 +19,13 @@ from xflowcast.labels.names import (
     MEMBER,
     MOMENT,
     STANDARD_NAMES,
+    UNSEEN_POINTS,
     VALID_TIME,
     find_variable,
 )
 from xflowcast.labels.quantities import full_turn
 from xflowcast.packing.layout import Fields
 from xflowcast.packing.packer import Packer
-
-UNSEEN_POINTS = "unseen_points"
 
 
 def label_perturbed(

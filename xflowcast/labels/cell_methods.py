@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import xarray as xr
 
+from xflowcast.labels.quantities import wording_of
 from xflowcast.labels.rates import Rate
 from xflowcast.labels.units import units_of
 
@@ -62,8 +63,3 @@ def statistic_of(
         return Statistic("mean" if how == "sum" and Rate.of(units) else how)
     is_depth = _FALLEN.search(wording_of(array)) and _DEPTH.fullmatch(units)
     return Statistic("sum" if is_depth or _ENERGY.fullmatch(units) else None)
-
-
-def wording_of(array: xr.DataArray) -> str:
-    texts = (array.name, *(array.attrs.get(key, "") for key in ("standard_name", "long_name")))
-    return " ; ".join(map(str, texts)).casefold().replace("_", " ")

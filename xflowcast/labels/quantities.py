@@ -37,7 +37,7 @@ def is_anomaly(*variables: xr.DataArray) -> bool:
     The variables measure one thing. What CF's attributes say of any overrules the names of all.
     """
     stated = {_is_stated_difference(variable) for variable in variables} - {None}
-    return any(stated or (_ANOMALY.search(_wording(v, "cell_methods")) for v in variables))
+    return any(stated or (_ANOMALY.search(wording_of(v, "cell_methods")) for v in variables))
 
 
 def _is_stated_difference(variable: xr.DataArray) -> bool | None:
@@ -55,7 +55,7 @@ def _is_stated_difference(variable: xr.DataArray) -> bool | None:
 def is_class_code(variable: xr.DataArray) -> bool:
     """Whether values name classes, such as kinds of soil, so that their mean is meaningless."""
     units = str(variable.attrs.get("units", "")).strip().casefold()
-    wording = _wording(variable, "description")
+    wording = wording_of(variable, "description")
     if re.search(r"code.?table|categor|class", units):
         return True
     # Measurements have flags too, for land or for no signal.
@@ -68,7 +68,7 @@ def is_cell_total(variable: xr.DataArray, dims: Collection[str]) -> bool:
     """Whether values are totals over their cells along these dimensions, as counts are."""
     summed = " ".join(re.findall(r"((?:\w+:\s*)+)sum\b", _methods(variable)))
     is_stated = {"area", "latitude", "longitude", *dims} & set(re.findall(r"\w+", summed))
-    return bool(is_stated or _PER_CELL.search(_wording(variable, "units")))
+    return bool(is_stated or _PER_CELL.search(wording_of(variable, "units")))
 
 
 def _methods(variable: xr.DataArray) -> str:
@@ -83,7 +83,7 @@ def is_direction(variable: xr.DataArray) -> bool:
 
 def full_turn(variable: xr.DataArray) -> float | None:
     """Return one turn in a direction's own units, or None for any other variable."""
-    wording, units = _wording(variable), str(variable.attrs.get("units", "")).strip().casefold()
+    wording, units = wording_of(variable), str(variable.attrs.get("units", "")).strip().casefold()
     if not _DIRECTION.search(wording) or re.search("spread|width|directional|shear", wording):
         return None
     if _DEGREES.fullmatch(units) or (not units and re.search("(from|to|wind) direction", wording)):
@@ -93,7 +93,7 @@ def full_turn(variable: xr.DataArray) -> float | None:
 
 def may_be_water(variable: xr.DataArray) -> bool:
     """Whether a kilogram of it on a square metre can be taken as a millimetre."""
-    wording = _wording(variable, "units")
+    wording = wording_of(variable, "units")
     if _FROZEN_DEPTH.search(wording) and not _WATER_EQUIVALENT.search(wording):
         return False
     is_named = variable.attrs.get("standard_name", "unknown") != "unknown"
@@ -101,10 +101,10 @@ def may_be_water(variable: xr.DataArray) -> bool:
 
 
 def is_salinity(variable: xr.DataArray) -> bool:
-    return "salinity" in _wording(variable)
+    return "salinity" in wording_of(variable)
 
 
-def _wording(variable: xr.DataArray, *more: str) -> str:
+def wording_of(variable: xr.DataArray, *more: str) -> str:
     keys = ("standard_name", "long_name", *more)
     texts = (variable.name, *(variable.attrs.get(key, "") for key in keys))
     return " ; ".join(map(str, texts)).casefold().replace("_", " ")

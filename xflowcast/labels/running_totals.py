@@ -7,9 +7,10 @@ import re
 import numpy as np
 import xarray as xr
 
-from xflowcast.labels.cell_methods import statistic_of, wording_of
+from xflowcast.labels.cell_methods import statistic_of
 from xflowcast.labels.habits.bookkeeping import bounds_of
 from xflowcast.labels.naming import lead_bounds, read_leads
+from xflowcast.labels.quantities import wording_of
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.spans import FRAME_STEP, lead_spans
 

@@ -11,13 +11,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 from matplotlib.ticker import PercentFormatter
 
+from xflowcast.labels.names import CATEGORY
 from xflowcast.labels.reading import Labels
 from xflowcast.plots.curves import along, label_axis
 from xflowcast.plots.parts import text
 from xflowcast.plots.parts.colours import finite, is_wet
 from xflowcast.plots.parts.panels import BELOW, GUIDE, add_legend, make_panels, set_title, tidy
 from xflowcast.plots.parts.selection import split
-from xflowcast.plots.parts.view import CATEGORY
 
 USUAL = "climatological_probability"
 MOST_NUMBERED, LEAST_NUMBERED = 14, 0.08  # bars; and the chance that has room for its number

@@ -12,13 +12,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 from matplotlib.ticker import PercentFormatter
 
+from xflowcast.labels.names import CATEGORY
 from xflowcast.labels.reading import Labels
 from xflowcast.plots.parts.cards import Measure
 from xflowcast.plots.parts.colours import Scale, finite, is_wet
 from xflowcast.plots.parts.maps import Map
 from xflowcast.plots.parts.panels import set_title
 from xflowcast.plots.parts.text import capitalised, joined, quantity, split_common
-from xflowcast.plots.parts.view import CATEGORY, View
+from xflowcast.plots.parts.view import View
 
 LEAST_EXCESS = 1.2  # of a category's probability over its usual one, to be shown: 40% for terciles
 CATEGORY_STEPS = 4

@@ -10,6 +10,7 @@ from matplotlib.figure import FigureBase
 from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Labelled, Plane
+from xflowcast.labels.names import CATEGORY
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.step import StepLike
 from xflowcast.limits import Names, as_names
@@ -20,7 +21,6 @@ from xflowcast.plots.drift import draw_drift, start_dim
 from xflowcast.plots.heat_map import draw_heat_map, row_count
 from xflowcast.plots.parts import cards
 from xflowcast.plots.parts.selection import choose, few_leads
-from xflowcast.plots.parts.view import CATEGORY
 from xflowcast.plots.result_maps import map_result
 from xflowcast.plots.seasons import draw_seasons, period_of
 

@@ -16,7 +16,7 @@ from xflowcast.labels import calendars
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.labels.calendars import PER_YEAR
 from xflowcast.labels.decoding import same_kind
-from xflowcast.labels.names import INIT_TIME
+from xflowcast.labels.names import INIT_TIME, UNSEEN_POINTS
 from xflowcast.labels.series import Series
 from xflowcast.labels.step import Step, StepLike, choose_step, infer_step, parse_duration
 from xflowcast.packing.layout import Layout
@@ -191,7 +191,6 @@ def _thinned(starts: np.ndarray, every: StepLike, series: Series) -> np.ndarray:
 
 
 def _joined(pieces: list[xr.Dataset]) -> xr.Dataset:
-    from xflowcast.forecasting.labelling import UNSEEN_POINTS
     from xflowcast.forecasting.provenance import TRAINING_PERIOD
 
     joined = xr.concat(

@@ -13,7 +13,7 @@ from scipy.special import ndtr
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.labels.decoding import UNNAMED
-from xflowcast.labels.names import ENSEMBLE
+from xflowcast.labels.names import CATEGORY, EDGE_DIMS, ENSEMBLE
 from xflowcast.labels.quantities import subject_of
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.thresholds import THRESHOLD, Threshold
@@ -22,9 +22,6 @@ from xflowcast.scores.engine.keywords import Levels, Period, RoleNames, check_le
 from xflowcast.scores.engine.operands import choose_chunks
 from xflowcast.scores.engine.outcomes import ABOVE, BELOW, Event
 from xflowcast.scores.engine.seasons import TERCILES, category_edges
-
-CATEGORY = "category"
-EDGE_DIMS = ("edge", "edges", "category_edge")
 
 
 def probability(

@@ -25,7 +25,7 @@ from xflowcast.scores.engine.evaluation import Definition, Evaluation, ScoredVar
 from xflowcast.scores.engine.keywords import Levels
 from xflowcast.scores.engine.metric import Metric
 from xflowcast.scores.engine.seasons import TERCILES
-from xflowcast.scores.engine.stated_events import with_event
+from xflowcast.scores.engine.stated_events import names_an_event, with_event
 from xflowcast.scores.kernels.summary import Needs
 
 
@@ -90,7 +90,7 @@ class Settings:
 
     @property
     def has_event(self) -> bool:
-        return self.threshold is not None or not (self.below is None or self.below is False)
+        return names_an_event(self.threshold, self.below)
 
     def define(
         self, names: Sequence[str], evaluation: Evaluation[Data]

@@ -12,6 +12,7 @@ import xarray as xr
 
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled
+from xflowcast.labels.names import CATEGORY, EDGE_DIMS
 from xflowcast.labels.thresholds import THRESHOLD, Threshold
 from xflowcast.scores.engine.climatology import Record
 from xflowcast.scores.engine.evaluation import Evaluation, ScoredVariable
@@ -28,14 +29,13 @@ from xflowcast.scores.engine.metric import Metric, weighted_mean
 from xflowcast.scores.engine.outcomes import ABOVE, Event, Outcome, for_each_event, of_events
 from xflowcast.scores.engine.points import Points
 from xflowcast.scores.engine.seasons import TERCILES, edges_of
-from xflowcast.scores.engine.stated_events import CATEGORY, above_each_edge, holds_probabilities
+from xflowcast.scores.engine.stated_events import above_each_edge, holds_probabilities
 from xflowcast.scores.engine.weights import Weights
 from xflowcast.scores.events import evaluate_event, squared_errors, statistics
 from xflowcast.scores.kernels.summary import Needs
 
 EDGE = "edge "  # begins the name of its field, so that a scorecard can hold thresholds as well
 _FIXED = re.compile(r"^(above|below|up to) (?!.*%).*\d")  # as `categories` labels them
-_EDGE_DIMS = ("edge", "edges", "category_edge")
 
 # From the shares of all cases that were hits, that were forecast, and that happened.
 Formula = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -118,7 +118,7 @@ def with_edges(
 
 def _edges(edges: Threshold) -> Event:
     if isinstance(edges, xr.DataArray | xr.Dataset):
-        edges = edges.rename({dim: THRESHOLD for dim in _EDGE_DIMS if dim in edges.dims})
+        edges = edges.rename({dim: THRESHOLD for dim in EDGE_DIMS if dim in edges.dims})
     return Event.of(edges, None, "edges")
 
 

@@ -12,6 +12,7 @@ from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled
 from xflowcast.labels.decoding import as_dataset, same_kind
+from xflowcast.labels.names import CATEGORY
 from xflowcast.labels.quantities import subject_of
 from xflowcast.labels.thresholds import Threshold
 from xflowcast.scores.catalogue import METRICS, WITHOUT_SKILL, Settings
@@ -20,7 +21,7 @@ from xflowcast.scores.engine.climatology import BASELINES, CLIMATOLOGY, STRICT, 
 from xflowcast.scores.engine.evaluation import Definition, Evaluation
 from xflowcast.scores.engine.keywords import Dims, Levels, Options, Period, RoleNames, documented
 from xflowcast.scores.engine.operands import ENSEMBLE, as_dask, choose_chunks
-from xflowcast.scores.engine.stated_events import CATEGORY, holds_probabilities
+from xflowcast.scores.engine.stated_events import holds_probabilities
 from xflowcast.scores.engine.weights import Weights
 from xflowcast.scores.spatial import Sizes
 from xflowcast.scores.tables.bootstrap import Resampling

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Labelled
-from xflowcast.labels.names import ENSEMBLE
+from xflowcast.labels.names import CATEGORY, ENSEMBLE
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.units import Conversion, attributes_of, conversion, units_of
 from xflowcast.plots.parts import text
@@ -23,7 +23,6 @@ from xflowcast.scores.engine.alignment import align
 from xflowcast.scores.engine.evaluation import Evaluation
 from xflowcast.scores.engine.keywords import Options, Period, RoleNames
 
-CATEGORY = "category"
 Units = str | Mapping[str, str] | None
 
 

@@ -16,7 +16,7 @@ from xflowcast import limits
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data, Labelled, candidates
 from xflowcast.labels.decoding import as_dataset, same_kind, with_multiindexes
-from xflowcast.labels.names import FILLED
+from xflowcast.labels.names import FILLED, UNSEEN_POINTS
 from xflowcast.labels.naming import ROLES, check_names
 from xflowcast.labels.pairing.cautions import warn_of_sample
 from xflowcast.labels.pairing.timing import PERIODS
@@ -35,7 +35,6 @@ from xflowcast.scores.engine.summing import Reading, Summing
 from xflowcast.scores.engine.weights import Weights, check_weights, choose_weights
 from xflowcast.scores.engine.zones import Zones
 
-UNSEEN = "unseen_points"  # an attribute of the starts, if their model lacks some places
 MOST_GATHERED = 2**20  # lazy sums that are brought together, to warn about them
 
 
@@ -235,7 +234,7 @@ class Evaluation(Generic[Data]):
             variables["origin"] = self._origin(name, variables["truth"], chunks)
         start = self.forecast.naming.init_time
         has_unseen = (
-            start in self.forecast.data.coords and UNSEEN in self.forecast.data[start].attrs
+            start in self.forecast.data.coords and UNSEEN_POINTS in self.forecast.data[start].attrs
         )
         ensembles = {
             "forecast": Reading(

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xflowcast.errors import InputError
-from xflowcast.labels.cell_methods import wording_of
+from xflowcast.labels.quantities import wording_of
 from xflowcast.labels.reading import Labels
 from xflowcast.labels.units import units_of
 from xflowcast.scores.engine.points import Ensemble, once

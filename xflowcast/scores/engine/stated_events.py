@@ -11,6 +11,7 @@ import xarray as xr
 
 from xflowcast.errors import InputError
 from xflowcast.labels.axes import Data
+from xflowcast.labels.names import CATEGORY
 from xflowcast.labels.thresholds import THRESHOLD, Threshold
 from xflowcast.labels.units import units_of
 from xflowcast.scores.engine.alignment import align
@@ -18,7 +19,6 @@ from xflowcast.scores.engine.evaluation import Evaluation
 from xflowcast.scores.engine.issued import PROBABILITIES, is_probability
 from xflowcast.scores.engine.outcomes import ABOVE, BELOW, Event
 
-CATEGORY = "category"
 _SIDE = re.compile(r"(above|below) (.+?)(?: and (?=below)|$)")
 
 
@@ -39,7 +39,7 @@ def with_event(
     if not holds_probabilities(evaluation):
         event = Event.of(threshold, below, THRESHOLD)
         return event.added_to(evaluation), event
-    stated, is_given = _stated_event(evaluation), _is_given(threshold, below)
+    stated, is_given = _stated_event(evaluation), names_an_event(threshold, below)
     event = Event.of(threshold, below, THRESHOLD) if is_given or not stated else stated
     count = evaluation.forecast.data.sizes.get(THRESHOLD, 1)
     evaluation = _as_probabilities(evaluation, evaluation.forecast.data, THRESHOLD)
@@ -51,7 +51,7 @@ def with_event(
     return event.added_to(evaluation), event
 
 
-def _is_given(threshold: Threshold | None, below: Threshold | bool | None) -> bool:
+def names_an_event(threshold: Threshold | None, below: Threshold | bool | None) -> bool:
     return threshold is not None or not (below is None or below is False)
 
 
